@@ -1,0 +1,58 @@
+/* One bus's data in per unit, and the physics that every method shares. */
+#ifndef EDGEOPF_MODEL_H
+#define EDGEOPF_MODEL_H
+
+#include <stdbool.h>
+#include <stdint.h>
+
+typedef struct {
+    double re, im;
+} eo_complex;
+
+/* A polynomial (`count` coefficients, lowest power first), or a convex piecewise-linear curve
+ * (`count` >= 2 pairs of power and cost) whose end segments run on for ever. */
+typedef struct {
+    const double *data;
+    int count;
+    bool piecewise;
+} eo_cost;
+
+typedef struct {
+    double p_min, p_max, q_min, q_max; /* may be infinite or equal */
+    double q_per_p;                    /* Q = q_per_p P, if `tied` */
+    eo_cost cost_p, cost_q;
+    int64_t row;
+    bool tied;
+} eo_generator;
+
+/* Side 0 is the from end and side 1 the to end. With u0 = V0 / (tap e^(j shift)) and u1 = V1,
+ * the currents into the pi section are series (u0 - u1) + shunt[0] u0 and its mirror image.
+ * Taking the difference first keeps the digits of a stiff line. */
+typedef struct {
+    eo_complex series, shunt[2];
+    double tap, shift;
+    double rating;               /* of |S|, or of |I| if `rates_current`; INFINITY if none */
+    double angle_min, angle_max; /* of angle 0 less angle 1; infinite if none */
+    int64_t row;
+    int side; /* the side of the bus that holds this record */
+    int port; /* the neighbour at the other side; parallel lines share one */
+    bool rates_current;
+} eo_line;
+
+typedef struct {
+    int64_t id;
+    double p_load, q_load, g_shunt, b_shunt, v_min, v_max;
+    double reference_angle;
+    eo_generator *generators;
+    eo_line *lines; /* sorted by port, then by row: the same order at both ends */
+    int generator_count, line_count;
+    bool is_reference;
+} eo_bus;
+
+/* The cost at `power`, with its first and second derivatives. At a corner, the left slope. */
+double eo_cost_at(const eo_cost *cost, double power, double *slope, double *curvature);
+
+/* The currents that flow into the line at its two sides, given their voltages. */
+void eo_line_currents(const eo_line *line, const eo_complex voltage[2], eo_complex current[2]);
+
+#endif

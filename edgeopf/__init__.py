@@ -1,0 +1,1 @@
+"""AC optimal power flow with no control centre."""

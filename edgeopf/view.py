@@ -1,0 +1,143 @@
+"""All that one agent is given, and all that it gives back.
+
+Powers, voltages and impedances are per unit, angles are radians and costs are per hour.
+An absent limit is infinite. Devices import this module, so it uses the standard library alone.
+"""
+
+from math import inf
+from typing import Literal, NamedTuple
+
+Method = Literal["newton", "admm", "paper"]
+Form = Literal["rect", "polar"]
+Status = Literal["optimal", "infeasible", "not_converged"]
+
+
+class Cost(NamedTuple):
+    """A polynomial, or a convex piecewise-linear curve whose end segments run on for ever."""
+
+    coefficients: tuple[float, ...] = ()  # lowest power first
+    points: tuple[tuple[float, float], ...] = ()  # (power, cost), rising in power; or none
+
+
+class Generator(NamedTuple):
+    """A generator in service, or a dispatchable load."""
+
+    row: int
+    p_min: float
+    p_max: float
+    q_min: float
+    q_max: float
+    cost_p: Cost = Cost()
+    cost_q: Cost = Cost()
+    q_per_p: float | None = None  # a fixed power factor: Q = q_per_p P
+
+
+class Line(NamedTuple):
+    """A branch in service: a pi section behind an ideal transformer at its from end.
+
+    Both ends hold the same record. The two ends are different buses.
+    """
+
+    row: int
+    from_bus: int
+    to_bus: int
+    r: float
+    x: float
+    g_from: float = 0.0  # the pi section's two shunts
+    b_from: float = 0.0
+    g_to: float = 0.0
+    b_to: float = 0.0
+    tap: float = 1.0
+    shift: float = 0.0
+    rating: float = inf  # at both ends
+    rates_current: bool = False  # the rating limits |I| and not |S|
+    angle_min: float = -inf  # of the from end's angle less the to end's
+    angle_max: float = inf
+
+
+class View(NamedTuple):
+    """One bus: all that its agent knows before the first message."""
+
+    id: int  # from 0 to 2**53
+    p_load: float
+    q_load: float
+    g_shunt: float
+    b_shunt: float
+    v_min: float
+    v_max: float
+    reference_angle: float | None = None  # in an island with several, the lowest id counts
+    generators: tuple[Generator, ...] = ()
+    lines: tuple[Line, ...] = ()
+
+
+class Settings(NamedTuple):
+    """How to solve. All agents of an island must be given the same."""
+
+    method: Method = "newton"
+    form: Form = "rect"  # `paper` alone
+    penalty: float | None = None  # `paper` alone
+    max_iterations: int | None = None  # None: the method's own limit
+
+
+class Output(NamedTuple):
+    """A generator's set-point."""
+
+    row: int
+    p: float
+    q: float
+
+
+class Flow(NamedTuple):
+    """One line as a bus sees it: the power that leaves the bus, and the far end's voltage."""
+
+    row: int
+    p: float
+    q: float
+    far_vm: float
+    far_va: float
+
+
+class Violation(NamedTuple):
+    """A limit that was not met, or a place where a method had not settled.
+
+    `element` is a bus id for the kinds voltage_min, voltage_max, p_shortage, p_surplus,
+    q_shortage, q_surplus and bus_residual; a generator's row for p_min, p_max, q_min and q_max;
+    a line's row for rating, angle_min, angle_max and line_residual. `amount` is positive.
+    """
+
+    kind: str
+    element: int
+    amount: float
+
+
+class Progress(NamedTuple):
+    """How far an island had come at one iteration. The residuals are the method's own."""
+
+    iteration: int
+    primal: float
+    dual: float
+    cost: float
+
+
+class Answer(NamedTuple):
+    """One bus's share of a solution; also the start of a later solve. Every number is finite."""
+
+    id: int
+    status: Status  # what the island's agents agreed on, before any outside check
+    vm: float
+    va: float
+    price_p: float  # the cost of one more unit of load
+    price_q: float
+    outputs: tuple[Output, ...] = ()  # in the order of the view's generators
+    flows: tuple[Flow, ...] = ()  # in the order of the view's lines
+    violations: tuple[Violation, ...] = ()
+    iterations: int = 0
+    messages: int = 0  # sent by this bus
+    bytes: int = 0
+    hops: int = 0  # the longest chain of messages that led to this answer
+    root: int = 0  # the root of the island's tree, which names the island
+    island_buses: int = 1
+    history: tuple[Progress, ...] = ()  # at the root alone
+    notes: tuple[str, ...] = ()  # remarks for the user, such as why a solve was given up
+    method: str = ""
+    memory: tuple[float, ...] = ()  # speeds up a warm start of `method`; ignored if it does not fit
