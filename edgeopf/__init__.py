@@ -1,1 +1,52 @@
 """AC optimal power flow with no control centre."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from edgeopf.errors import EdgeOpfError, InputError, TransportError
+from edgeopf.extras import install_hint
+
+if TYPE_CHECKING:
+    from edgeopf.formats import load
+    from edgeopf.grid import Case
+    from edgeopf.result import Result
+    from edgeopf.solver import solve
+
+__version__ = "0.1.0"
+
+# The whole public interface in Python. Every other name may change between releases.
+__all__ = [
+    "Case",
+    "EdgeOpfError",
+    "InputError",
+    "Result",
+    "TransportError",
+    "load",
+    "solve",
+]
+
+# These need numpy, which a device lacks, so they load on first use.
+_HOMES = {
+    "Case": "edgeopf.grid",
+    "Result": "edgeopf.result",
+    "load": "edgeopf.formats",
+    "solve": "edgeopf.solver",
+}
+
+if not TYPE_CHECKING:  # type checkers would take it to mean that any name exists
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        try:
+            found = getattr(import_module(_HOMES[name]), name)
+        except ModuleNotFoundError as error:
+            if hint := install_hint(error):
+                raise ModuleNotFoundError(f"edgeopf.{name}: {hint}", name=error.name) from None
+            raise
+        globals()[name] = found
+        return found
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
