@@ -1,0 +1,161 @@
+"""Which node hosts which buses: one each, by a user's map, or by an automatic split."""
+
+import csv
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+
+from edgeopf.errors import InputError
+from edgeopf.files import read_text
+from edgeopf.view import View
+
+Hosts = dict[int, str]  # a bus's id -> the name of its node
+
+MAX_MAP_BYTES = 8 << 20
+# A name becomes a file name, a topic level, a certificate's subject and a systemd instance.
+NODE_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,47}")
+RESERVED_NAMES = ("broker", "monitor", "operator")
+
+_BUS = re.compile(r"\+?([0-9]{1,16})(?:[.,]0*)?")  # spreadsheets write 7 as 7.0 or 7,00
+_NODE_HEADINGS = ("node", "area")
+_TOP = -1  # joins the islands' trees into one
+
+
+def one_per_bus(views: Sequence[View]) -> Hosts:
+    return {view.id: f"bus-{view.id}" for view in views}
+
+
+def neighbours(views: Sequence[View]) -> dict[int, list[int]]:
+    """Return the buses at the far ends of each bus's lines."""
+    return {
+        view.id: sorted({end for x in view.lines for end in (x.from_bus, x.to_bus)} - {view.id})
+        for view in views
+    }
+
+
+def split(views: Sequence[View], count: int, earlier: Mapping[int, str] | None = None) -> Hosts:
+    """Split the grid into `count` areas of like size, each connected if the islands allow.
+
+    An earlier split into as many areas is kept, since buses are wired to their devices.
+    """
+    if not 1 <= count <= len(views):
+        raise InputError(f"cannot split {len(views)} buses into {count} areas")
+    names = [f"area-{number}" for number in range(1, count + 1)]
+    near = neighbours(views)
+    kept = {bus: name for bus, name in (earlier or {}).items() if bus in near}
+    if set(kept.values()) == set(names):
+        return _grow(kept, near, names[0])
+
+    parents = _spanning_tree(near)
+    hosts: Hosts = {}
+    for left in range(count, 1, -1):
+        for bus in _cut_subtree(parents, left):
+            hosts[bus] = names[left - 1]
+            del parents[bus]
+    return hosts | dict.fromkeys(parents, names[0])
+
+
+def _grow(hosts: Hosts, near: Mapping[int, list[int]], fallback: str) -> Hosts:
+    """Give each new bus to the area nearest to it."""
+    queue = list(hosts)
+    for bus in queue:
+        for other in near[bus]:
+            if other not in hosts:
+                hosts[other] = hosts[bus]
+                queue.append(other)
+    return dict.fromkeys(near, fallback) | hosts
+
+
+def _spanning_tree(near: Mapping[int, list[int]]) -> dict[int, int]:
+    """Return each bus's parent, with parents listed before their children."""
+    parents: dict[int, int] = {}
+    for root in near:
+        if root in parents:
+            continue
+        parents[root] = _TOP
+        queue = [root]
+        for bus in queue:
+            found = [other for other in near[bus] if other not in parents]
+            parents.update(dict.fromkeys(found, bus))
+            queue += found
+    return parents
+
+
+def _cut_subtree(parents: Mapping[int, int], areas_left: int) -> set[int]:
+    """Return the subtree nearest to a fair share that leaves a bus for each other area."""
+    sizes = dict.fromkeys([_TOP, *parents], 1)
+    for bus in reversed(list(parents)):
+        sizes[parents[bus]] += sizes[bus]
+    share, most = len(parents) / areas_left, len(parents) - (areas_left - 1)
+    head = min((bus for bus in parents if sizes[bus] <= most), key=lambda b: abs(sizes[b] - share))
+    subtree = {head}
+    for bus, parent in parents.items():
+        if parent in subtree:
+            subtree.add(bus)
+    return subtree
+
+
+def read_map(path: Path, views: Sequence[View]) -> Hosts:
+    """Read a table of buses and their nodes. A bus that it leaves out gets a node of its own."""
+    hosts = one_per_bus(views)
+    mapped: Hosts = {}
+    problems = []
+    for line, bus_text, name in _entries(path):
+        number = _BUS.fullmatch(bus_text)
+        if not number or (bus := int(number[1])) not in hosts:
+            problem = f"the case has no bus {bus_text[:40]!r} in service"
+        elif mapped.setdefault(bus, name) != name:
+            problem = f"bus {bus} was already given to {mapped[bus][:60]!r}"
+        else:
+            problem = _name_problem(name)
+        if problem:
+            problems.append(f"{path}, line {line}: {problem}")
+    if not mapped and not problems:
+        problems.append(f"{path}: no rows of a bus and its node, such as 7,north")
+    hosts |= mapped
+    spellings: dict[str, str] = {}
+    for name in sorted(set(hosts.values())):
+        if (first := spellings.setdefault(name.lower(), name)) != name:
+            problems.append(f"{path}: the nodes {first!r} and {name!r} differ in case alone")
+    if problems:
+        raise InputError(*problems)
+    return hosts
+
+
+def _name_problem(name: str) -> str:
+    if not NODE_NAME.fullmatch(name):
+        return f"{name[:60]!r} is no node name: use up to 48 ASCII letters, digits, '-' and '_'"
+    if name.lower() in RESERVED_NAMES:
+        return f"the name {name!r} is reserved"
+    return ""
+
+
+def _entries(path: Path) -> Iterator[tuple[int, str, str]]:
+    """Yield the line, bus and node of each row below the headings, or from the first bus on."""
+    columns: tuple[int, int] | None = None
+    for line, cells in _rows(path):
+        headings = [cell.lower() for cell in cells]
+        node_heading = next((word for word in _NODE_HEADINGS if word in headings), None)
+        if node_heading and "bus" in headings:
+            columns = headings.index("bus"), headings.index(node_heading)
+            continue
+        if columns is None and _BUS.fullmatch(cells[0]):
+            columns = 0, 1
+        if columns:
+            cells += [""] * (max(columns) + 1 - len(cells))
+            yield line, cells[columns[0]], cells[columns[1]]
+
+
+def _rows(path: Path) -> Iterator[tuple[int, list[str]]]:
+    """Yield the rows that are neither empty nor comments."""
+    text = re.sub(r"(?m)^[ \t]*#.*", "", read_text(path, MAX_MAP_BYTES))
+    lines = text.split("\n")
+    delimiter = max(";\t|,", key=lambda mark: sum(mark in line for line in lines))
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    try:
+        for row in reader:
+            cells = [cell.strip() for cell in row]
+            if any(cells):
+                yield reader.line_num, cells
+    except csv.Error as error:
+        raise InputError(f"{path}, line {reader.line_num}: {error}") from None

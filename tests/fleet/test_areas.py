@@ -1,0 +1,99 @@
+import random
+from collections import Counter
+
+import pytest
+
+from edgeopf.errors import InputError
+from edgeopf.fleet import areas
+from edgeopf.view import Line, View
+
+
+def views_of(count, pairs):
+    lines = [Line(row, a, b, 0.01, 0.02) for row, (a, b) in enumerate(pairs, start=1)]
+    return [
+        View(i, 0, 0, 0, 0, 0.9, 1.1, lines=tuple(x for x in lines if i in x[1:3]))
+        for i in range(1, count + 1)
+    ]
+
+
+def chain(count):
+    return views_of(count, [(i, i + 1) for i in range(1, count)])
+
+
+def is_connected(buses, near):
+    reached = [min(buses)]
+    for bus in reached:
+        reached += [other for other in near[bus] if other in buses and other not in reached]
+    return set(reached) == buses
+
+
+def test_any_grid_splits_into_any_number_of_connected_areas():
+    rng = random.Random(1)
+    for _ in range(40):
+        size = rng.randint(2, 25)
+        pairs = [(rng.randint(1, i - 1), i) for i in range(2, size + 1)]
+        pairs += [tuple(rng.sample(range(1, size + 1), 2)) for _ in range(rng.randint(0, 4))]
+        views = views_of(size, pairs)
+        for count in range(1, size + 1):
+            hosts = areas.split(views, count)
+            assert sorted(hosts) == list(range(1, size + 1))
+            assert len(set(hosts.values())) == count
+            for name in set(hosts.values()):
+                members = {bus for bus in hosts if hosts[bus] == name}
+                assert is_connected(members, areas.neighbours(views))
+
+
+def test_a_chain_splits_evenly_and_islands_can_share_a_node():
+    assert set(Counter(areas.split(chain(20), 4).values()).values()) == {5}
+    assert len(set(areas.split(views_of(4, []), 2).values())) == 2
+
+
+def test_an_edit_moves_no_bus_to_another_device():
+    before = areas.split(chain(8), 2)
+    after = areas.split(chain(14), 2, before)
+    assert after == before | dict.fromkeys(range(9, 15), before[8])
+
+
+@pytest.mark.parametrize("count", [0, 4])
+def test_an_impossible_split_is_refused(count):
+    with pytest.raises(InputError, match=f"3 buses into {count} areas"):
+        areas.split(chain(3), count)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        b"1,west\n2,west\n3,east",
+        b"Plan 7, draft\r\n\r\nBus;Node\r\n1,0;west\r\n;\r\n2,0;west\r\n3,0;east\r\n",
+        "note\tArea\tbus\n\xe9\twest\t1\n\twest\t2\n\teast\t3\n".encode("utf-16"),
+        b'\xef\xbb\xbf# by site\n"bus", "node"\n1, "west"\n2, "west"\n3, "east"\n',
+    ],
+)
+def test_a_map_reads_as_spreadsheets_save_it(tmp_path, content):
+    (tmp_path / "map.csv").write_bytes(content)
+    hosts = areas.read_map(tmp_path / "map.csv", chain(4))
+    assert hosts == {1: "west", 2: "west", 3: "east", 4: "bus-4"}
+
+
+def test_every_fault_of_a_map_is_listed(tmp_path):
+    path = tmp_path / "map.csv"
+    path.write_text("bus,node\n9,a\n1,a\n1,b\n2,../up\n3,Monitor\n4\nx,a\n5,A\n")
+    with pytest.raises(InputError) as caught:
+        areas.read_map(path, chain(5))
+    expected = [
+        "line 2: the case has no bus '9'",
+        "line 4: bus 1 was already given to 'a'",
+        "line 5: '../up' is no node name",
+        "line 6: the name 'Monitor' is reserved",
+        "line 7: '' is no node name",
+        "line 8: the case has no bus 'x'",
+        "'A' and 'a' differ in case alone",
+    ]
+    for problem, words in zip(caught.value.problems, expected, strict=True):
+        assert words in problem
+
+
+def test_a_map_without_rows_is_refused(tmp_path):
+    (tmp_path / "map.csv").write_text("bus,node\n")
+    with pytest.raises(InputError, match="no rows"):
+        areas.read_map(tmp_path / "map.csv", chain(2))
