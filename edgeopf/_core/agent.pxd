@@ -1,0 +1,121 @@
+from libc.stdint cimport int64_t, uint32_t
+
+from edgeopf._core.model cimport eo_bus
+from edgeopf._core.post cimport Message, Post, Queue, borrow, pop, push, recycle
+from edgeopf._core.wire cimport HEADER_BYTES
+
+cdef enum Status:
+    NOT_CONVERGED
+    OPTIMAL
+    INFEASIBLE
+
+# Why a solve was broken off. It spreads through the island in ABORT messages.
+cdef enum Fault:
+    NO_FAULT
+    BAD_MESSAGE
+    NOT_FINITE
+    TOO_LARGE
+
+cdef enum:
+    HISTORY_LENGTH = 256
+
+# The link to one neighbour, which is joined by bus.lines[first_line:first_line + line_count].
+cdef struct Port:
+    int64_t neighbour
+    Queue inbox
+    int waiting
+    int first_line, line_count
+
+cdef struct Record:
+    double iteration, primal, dual, cost
+
+# What a method's `collect` fills in.
+cdef struct Solution:
+    double vm, va, price_p, price_q
+    double* outputs  # for each generator: p, q
+    double* flows  # for each of bus.lines: p, q, far_vm, far_va
+
+
+cdef class Agent:
+    cdef eo_bus bus
+    cdef Port* ports  # sorted by neighbour
+    cdef int port_count
+    cdef Post* post  # the transport's
+    cdef bint finished
+    cdef bint depth_first  # tells the in-process transport which order suits the caches
+    cdef Status status
+    cdef int iteration
+    cdef uint32_t hops
+    cdef int64_t sent_messages, sent_bytes
+    cdef int64_t root_id, island_buses
+
+    cdef bint started, owns_post
+    cdef Fault fault
+    cdef int64_t fault_bus
+    cdef int* view_order  # where each of bus.lines stands in the view
+    cdef void* blocks
+    cdef Record* history
+    cdef Record latest
+    cdef int history_count, history_stride, records_seen
+    cdef str method
+
+    # For a subclass to supply.
+    cdef int wake(self) except -1 nogil
+    cdef int react(self, int port) except -1 nogil
+    cdef bint has_iterate(self) noexcept nogil
+    cdef int collect(self, Solution* solution, list violations, list notes) except -1
+    cdef tuple remember(self)
+
+    # For a subclass to call.
+    cdef void* reserve(self, size_t size) except NULL nogil
+    cdef int stock(self, int messages, int count) except -1 nogil
+    cdef int keep_history(self) except -1 nogil
+    cdef void record(self, double primal, double dual, double cost) noexcept nogil
+    cdef int give_up(self, Fault fault) except -1 nogil
+
+    # For a transport to call.
+    cdef int deliver(self, Message* message) except -1 nogil
+    cdef int port_of(self, int64_t neighbour) noexcept nogil
+
+    cdef int spread_fault(self, Fault fault, int64_t bus, int source) except -1 nogil
+    cdef list outgoing(self)
+
+    cdef inline double* compose(self, int port, int kind, int count) except NULL nogil:
+        """Queue a message of `count` numbers, for the caller to fill in before it returns."""
+        cdef Message* message = borrow(self.post, count)
+        message.port, message.kind = port, kind
+        message.hops = self.hops + 1
+        push(&self.post.outgoing, message)
+        self.sent_messages += 1
+        self.sent_bytes += HEADER_BYTES + 8 * count
+        return message.numbers
+
+    cdef inline Message* peek(self, int port) noexcept nogil:
+        """The oldest message that waits at a port, or NULL."""
+        return self.ports[port].inbox.first
+
+    cdef inline const double* expect(self, int port, int kind, int count) except? NULL nogil:
+        """The numbers of the oldest message at a port, or NULL if there is none.
+
+        Any other kind or length ends the solve, and gives NULL too.
+        """
+        cdef Message* message = self.ports[port].inbox.first
+        if message == NULL:
+            return NULL
+        if message.kind != kind or message.count != count:
+            self.give_up(BAD_MESSAGE)
+            return NULL
+        return message.numbers
+
+    cdef inline void drop(self, int port) noexcept nogil:
+        """Let go of the oldest message at a port. The next `compose` may reuse its memory."""
+        cdef Message* message = pop(&self.ports[port].inbox)
+        self.ports[port].waiting -= 1
+        if message.hops > self.hops:
+            self.hops = message.hops
+        recycle(self.post, message)
+
+    cdef inline void count_hops(self, int port) noexcept nogil:
+        """Call this to compose from a message before dropping it."""
+        if self.ports[port].inbox.first.hops > self.hops:
+            self.hops = self.ports[port].inbox.first.hops

@@ -1,0 +1,50 @@
+from libc.stdint cimport int64_t, uint64_t
+
+from edgeopf._core.agent cimport Agent
+
+# What the election teaches every agent about its island. All are doubles, as on the wire.
+cdef struct Facts:
+    double buses
+    double lines
+    double load_square  # the sum of |load|^2
+    double demand  # the least real power that loads and shunts draw
+    double supply  # the most that generators give; each counts as 1e12 at most
+    double gaining_lines  # line ends with a negative resistance or conductance
+    double cost_weight  # the sum of the generators' ranges,
+    double cost_sum  # and of each range times its mid-range marginal cost, made positive
+    double height  # of the tree
+    double reference  # the id of the lowest reference bus; the root's if there is none
+
+cdef struct Link:
+    int depth  # the neighbour's
+    int height  # of a child's subtree, counted from here
+    bint is_child
+    bint heard
+    Facts* facts
+
+
+cdef class TreeAgent(Agent):
+    # These hold from `begin` on.
+    cdef bint begun
+    cdef int parent  # a port, or -1 at the root
+    cdef int depth
+    cdef Link* links  # one for each port
+    cdef Facts facts
+    cdef double shift_angle  # this bus's angle at no flow: the shifts summed from the root
+
+    cdef int64_t candidate
+    cdef int round, surveyed, heard, unanswered, owed_port
+    cdef bint radial
+    cdef double echo_buses, echo_ports
+
+    # For a method to supply.
+    cdef int begin(self) except -1 nogil
+    cdef int advance(self, int port) except -1 nogil
+
+
+cdef inline uint64_t rank(int64_t bus) noexcept nogil:
+    """A fixed shuffle of the ids (SplitMix64's mixer): ids in a row would make waves collide."""
+    cdef uint64_t mixed = <uint64_t>bus + 0x9E3779B97F4A7C15ULL
+    mixed = (mixed ^ (mixed >> 30)) * 0xBF58476D1CE4E5B9ULL
+    mixed = (mixed ^ (mixed >> 27)) * 0x94D049BB133111EBULL
+    return mixed ^ (mixed >> 31)
