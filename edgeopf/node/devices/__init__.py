@@ -1,0 +1,9 @@
+"""Meters and inverters on Modbus TCP: what a node measures, and where its set-points go.
+
+pymodbus loads only when a config names a device.
+"""
+
+from edgeopf.node.devices.config import DeviceConfig, dump_devices, parse_devices
+from edgeopf.node.devices.control import Devices, Snapshot
+
+__all__ = ["DeviceConfig", "Devices", "Snapshot", "dump_devices", "parse_devices"]

@@ -1,0 +1,161 @@
+"""The read, solve, write cycle of a node's devices."""
+
+import math
+import time
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from edgeopf.node.devices import safety
+from edgeopf.node.devices.channel import Channel
+from edgeopf.node.devices.config import DeviceConfig, Inverter, Meter, split_address
+from edgeopf.node.devices.dispatch import Dispatcher
+from edgeopf.node.devices.driver import Reading
+from edgeopf.view import Answer, View
+
+if TYPE_CHECKING:
+    from edgeopf.node.devices.modbus import Port
+
+
+class Snapshot(NamedTuple):
+    """The inputs of one period, in per unit."""
+
+    views: tuple[View, ...]  # with measured loads, available power and ratings
+    voltages: dict[int, float]  # by bus
+    flows: dict[tuple[int, int], tuple[float, float]]  # by bus and line: P, Q leaving the bus
+    faults: tuple[str, ...]
+
+
+class Devices:
+    """All devices of a node. Each period: `start_read`, `snapshot`, `write`.
+
+    Only `close` blocks. Each address has a thread, which calls `wake` when a request ends.
+    """
+
+    def __init__(
+        self, config: DeviceConfig, base_mva: float, wake: Callable[[], object] | None = None
+    ) -> None:
+        self._config, self._watts = config, base_mva * 1e6
+        self._wake = wake or (lambda: None)
+        self._ports: dict[tuple[str, int], tuple[Port, ThreadPoolExecutor]] = {}
+        self._meters = [(meter, self._open(meter)) for meter in config.meters]
+        self._inverters = {
+            inverter.generator: Dispatcher(inverter, self._open(inverter), config, self._watts)
+            for inverter in config.inverters
+        }
+        self._channels = [channel for _, channel in self._meters]
+        self._channels += [inverter.channel for inverter in self._inverters.values()]
+        self._deadline = 0.0
+
+    @property
+    def busy(self) -> bool:
+        """True while requests are under way, for at most `timeout_s`."""
+        return any(own.jobs for own in self._channels) and time.monotonic() < self._deadline
+
+    def start_read(self) -> None:
+        # Failed devices go last, or they would use up the time of others behind their gateway.
+        for channel in self._channels:
+            channel.cancel()
+            channel.take_write(final=True)
+        for channel in sorted(self._channels, key=lambda own: own.read_fault is not None):
+            channel.start_read()
+        self._deadline = time.monotonic() + self._config.timeout_s
+
+    def snapshot(self, views: Sequence[View]) -> Snapshot:
+        """Judge the readings that have come in, and return the views with them applied."""
+        voltages: dict[int, float] = {}
+        flows: dict[tuple[int, int], tuple[float, float]] = {}
+        measured = tuple(self._measure(view, voltages, flows) for view in views)
+        faults = tuple(f"{own.name}: {own.fault}" for own in self._channels if own.fault)
+        return Snapshot(measured, voltages, flows, faults)
+
+    def write(self, answers: Iterable[Answer]) -> None:
+        """End a period. An inverter without an answer counts the period as one with no result."""
+        usable = ["optimal", "infeasible"] if self._config.on_infeasible == "write" else ["optimal"]
+        outputs = {out.row: (answer.status, out) for answer in answers for out in answer.outputs}
+        for row, inverter in self._inverters.items():
+            status, output = outputs.get(row, ("not_converged", None))
+            if output is not None and status in usable and math.isfinite(output.p + output.q):
+                inverter.command(output)
+            elif status == "infeasible":
+                inverter.fall_back()
+            else:
+                inverter.hold()
+        self._deadline = time.monotonic() + self._config.timeout_s
+
+    def report(self) -> list[dict[str, Any]]:
+        """Each device's state, for the node's result."""
+        meters: list[dict[str, Any]] = [
+            {"kind": "meter", "bus": meter.bus, "line": meter.line, "fault": channel.fault}
+            for meter, channel in self._meters
+        ]
+        return meters + [inverter.report() for inverter in self._inverters.values()]
+
+    def close(self) -> None:
+        """Write the fallbacks, waiting at most twice `timeout_s`, and disconnect."""
+        for channel in self._channels:
+            channel.cancel()
+        for inverter in self._inverters.values():
+            inverter.fall_back()
+        wait([job for own in self._channels for job in own.jobs], 2 * self._config.timeout_s)
+        self._wake = lambda: None
+        for channel in self._channels:
+            channel.take_write(final=True)
+        for port, worker in self._ports.values():
+            worker.submit(port.close)
+            worker.shutdown(wait=False)
+        self._ports, self._inverters, self._meters, self._channels = {}, {}, [], []
+
+    def _open(self, device: Meter | Inverter) -> Channel:
+        from edgeopf.node.devices.modbus import Port
+        from edgeopf.node.devices.register_map import RegisterMap
+        from edgeopf.node.devices.sunspec import SunSpec
+
+        connection = device.connection
+        address = split_address(connection.address)
+        assert address is not None
+        if address not in self._ports:  # many devices accept a single connection
+            self._ports[address] = Port(*address, self._config.timeout_s), ThreadPoolExecutor(1)
+        port, worker = self._ports[address]
+        driver_type = SunSpec if connection.driver == "sunspec" else RegisterMap
+        driver = driver_type(
+            port, connection.unit, dict(connection.registers), isinstance(device, Meter)
+        )
+        return Channel(device.name, connection, self._config, driver, worker, lambda: self._wake())
+
+    def _measure(
+        self,
+        view: View,
+        voltages: dict[int, float],
+        flows: dict[tuple[int, int], tuple[float, float]],
+    ) -> View:
+        meters = [(meter, channel) for meter, channel in self._meters if meter.bus == view.id]
+        loads: list[complex | None] = []
+        for meter, channel in meters:
+            channel.take_reading(partial(self._meter_limit, meter, view))
+            reading = channel.recent
+            power = reading and -meter.sign * complex(reading.p, reading.q) / self._watts
+            if meter.line is None:
+                loads.append(power)
+            elif power is not None and not channel.fault:
+                flows[view.id, meter.line] = (power.real, power.imag)
+        if loads and None not in loads:
+            load = sum(power or 0j for power in loads)
+            view = view._replace(p_load=load.real, q_load=load.imag)
+
+        channels = [channel for _, channel in meters]
+        generators = list(view.generators)
+        for index, unit in enumerate(generators):
+            if inverter := self._inverters.get(unit.row):
+                generators[index] = inverter.limit(unit)
+                channels.append(inverter.channel)
+        if seen := [channel.vm for channel in channels if channel.vm is not None]:
+            voltages[view.id] = sum(seen) / len(seen)
+        return view._replace(generators=tuple(generators))
+
+    def _meter_limit(self, meter: Meter, view: View, _: Reading) -> float:
+        if meter.max_mva is not None:
+            return meter.max_mva * 1e6
+        usual = math.hypot(view.p_load, view.q_load) if meter.line is None else 0.0
+        return safety.METER_MARGIN * usual * self._watts or math.inf
