@@ -1,0 +1,205 @@
+"""MATLAB's values, and how they are joined and indexed."""
+
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from edgeopf.formats.matlab.limits import MAX_NESTING, MAX_NUMBERS, Budget, MatlabError
+
+Array = NDArray[Any]  # two dimensions, of floats or booleans
+Subscript = Array | None  # None is `:`
+_OBJECT_COST = 40  # numbers that take the memory, or the time, of one cell or field
+
+
+@dataclass(slots=True)
+class Numbers:
+    data: Array
+    lines: NDArray[np.int64] | None = None  # where each row was written
+
+
+Cells = list[list[str | float]]
+Value: TypeAlias = "Numbers | str | Cells | dict[str, Value]"
+
+
+def scalar(value: float) -> Numbers:
+    return Numbers(np.array([[value]]))
+
+
+def as_array(value: Value) -> Array:
+    if isinstance(value, Numbers):
+        return value.data
+    kind = {str: "a string", list: "a cell array", dict: "a struct"}[type(value)]
+    raise MatlabError(f"expected numbers, but found {kind}")
+
+
+def as_scalar(data: Array) -> float:
+    if data.size != 1:
+        raise MatlabError(f"expected one number, but found a {size_of(data)} matrix")
+    return float(data.item())
+
+
+def as_logical(data: Array) -> Array:
+    if np.isnan(data).any():
+        raise MatlabError("NaN is neither true nor false")
+    return data.astype(bool)
+
+
+def size_of(data: Array) -> str:
+    return "x".join(map(str, data.shape))
+
+
+def copy_of(value: Value, budget: Budget, depth: int = 0) -> Value:
+    """Copy what can be changed in place, which strings and cell arrays cannot."""
+    if isinstance(value, Numbers):
+        budget.spend_on(*value.data.shape)
+        return Numbers(value.data.copy(), value.lines)
+    if isinstance(value, dict):
+        if depth > MAX_NESTING:
+            raise MatlabError(f"structs are nested deeper than the limit of {MAX_NESTING}")
+        budget.spend(5 * _OBJECT_COST * len(value))
+        return {name: copy_of(field, budget, depth + 1) for name, field in value.items()}
+    budget.spend(len(value) * (len(value[0]) if value else 0))  # it may be written out again
+    return value
+
+
+def join_numbers(rows: list[tuple[list[Value], int]], budget: Budget) -> Numbers:
+    """Build a matrix from its rows' items, each row with its line."""
+    blocks: list[Array] = []
+    lines = []
+    for items, line in rows:
+        try:
+            parts = [data for data in map(as_array, items) if data.size]
+        except MatlabError as error:
+            raise MatlabError(f"{error} inside [ ]", line) from None
+        if not parts:
+            continue
+        if len({len(part) for part in parts}) > 1:
+            raise MatlabError("matrices side by side must have equally many rows", line)
+        budget.spend(sum(part.size for part in parts), line)
+        blocks.append(parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1))
+        _check_width(blocks[-1].shape[1], blocks[0].shape[1], line)
+        first = items[0]
+        known = first.lines if isinstance(first, Numbers) and first.data is parts[0] else None
+        lines.append(np.full(len(parts[0]), line) if known is None else known)
+    if not blocks:
+        return Numbers(np.zeros((0, 0)))
+    return Numbers(np.concatenate(blocks), np.concatenate(lines))
+
+
+def join_cells(rows: list[tuple[list[Value], int]], budget: Budget) -> Cells:
+    """Build a cell array of strings and single numbers."""
+    cells: Cells = []
+    for items, line in rows:
+        if len(items) == 1 and isinstance(items[0], list):
+            block = items[0]
+        else:
+            block = [[i if isinstance(i, str) else as_scalar(as_array(i)) for i in items]]
+        if block:
+            budget.spend(_OBJECT_COST // 2 * len(block) * len(block[0]), line)
+            cells += block
+            _check_width(len(block[0]), len(cells[0]), line)
+    return cells
+
+
+def _check_width(width: int, wanted: int, line: int) -> None:
+    if width != wanted:
+        raise MatlabError(f"this row has {width} columns, but those above it have {wanted}", line)
+
+
+def _positions(subscript: Subscript, extent: int, may_grow: bool = False) -> NDArray[np.intp]:
+    """Turn one subscript into positions from 0."""
+    if subscript is None:
+        return np.arange(extent)
+    flat = subscript.ravel(order="F")
+    numbers = np.flatnonzero(flat) + 1 if flat.dtype == bool else flat
+    wrong = ~(numbers >= 1) | (numbers != np.floor(numbers))
+    if wrong.any():
+        raise MatlabError(f"an index must be a whole number from 1, not {numbers[wrong][0]:g}")
+    if numbers.size and numbers.max() > (MAX_NUMBERS if may_grow else extent):
+        raise MatlabError(f"index {numbers.max():g} is beyond the end, which is {extent}")
+    return numbers.astype(np.intp) - 1
+
+
+def select(source: Numbers, subscripts: list[Subscript], budget: Budget) -> Numbers:
+    """Evaluate `source(subscripts)`."""
+    data = source.data
+    if len(subscripts) == 2:
+        rows, columns = map(_positions, subscripts, data.shape)
+        budget.spend_on(len(rows), len(columns))
+        lines = None if source.lines is None else source.lines[rows]
+        return Numbers(data[np.ix_(rows, columns)], lines)
+    (subscript,) = subscripts
+    positions = _positions(subscript, data.size)
+    budget.spend(len(positions))
+    picked = data.T.flat[positions]
+    if subscript is None:
+        shape = (len(picked), 1)
+    elif data.size != 1 and 1 in data.shape and 1 in subscript.shape:
+        shape = (1, len(picked)) if len(data) == 1 else (len(picked), 1)
+    elif subscript.dtype == bool:
+        shape = (1, len(picked)) if len(subscript) == 1 else (len(picked), 1)
+    else:
+        shape = subscript.shape
+    return Numbers(picked.reshape(shape, order="F"))
+
+
+def store(
+    target: Numbers, subscripts: list[Subscript], new: Array, line: int, budget: Budget
+) -> None:
+    """Evaluate `target(subscripts) = new` in place, growing the target as needed."""
+    if target.data.dtype == bool and new.dtype != bool:
+        budget.spend(target.data.size)
+        target.data = target.data.astype(float)
+    if len(subscripts) == 1:
+        _store_linear(target, subscripts[0], new, line, budget)
+        return
+    extents = target.data.shape if any(target.data.shape) else new.shape
+    rows, columns = (_positions(s, n, True) for s, n in zip(subscripts, extents, strict=True))
+    shape = (len(rows), len(columns))
+    budget.spend_on(*shape)
+    if new.size != 1 and [n for n in new.shape if n != 1] != [n for n in shape if n != 1]:
+        raise MatlabError(f"cannot put a {size_of(new)} matrix in {shape[0]}x{shape[1]} places")
+    if all(shape):
+        _grow(target, int(rows.max()) + 1, int(columns.max()) + 1, line, budget)
+        target.data[np.ix_(rows, columns)] = new if new.size == 1 else new.reshape(shape)
+
+
+def _store_linear(
+    target: Numbers, subscript: Subscript, new: Array, line: int, budget: Budget
+) -> None:
+    (height, width), size = target.data.shape, target.data.size
+    positions = _positions(subscript, size, may_grow=height <= 1 or width == 1)
+    budget.spend(len(positions))
+    if new.size not in (1, len(positions)):
+        raise MatlabError(f"cannot put {new.size} numbers in {len(positions)} places")
+    if (length := int(positions.max(initial=-1)) + 1) > size:
+        shape = (1, length) if height <= 1 else (length, 1)
+        _grow(target, *shape, line, budget)
+    target.data.T.flat[positions] = new.ravel(order="F")
+
+
+def _grow(target: Numbers, height: int, width: int, line: int, budget: Budget) -> None:
+    old_height, old_width = target.data.shape
+    if height <= old_height and width <= old_width:
+        return
+    height, width = max(height, old_height), max(width, old_width)
+    budget.spend_on(height, width)
+    target.data = np.pad(target.data, ((0, height - old_height), (0, width - old_width)))
+    if target.lines is not None:
+        target.lines = np.append(target.lines, np.full(height - old_height, line))
+
+
+def delete(target: Numbers, subscripts: list[Subscript], budget: Budget) -> None:
+    """Evaluate `target(subscripts) = []` in place."""
+    if len(subscripts) == 1 and 1 in target.data.shape:
+        subscripts = [None, *subscripts] if len(target.data) == 1 else [*subscripts, None]
+    if len(subscripts) == 1 or all(subscript is not None for subscript in subscripts):
+        raise MatlabError("only whole rows or columns can be deleted")
+    axis = 0 if subscripts[1] is None else 1
+    positions = _positions(subscripts[axis], target.data.shape[axis])
+    budget.spend_on(*target.data.shape)
+    target.data = np.delete(target.data, positions, axis)
+    if axis == 0 and target.lines is not None:
+        target.lines = np.delete(target.lines, positions)

@@ -1,0 +1,92 @@
+"""One row of `gencost`: what can be wrong with it, and its per-unit form."""
+
+from itertools import pairwise
+from math import isfinite
+
+from edgeopf.grid.columns import PIECEWISE_LINEAR, POLYNOMIAL, GenCost
+from edgeopf.view import Cost
+
+Point = tuple[float, float]
+
+MAX_COEFFICIENTS = 16
+MAX_POINTS = 1000
+# Curves are printed to five or six digits, so a point of a straight stretch may lie this far
+# above it, as a share of the curve's range of costs.
+_ROUNDING = 1e-5
+
+
+def cost_problem(row: list[float]) -> str | None:
+    """Say what is wrong with a row, if anything."""
+    model, count = row[GenCost.MODEL], row[GenCost.NCOST]
+    if model not in (PIECEWISE_LINEAR, POLYNOMIAL):
+        return f"MODEL is {model:g}, but must be 1 (piecewise linear) or 2 (polynomial)"
+    least, most = (0, MAX_COEFFICIENTS) if model == POLYNOMIAL else (2, MAX_POINTS)
+    if not (least <= count <= most and count.is_integer()):
+        return f"NCOST is {count:g}, but must be a whole number from {least} to {most}"
+    entries = _entries(row)
+    if len(entries) < _entry_count(row):
+        return f"NCOST is {count:g}, which needs {_entry_count(row)} entries, not {len(entries)}"
+    for entry in entries:
+        if not abs(entry) < 1e30:
+            return f"the cost data hold {entry:g}" if entry == entry else "the cost data hold NaN"
+    return _curve_problem(_points(entries)) if model == PIECEWISE_LINEAR else None
+
+
+def per_unit_cost(row: list[float], base_mva: float) -> Cost:
+    """Convert a row that has no problem."""
+    entries = _entries(row)
+    if row[GenCost.MODEL] == POLYNOMIAL:
+        coefficients = [entry * base_mva**power for power, entry in enumerate(reversed(entries))]
+        while coefficients and coefficients[-1] == 0:
+            coefficients.pop()
+        return Cost(coefficients=tuple(coefficients))
+    points = [(power / base_mva, cost) for power, cost in _convex_hull(_points(entries))]
+    if len(points) > 2:
+        return Cost(points=tuple(points))
+    slope = _slope(*points)
+    return Cost(coefficients=(points[0][1] - slope * points[0][0], slope))
+
+
+def _entry_count(row: list[float]) -> int:
+    return int(row[GenCost.NCOST]) * (1 if row[GenCost.MODEL] == POLYNOMIAL else 2)
+
+
+def _entries(row: list[float]) -> list[float]:
+    return row[GenCost.COST : GenCost.COST + _entry_count(row)]
+
+
+def _points(entries: list[float]) -> list[Point]:
+    return list(zip(entries[::2], entries[1::2], strict=True))
+
+
+def _slope(left: Point, right: Point) -> float:
+    return (right[1] - left[1]) / (right[0] - left[0])
+
+
+def _curve_problem(points: list[Point]) -> str | None:
+    for left, right in pairwise(points):
+        if right[0] - left[0] <= 1e-12 * max(1, abs(left[0])) or not isfinite(_slope(left, right)):
+            return f"the cost curve's powers must rise, but {right[0]:g} follows {left[0]:g}"
+    costs = [cost for _, cost in points]
+    tolerance = _ROUNDING * (max(costs) - min(costs))
+    segments = pairwise(_convex_hull(points))
+    left, right = next(segments)
+    for power, cost in points:
+        if power > right[0]:
+            left, right = next(segments)
+        if cost - left[1] - _slope(left, right) * (power - left[0]) > tolerance:
+            return f"the cost curve is not convex: it bulges upwards at ({power:g}, {cost:g})"
+    return None
+
+
+def _convex_hull(points: list[Point]) -> list[Point]:
+    """Keep the ends, and the points at which the slope rises."""
+    hull: list[Point] = []
+    for point in points:
+        while len(hull) > 1:
+            before, after = _slope(hull[-2], hull[-1]), _slope(hull[-1], point)
+            if after - before > 1e-12 * abs(before):
+                break
+            hull.pop()
+        hull.append(point)
+    return hull

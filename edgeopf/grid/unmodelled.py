@@ -1,0 +1,73 @@
+"""What a MATPOWER case can say beyond edgeopf's model.
+
+What MATPOWER always enforces is refused. What it ignores unless asked gets a notice.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from edgeopf.grid.case import Case, Mask, Matrix, some_of
+from edgeopf.grid.columns import Gen
+
+_ENFORCED = {
+    "A": "user-defined constraints",
+    "N": "user-defined costs",
+    "user_constraints": "user-defined nonlinear constraints",
+    "userfcn": "callbacks that extend the problem",
+}
+_OPTIONAL = {
+    "dcline": "DC lines",
+    "dclinecost": "costs of DC lines",
+    "reserves": "reserve requirements",
+    "if": "interface flow limits",
+    "softlims": "soft limits",
+}
+# Labels and the records of an earlier solve, none of which changes the problem.
+_DESCRIPTIVE = {
+    *("areas", "gentype", "genfuel", "gen_name", "branch_name", "name", "comment", "comments"),
+    *("f", "et", "success", "iterations", "order", "om", "x", "mu", "raw", "var", "lin"),
+    *("nle", "nli", "nln", "qdc", "nlc", "cost"),
+}
+
+
+def user_terms(case: Case) -> list[tuple[str, str]]:
+    """Return the fields that MATPOWER would add to the problem, each with its meaning."""
+    fields = case.other_fields
+    return [(f"mpc.{key}", text) for key, text in _ENFORCED.items() if _holds(fields.get(key))]
+
+
+def ignored_fields(case: Case) -> list[str]:
+    """Return notices that name the fields which hold data and are not used."""
+    names = [k for k, v in case.other_fields.items() if k not in _DESCRIPTIVE and _holds(v)]
+    notices = [
+        f"mpc.{name} ({_OPTIONAL[name]}) is not modelled: the case is solved without it"
+        for name in names
+        if name in _OPTIONAL
+    ]
+    if unknown := [f"mpc.{name}" for name in names if name not in _OPTIONAL]:
+        notices.append(f"unknown fields are not used: {some_of(unknown, 30)}")
+    return notices
+
+
+def cut_by_capability_curve(gen: Matrix) -> Mask:
+    """Tell which generators have a sloped Q limit that cuts into their box of limits."""
+    cut = np.zeros(len(gen), dtype=bool)
+    if gen.shape[1] <= Gen.QC2MAX:
+        return cut
+    first, span = gen[:, Gen.PC1], gen[:, Gen.PC2] - gen[:, Gen.PC1]
+    sides = ((1, Gen.QMAX, Gen.QC1MAX, Gen.QC2MAX), (-1, Gen.QMIN, Gen.QC1MIN, Gen.QC2MIN))
+    for sign, box, start, end in sides:
+        rise = gen[:, end] - gen[:, start]
+        for corner in (Gen.PMIN, Gen.PMAX):
+            run = np.where(rise == 0, 0, gen[:, corner] - first)
+            cut |= sign * (gen[:, start] + rise * run / span - gen[:, box]) < -1e-9
+    return cut & (span != 0)
+
+
+def _holds(value: Any) -> bool:
+    if isinstance(value, np.ndarray):
+        return value.size > 0
+    if isinstance(value, str | list | tuple | dict):
+        return len(value) > 0
+    return value is not None
