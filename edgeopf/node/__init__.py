@@ -1,0 +1,1 @@
+"""What runs on a device. Nothing here imports numpy or scipy."""

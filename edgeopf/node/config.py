@@ -1,0 +1,168 @@
+"""A node's config: its own buses and lines, its neighbours' names and the broker."""
+
+import tomllib
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from types import MappingProxyType
+from typing import Any, NamedTuple
+
+from edgeopf.errors import InputError
+from edgeopf.files import read_text
+from edgeopf.node.broker import Broker, read_broker
+from edgeopf.node.devices import DeviceConfig, parse_devices
+from edgeopf.node.elements import read_bus, read_line
+from edgeopf.node.tables import Table, shown
+from edgeopf.node.topics import NAME_RULE, is_name
+from edgeopf.view import Line, Settings, View
+
+FORMAT = 1
+MAX_CONFIG_BYTES = 16 << 20
+
+
+class Timing(NamedTuple):
+    """When to solve, and when to give up on a neighbour."""
+
+    period_seconds: float = 10.0
+    timeout_seconds: float = 3.0  # of silence, after which a neighbour is lost
+    stand_in_seconds: float = 86_400.0  # how long old boundary values may guide set-points
+    stepped: bool = False  # the step topic starts each period, and not the clock
+
+
+class NodeConfig(NamedTuple):
+    """All that a node knows when it starts. The views are per unit, and hold open lines too."""
+
+    name: str
+    base_mva: float
+    broker: Broker
+    views: tuple[View, ...]
+    peers: Mapping[int, str]  # the node of each bus that is at a line's far end
+    open_lines: frozenset[int] = frozenset()
+    settings: Settings = Settings()
+    timing: Timing = Timing()
+    bus_names: Mapping[int, str] = MappingProxyType({})
+    devices: DeviceConfig = DeviceConfig()
+
+    def lines(self) -> dict[int, Line]:
+        return {line.row: line for view in self.views for line in view.lines}
+
+    def peer_of(self, line: Line) -> str | None:
+        """The node at the line's far end, or None if both ends are here."""
+        return self.peers.get(line.from_bus) or self.peers.get(line.to_bus)
+
+
+def load_toml(path: Path) -> dict[str, Any]:
+    """Parse a config file, and refuse one of another format."""
+    try:
+        document = tomllib.loads(read_text(path, MAX_CONFIG_BYTES))
+    except InputError:
+        raise
+    except ValueError as error:
+        raise InputError(f"{path}: not valid TOML: {error}") from None
+    except RecursionError:
+        raise InputError(f"{path}: not valid TOML: it is nested too deeply") from None
+    version = document.get("format")
+    if type(version) is int and version > FORMAT:
+        raise InputError(
+            f"{path}: format {shown(version)} needs a newer edgeopf; this one reads format {FORMAT}"
+        )
+    return document
+
+
+def read_config(path: Path) -> NodeConfig:
+    """Read and check a config. The InputError lists every problem."""
+    problems: list[str] = []
+    config = _parse(Table(load_toml(path), "", problems), path.parent)
+    if problems:
+        raise InputError(*(f"{path}: {problem}" for problem in problems))
+    return config
+
+
+def _parse(top: Table, folder: Path) -> NodeConfig:
+    top.integer("format", low=1, high=FORMAT)
+    name = _read_name(top, "node")
+    base_mva = top.number("base_mva", low=1e-6, high=1e9)
+    broker = read_broker(top.table("broker"), folder)
+    settings, timing = _read_control(top.table("control"))
+    buses, bus_names = _read_buses(top, base_mva)
+    lines, peers, open_lines = _read_lines(top, base_mva, name, {view.id for view in buses})
+    ends: dict[int, list[Line]] = {view.id: [] for view in buses}
+    for line in lines:
+        for bus in {line.from_bus, line.to_bus} & ends.keys():
+            ends[bus].append(line)
+    views = tuple(view._replace(lines=tuple(ends[view.id])) for view in buses)
+    devices = parse_devices(top.raw("devices", {}), views, timing.period_seconds, top.problems)
+    top.finish()
+    return NodeConfig(
+        name, base_mva, broker, views, peers, open_lines, settings, timing, bus_names, devices
+    )
+
+
+def _read_name(table: Table, key: str) -> str:
+    before = len(table.problems)
+    name = table.text(key)
+    if len(table.problems) == before and not is_name(name):
+        table.fault(f"{key} must be {NAME_RULE}, not {shown(name)}")
+    return name
+
+
+def _read_control(table: Table) -> tuple[Settings, Timing]:
+    limit = table.integer("max_iterations", 1, 1, 10**9) if "max_iterations" in table else None
+    settings = Settings(table.choice("method", ("newton", "admm")), max_iterations=limit)
+    usual = Timing()
+    timing = Timing(
+        table.number("period_seconds", usual.period_seconds, 0.01, 86_400),
+        table.number("timeout_seconds", usual.timeout_seconds, 0.1, 3600),
+        table.number("stand_in_seconds", usual.stand_in_seconds, 0, 1e9),
+        table.flag("stepped", usual.stepped),
+    )
+    table.finish()
+    return settings, timing
+
+
+def _refuse_repeats(top: Table, kind: str, labels: Iterable[int]) -> None:
+    for label, count in Counter(labels).items():
+        if count > 1 and label >= 0:
+            top.fault(f"{kind} {label}: listed {count} times")
+
+
+def _read_buses(top: Table, base_mva: float) -> tuple[list[View], dict[int, str]]:
+    buses, names = [], {}
+    for table in top.tables("bus"):
+        name = table.text("name", "")
+        buses.append(read_bus(table, base_mva))
+        if name:
+            names[buses[-1].id] = name
+    if not buses:
+        top.fault("a node needs at least one [[bus]]")
+    _refuse_repeats(top, "bus", (view.id for view in buses))
+    _refuse_repeats(top, "generator", (g.row for view in buses for g in view.generators))
+    return buses, names
+
+
+def _read_lines(
+    top: Table, base_mva: float, node: str, own: set[int]
+) -> tuple[list[Line], dict[int, str], frozenset[int]]:
+    lines, open_lines = [], set()
+    peers: dict[int, str] = {}
+    for table in top.tables("line"):
+        peer = _read_name(table, "neighbour") if "neighbour" in table else None
+        closed = table.flag("closed", True)
+        line = read_line(table, base_mva)
+        lines.append(line)
+        if not closed:
+            open_lines.add(line.row)
+        far = {line.from_bus, line.to_bus} - own
+        if -1 in far or -1 in own:
+            continue  # a label is at fault, which was reported
+        if len(far) == 2:
+            table.fault(f"neither bus {line.from_bus} nor bus {line.to_bus} is at this node")
+        elif not far:
+            if peer is not None:
+                table.fault("both ends are at this node, so it has no neighbour")
+        elif peer is None or peer == node:
+            table.fault(f"neighbour must name the other node, which hosts bus {min(far)}")
+        elif peers.setdefault(min(far), peer) != peer:
+            table.fault(f"another line says that bus {min(far)} is at {shown(peers[min(far)])}")
+    _refuse_repeats(top, "line", (line.row for line in lines))
+    return lines, peers, frozenset(open_lines)
