@@ -1,0 +1,1 @@
+"""Results for people: the terminal summary, and self-contained HTML pages."""

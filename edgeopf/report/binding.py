@@ -1,0 +1,72 @@
+"""The limits that a result rests on."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from edgeopf.grid import Grid
+from edgeopf.grid.check import REPLAY_TOLERANCE
+from edgeopf.report.units import number
+from edgeopf.result.records import Result
+
+# Nearer than this, in p.u., radians or as a share of the range, a limit counts as reached.
+NEAR = 1e-4
+
+
+class Binding(NamedTuple):
+    """A limit that is reached or passed."""
+
+    family: str  # bus, branch or generator
+    element: int
+    limit: str
+    value: str
+
+
+def binding_limits(result: Result, grid: Grid) -> list[Binding]:
+    """Branches first, then buses and generators. A fixed value is no limit, so it is left out."""
+    near = NEAR if result.method == "newton" else REPLAY_TOLERANCE
+    return [
+        *_branches(result, grid, near),
+        *_buses(result, grid),
+        *_generators(result, grid, near),
+    ]
+
+
+def _reached(value: float, low: float, high: float, near: float) -> Iterator[tuple[str, float]]:
+    if low < high and value >= high - near:
+        yield "maximum", high
+    elif low < high and value <= low + near:
+        yield "minimum", low
+
+
+def _buses(result: Result, grid: Grid) -> Iterator[Binding]:
+    for view, bus in zip(grid.views, result.buses, strict=True):
+        for side, limit in _reached(bus.vm, view.v_min, view.v_max, NEAR):
+            yield Binding("bus", bus.id, f"{side} voltage", f"{limit:g} p.u.")
+
+
+def _branches(result: Result, grid: Grid, near: float) -> Iterator[Binding]:
+    lines = {line.row: line for view in grid.views for line in view.lines}
+    angles = {bus.id: math.radians(bus.va_deg) for bus in result.buses}
+    for branch in result.branches:
+        line = lines[branch.row]
+        if branch.loading is not None and branch.loading >= 1 - near:
+            unit = "MVA at 1 p.u." if line.rates_current else "MVA"
+            yield Binding("branch", line.row, "rating", f"{line.rating * grid.base_mva:g} {unit}")
+        across = angles[line.from_bus] - angles[line.to_bus]
+        for side, limit in _reached(across, line.angle_min, line.angle_max, near):
+            yield Binding("branch", line.row, f"{side} angle", f"{math.degrees(limit):g} degrees")
+
+
+def _generators(result: Result, grid: Grid, near: float) -> Iterator[Binding]:
+    units, base = {unit.row: unit for view in grid.views for unit in view.generators}, grid.base_mva
+    largest = max((math.hypot(out.pg_mw, out.qg_mvar) for out in result.generators), default=0)
+    for output in result.generators:
+        unit = units[output.row]
+        for power, symbol, value, low, high in (
+            ("active", "MW", output.pg_mw, unit.p_min * base, unit.p_max * base),
+            ("reactive", "MVAr", output.qg_mvar, unit.q_min * base, unit.q_max * base),
+        ):
+            for side, limit in _reached(value, low, high, near * min(high - low, largest)):
+                size = f"{number(limit)} {symbol}"
+                yield Binding("generator", unit.row, f"{side} {power} power", size)

@@ -1,0 +1,133 @@
+"""A result in words, for the terminal. The HTML report opens with the same facts."""
+
+from collections.abc import Iterator, Sequence
+from operator import attrgetter
+
+from edgeopf.cli.frame import printable
+from edgeopf.report.units import counted, data_size, decimals_for, duration, fixed, number
+from edgeopf.result.records import Finding, Result
+
+MAX_ROWS = 12
+
+VERDICTS = {
+    "optimal": "",
+    "infeasible": "No dispatch that meets every limit was found; this one breaks them least.",
+    "not_converged": "The figures are those of the last iterate. Do not use them as set-points.",
+}
+
+
+def summary(result: Result) -> str:
+    """The status, the main figures, what went wrong if anything did, and the dispatch."""
+    lines = [headline(result), *filter(None, [VERDICTS[result.status]]), ""]
+    lines += (f"  {label:<16}{value}" for label, value in facts(result))
+    if result.violations:
+        lines += ["", f"{violations_title(result)}:", *_findings(result.violations)]
+    if result.generators:
+        lines += ["", *_dispatch(result)]
+    return "\n".join(map(printable, lines))
+
+
+def headline(result: Result) -> str:
+    """Such as `case9: optimal (newton, in one process)`."""
+    method = f"{result.method} {result.form}" if result.form else result.method
+    where = "in one process" if result.transport == "local" else "over MQTT"
+    status = result.status.replace("_", " ")
+    return f"{result.name or 'Result'}: {status} ({method}, {where})"
+
+
+def violations_title(result: Result) -> str:
+    """What the violations mean, which depends on the status."""
+    return "Limits that cannot be met" if result.status == "infeasible" else "Where it falls short"
+
+
+def facts(result: Result) -> Iterator[tuple[str, str]]:
+    """The main figures, each with its label."""
+    yield "Cost", f"{number(result.objective, 7)} per hour"
+    yield "Grid", _extent(result)
+    generation = sum(unit.pg_mw for unit in result.generators)
+    losses = sum(line.p_from_mw + line.p_to_mw for line in result.branches)
+    yield "Generation", f"{number(generation)} MW net, of which branches lose {number(losses)} MW"
+    yield "Voltage", f"{_span(result, 'vm', 4)} p.u."
+    dearest = max(abs(bus.price_p) for bus in result.buses)
+    yield "Price", f"{_span(result, 'price_p', decimals_for(max(dearest, 0.01)))} per MWh"
+    if rated := [(line.loading, line.row) for line in result.branches if line.loading is not None]:
+        loading, row = max(rated)
+        yield "Loading", f"up to {fixed(100 * loading, 1)}% of a rating (branch {row})"
+    yield "AC check", check_outcome(result)
+    yield "Work", _work(result)
+    if absent := _out_of_service(result):
+        yield "Out of service", absent
+
+
+def check_outcome(result: Result) -> str:
+    """What the AC check found, in a few words."""
+    check = result.check
+    if check is None:
+        return "not recorded"
+    if not check.passed:
+        return "failed"
+    if check.replayed:
+        return "passed, by a power flow of the set-points"
+    return f"passed, with a largest mismatch of {check.mismatch_pu:.0e} p.u."
+
+
+def columns(rows: Sequence[Sequence[str]], *, labelled: bool = False) -> list[str]:
+    """Align cells to the right; if the rows are labelled, the first column to the left."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    sides = ["<" if labelled else ">", *">" * (len(widths) - 1)]
+    layout = "".join(f"  {{:{side}{width}}}" for side, width in zip(sides, widths, strict=True))
+    return [layout.format(*row) for row in rows]
+
+
+def _counts(buses: int, generators: int, branches: int) -> list[str]:
+    nouns = ((buses, "bus", "buses"), (generators, "generator"), (branches, "branch", "branches"))
+    return [counted(*noun) for noun in nouns if noun[0]]
+
+
+def _extent(result: Result) -> str:
+    parts = _counts(len(result.buses), len(result.generators), len(result.branches))
+    if len(result.islands) > 1:
+        solved = sum(island.status == "optimal" for island in result.islands)
+        share = "" if result.status == "optimal" else f" ({solved:,} converged)"
+        parts.append(counted(len(result.islands), "island") + share)
+    return ", ".join(parts)
+
+
+def _out_of_service(result: Result) -> str:
+    absent = result.out_of_service
+    return ", ".join(_counts(len(absent.buses), len(absent.generators), len(absent.branches)))
+
+
+def _span(result: Result, field: str, decimals: int) -> str:
+    value = attrgetter(field)
+    ends = min(result.buses, key=value), max(result.buses, key=value)
+    return " to ".join(f"{fixed(value(bus), decimals)} (bus {bus.id})" for bus in ends)
+
+
+def _work(result: Result) -> str:
+    return (
+        f"{counted(result.iterations, 'iteration')}, {counted(result.messages, 'message')} "
+        f"({data_size(result.bytes)}), {counted(result.hops, 'hop')}, "
+        f"{duration(result.solve_seconds)}"
+    )
+
+
+def _findings(findings: Sequence[Finding]) -> list[str]:
+    return [f"  {finding.text}" for finding in findings[:MAX_ROWS]] + _rest(len(findings))
+
+
+def _dispatch(result: Result) -> list[str]:
+    units = result.generators
+    if len(units) > MAX_ROWS:
+        units = tuple(sorted(units, key=lambda unit: -abs(unit.pg_mw)))
+    decimals = decimals_for(max(max(abs(unit.pg_mw), abs(unit.qg_mvar)) for unit in units), 5)
+    rows = [
+        (str(unit.row), str(unit.bus), fixed(unit.pg_mw, decimals), fixed(unit.qg_mvar, decimals))
+        for unit in units[:MAX_ROWS]
+    ]
+    return columns([("Generator", "Bus", "MW", "MVAr"), *rows]) + _rest(len(units))
+
+
+def _rest(count: int) -> list[str]:
+    more = count - MAX_ROWS
+    return [f"  and {more:,} smaller; --json and --out list them all"] if more > 0 else []

@@ -1,0 +1,182 @@
+"""Put the agents' answers together, and let the AC check judge them."""
+
+import math
+from bisect import bisect_left
+from collections.abc import Iterable, Sequence
+from operator import attrgetter
+
+import numpy as np
+
+from edgeopf.errors import TransportError
+from edgeopf.grid import Grid
+from edgeopf.grid.check import Verdict, judge
+from edgeopf.grid.check_network import Network
+from edgeopf.result.findings import Describer, finite
+from edgeopf.result.records import (
+    BranchResult,
+    BusResult,
+    CheckResult,
+    Finding,
+    GeneratorResult,
+    IslandResult,
+    Result,
+    Step,
+)
+from edgeopf.view import Answer, Cost, Form, Method, Status, Violation
+
+
+def assemble(
+    grid: Grid,
+    answers: Iterable[Answer],
+    *,
+    method: Method,
+    solve_seconds: float,
+    form: Form = "rect",
+    transport: str = "local",
+    notes: Iterable[str] = (),
+) -> Result:
+    """Build the result from one answer for each of the grid's views, in any order."""
+    ordered = _in_order(grid, answers)
+    network, by_replay = Network(grid.views), method != "newton"
+    verdict = judge(network, ordered, by_replay=by_replay)
+    describer = Describer(grid)
+    status = _joint_status(ordered)
+    remarks = [*grid.notices, *notes, *(note for answer in ordered for note in answer.notes)]
+    violations = [violation for answer in ordered for violation in answer.violations]
+    if status == "optimal" and (verdict.faults or violations):
+        status = "not_converged"
+        remarks.append("The agents agreed on a point, but it failed the AC check.")
+    return Result(
+        name=grid.name,
+        method=method,
+        form=form if method == "paper" else None,
+        transport=transport,
+        status=status,
+        objective=_objective(grid, ordered),
+        iterations=max(answer.iterations for answer in ordered),
+        messages=sum(answer.messages for answer in ordered),
+        bytes=sum(answer.bytes for answer in ordered),
+        hops=max(answer.hops for answer in ordered),
+        solve_seconds=solve_seconds,
+        base_mva=grid.base_mva,
+        violations=describer.findings(violations or verdict.faults),
+        notes=tuple(dict.fromkeys(remarks)),
+        check=CheckResult(
+            passed=not verdict.faults,
+            replayed=by_replay,
+            mismatch_pu=finite(verdict.mismatch),
+            faults=_worst_of_each_kind(verdict.faults, describer),
+        ),
+        buses=_buses(grid, ordered),
+        generators=_generators(grid, ordered),
+        branches=_branches(grid, network, verdict),
+        islands=_islands(ordered),
+    )
+
+
+def cost_at(cost: Cost, power: float) -> float:
+    """The cost per hour of a power in p.u."""
+    if points := cost.points:
+        after = bisect_left(points, power, 1, len(points) - 1, key=lambda point: point[0])
+        (x0, y0), (x1, y1) = points[after - 1], points[after]
+        return y0 + (y1 - y0) * (power - x0) / (x1 - x0)
+    total = 0.0
+    for coefficient in reversed(cost.coefficients):
+        total = total * power + coefficient
+    return total
+
+
+def _in_order(grid: Grid, answers: Iterable[Answer]) -> list[Answer]:
+    by_id = {answer.id: answer for answer in answers}
+    for view in grid.views:
+        if view.id not in by_id:
+            raise TransportError(f"bus {view.id} gave no answer")
+        if [out.row for out in by_id[view.id].outputs] != [unit.row for unit in view.generators]:
+            raise TransportError(f"the answer of bus {view.id} does not match its generators")
+    return [by_id[view.id] for view in grid.views]
+
+
+def _joint_status(answers: Iterable[Answer]) -> Status:
+    statuses = {answer.status for answer in answers}
+    if "infeasible" in statuses:
+        return "infeasible"
+    return "optimal" if statuses == {"optimal"} else "not_converged"
+
+
+def _objective(grid: Grid, answers: Sequence[Answer]) -> float:
+    costs = (
+        cost_at(unit.cost_p, output.p) + cost_at(unit.cost_q, output.q)
+        for view, answer in zip(grid.views, answers, strict=True)
+        for unit, output in zip(view.generators, answer.outputs, strict=True)
+    )
+    return finite(sum(costs, 0.0))
+
+
+def _worst_of_each_kind(faults: Iterable[Violation], describer: Describer) -> tuple[Finding, ...]:
+    worst = {fault.kind: fault for fault in sorted(faults, key=attrgetter("amount"))}
+    return describer.findings(worst.values())
+
+
+def _buses(grid: Grid, answers: Sequence[Answer]) -> tuple[BusResult, ...]:
+    return tuple(
+        BusResult(
+            id=answer.id,
+            name=grid.bus_names.get(answer.id),
+            vm=finite(answer.vm),
+            va_deg=finite(math.degrees(answer.va)),
+            price_p=finite(answer.price_p / grid.base_mva),
+            price_q=finite(answer.price_q / grid.base_mva),
+            memory=answer.memory,
+        )
+        for answer in answers
+    )
+
+
+def _generators(grid: Grid, answers: Sequence[Answer]) -> tuple[GeneratorResult, ...]:
+    base = grid.base_mva
+    generators = (
+        GeneratorResult(row=row, bus=answer.id, pg_mw=finite(p * base), qg_mvar=finite(q * base))
+        for answer in answers
+        for row, p, q in answer.outputs
+    )
+    return tuple(sorted(generators, key=attrgetter("row")))
+
+
+def _branches(grid: Grid, network: Network, verdict: Verdict) -> tuple[BranchResult, ...]:
+    with np.errstate(all="ignore"):
+        sent, returned = (np.nan_to_num(flow * grid.base_mva).tolist() for flow in verdict.flows)
+    rows = zip(network.lines, sent, returned, verdict.loading.tolist(), strict=True)
+    branches = (
+        BranchResult(
+            row=line.row,
+            from_bus=line.from_bus,
+            to_bus=line.to_bus,
+            p_from_mw=into_start.real,
+            q_from_mvar=into_start.imag,
+            p_to_mw=into_end.real,
+            q_to_mvar=into_end.imag,
+            loading=finite(loading) if math.isfinite(line.rating) else None,
+        )
+        for line, into_start, into_end, loading in rows
+    )
+    return tuple(sorted(branches, key=attrgetter("row")))
+
+
+def _islands(answers: Sequence[Answer]) -> tuple[IslandResult, ...]:
+    members: dict[int, list[Answer]] = {}
+    for answer in answers:
+        members.setdefault(answer.root, []).append(answer)
+    return tuple(
+        IslandResult(
+            root=root,
+            buses=len(island),
+            status=_joint_status(island),
+            iterations=max(answer.iterations for answer in island),
+            history=tuple(
+                Step(iteration=iteration, primal=primal, dual=dual, cost=cost)
+                for answer in island
+                for iteration, primal, dual, cost in answer.history
+            ),
+        )
+        for root, island in members.items()
+    )

@@ -1,0 +1,154 @@
+"""The typed result. Its fields are the keys of its JSON, and every number in it is finite."""
+
+import json
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from edgeopf.errors import InputError
+from edgeopf.files import read_text
+from edgeopf.result.codec import decode, encode, parse
+from edgeopf.view import Form, Method, Status
+
+FORMAT = 1
+MAX_FILE_BYTES = 1 << 30
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class BusResult:
+    """A bus's voltage, and the cost of one more MWh and one more MVArh of load there."""
+
+    id: int
+    name: str | None = None
+    vm: float
+    va_deg: float
+    price_p: float
+    price_q: float
+    memory: tuple[float, ...] = field(default=(), repr=False)  # the method's, for warm starts
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class GeneratorResult:
+    """A generator's set-point. `row` is the case's, from 1."""
+
+    row: int
+    bus: int
+    pg_mw: float
+    qg_mvar: float
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class BranchResult:
+    """The power into a branch at each end. `loading` is a share of its rating, if it has one."""
+
+    row: int
+    from_bus: int
+    to_bus: int
+    p_from_mw: float
+    q_from_mvar: float
+    p_to_mw: float
+    q_to_mvar: float
+    loading: float | None = None
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Finding:
+    """A limit that was not met, a place that had not settled, or a fault that the check found."""
+
+    kind: str
+    element: int  # a bus's id, or a generator's or branch's row
+    amount: float
+    unit: str = ""
+    text: str = ""
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class CheckResult:
+    """What the AC check found."""
+
+    passed: bool
+    replayed: bool  # it judged a power flow of the set-points, and not the voltages as they stand
+    mismatch_pu: float  # the largest power mismatch of the voltages as they stand
+    faults: tuple[Finding, ...] = ()  # the worst of each kind
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Step:
+    """One point of the convergence history. The residuals are the method's own."""
+
+    iteration: int
+    primal: float
+    dual: float
+    cost: float
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class IslandResult:
+    """What one island's agents agreed on. `root` is the bus at the root of their tree."""
+
+    root: int
+    buses: int
+    status: Status
+    iterations: int
+    history: tuple[Step, ...] = field(default=(), repr=False)
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class OutOfService:
+    """The case's bus ids, generator rows and branch rows that took no part."""
+
+    buses: tuple[int, ...] = ()
+    generators: tuple[int, ...] = ()
+    branches: tuple[int, ...] = ()
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Result:
+    """The outcome of a solve. Use its set-points only if `status` is "optimal"."""
+
+    format: int = field(default=FORMAT, repr=False)
+    name: str = ""
+    method: Method
+    form: Form | None = field(default=None, repr=False)  # `paper` alone has one
+    transport: str = field(default="local", repr=False)
+    status: Status
+    objective: float  # total cost per hour
+    iterations: int
+    messages: int
+    bytes: int = field(repr=False)
+    hops: int = field(default=0, repr=False)  # the longest chain of messages
+    solve_seconds: float
+    base_mva: float | None = field(default=None, repr=False)
+    violations: tuple[Finding, ...] = field(default=(), repr=False)
+    notes: tuple[str, ...] = field(default=(), repr=False)
+    check: CheckResult | None = field(default=None, repr=False)
+    buses: tuple[BusResult, ...] = field(repr=False)
+    generators: tuple[GeneratorResult, ...] = field(repr=False)
+    branches: tuple[BranchResult, ...] = field(default=(), repr=False)
+    out_of_service: OutOfService = field(default=OutOfService(), repr=False)
+    islands: tuple[IslandResult, ...] = field(default=(), repr=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as plain dictionaries, lists, numbers and strings."""
+        plain: dict[str, Any] = encode(self)
+        return plain
+
+    def to_json(self) -> str:
+        """The result as one strict JSON object, on one line."""
+        return json.dumps(self.to_dict(), allow_nan=False)
+
+    @classmethod
+    def read(cls, path: str | os.PathLike[str]) -> "Result":
+        """Read a result's JSON file, of this release or an earlier one."""
+        source = os.fspath(path)
+        plain = parse(read_text(Path(source), MAX_FILE_BYTES), source)
+        version = plain.get("format") if isinstance(plain, dict) else None
+        if type(version) is not int or version < 1:
+            raise InputError(f'{source}: not a result of edgeopf: it has no "format" number')
+        if version > FORMAT:
+            raise InputError(
+                f"{source}: its format is {version}, and this release reads up to {FORMAT}; "
+                "upgrade edgeopf"
+            )
+        return decode(cls, plain, source)

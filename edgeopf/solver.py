@@ -1,0 +1,213 @@
+"""Solve a grid: build one agent for each bus, carry their messages, and judge their answers."""
+
+import gc
+import math
+import os
+import time
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from numbers import Integral, Real
+from typing import Any, Literal, get_args
+
+from edgeopf._core import agent_type, local
+from edgeopf._core.agent import Agent
+from edgeopf.errors import InputError
+from edgeopf.formats import load
+from edgeopf.grid import Case, Grid, build
+from edgeopf.grid.columns import Bus
+from edgeopf.result import Result, assemble
+from edgeopf.result.records import OutOfService
+from edgeopf.result.starts import starts_from
+from edgeopf.view import Answer, Form, Method, Progress, Settings, View
+
+Transport = Literal["local", "mqtt"]
+Start = Result | str | os.PathLike[str]
+Listener = Callable[[Progress], None]
+
+MAX_ITERATIONS = 10**9
+PROGRESS_SECONDS = 0.1
+
+
+def solve(
+    case: Case | str | os.PathLike[str] | Mapping[str, Any],
+    method: Method = "newton",
+    *,
+    transport: Transport | None = None,
+    broker: str | None = None,
+    start: Start | None = None,
+    max_iterations: int | None = None,
+    form: Form | None = None,
+    penalty: float | None = None,
+) -> Result:
+    """Solve a case's AC optimal power flow, with one agent for each bus.
+
+    Args:
+        case: a loaded case, or anything that `load` takes.
+        method: "newton", "admm" or "paper".
+        transport: "local" runs all agents in this process, and "mqtt" each in one of its own.
+            The default is "local" unless a broker is given.
+        broker: an MQTT broker's URL. Without one, "mqtt" starts its own on loopback.
+        start: an earlier result of any method, or its JSON file, to start from.
+        max_iterations: give up after this many, in place of the method's own limit.
+        form: "rect" (the default) or "polar", for "paper" alone.
+        penalty: the penalty on disagreement, for "paper" alone.
+
+    Returns:
+        The result, whatever its status. Remarks about the case are in its `notes`, and are also
+        issued as warnings.
+
+    Raises:
+        InputError: the case or an option is wrong.
+        TransportError: the broker or a bus's process failed.
+    """
+    settings = choose_settings(method, form, penalty, max_iterations)
+    transport = choose_transport(transport, broker)
+    case = case if isinstance(case, Case) else load(case)
+    grid = prepare(case, settings)
+    for notice in grid.notices:
+        warnings.warn(notice, stacklevel=2)
+    result = solve_grid(grid, settings, transport=transport, broker=broker, start=start)
+    return with_out_of_service(result, case)
+
+
+def choose_settings(
+    method: Method, form: Form | None, penalty: float | None, max_iterations: int | None
+) -> Settings:
+    """Check the user's options, all at once."""
+    problems = []
+    if method not in get_args(Method):
+        problems.append(f"the method must be newton, admm or paper, not {method!r}")
+    elif method != "paper" and (form is not None or penalty is not None):
+        problems.append(f"form and penalty belong to the method paper, not to {method}")
+    if form is not None and form not in get_args(Form):
+        problems.append(f"the form must be rect or polar, not {form!r}")
+    if penalty is not None and not _is_within(penalty, Real, math.ulp(0), math.inf):
+        problems.append(f"the penalty must be a finite number above 0, not {penalty!r}")
+    if max_iterations is not None and not _is_within(max_iterations, Integral, 1, MAX_ITERATIONS):
+        problems.append(
+            f"the iteration limit must be a whole number from 1 to {MAX_ITERATIONS - 1:,}, "
+            f"not {max_iterations!r}"
+        )
+    if problems:
+        raise InputError(*problems)
+    return Settings(
+        method,
+        form or "rect",
+        None if penalty is None else float(penalty),
+        None if max_iterations is None else int(max_iterations),
+    )
+
+
+def _is_within(value: Any, kind: type, least: float, beyond: float) -> bool:
+    is_number = isinstance(value, kind) and not isinstance(value, bool)
+    return is_number and bool(least <= value < beyond)
+
+
+def choose_transport(transport: Transport | None, broker: str | None) -> Transport:
+    """A broker implies MQTT."""
+    if transport is None:
+        return "local" if broker is None else "mqtt"
+    if transport not in get_args(Transport):
+        raise InputError(f"the transport must be local or mqtt, not {transport!r}")
+    if transport == "local" and broker is not None:
+        raise InputError("a broker belongs to the transport mqtt, not to local")
+    return transport
+
+
+def prepare(case: Case, settings: Settings) -> Grid:
+    """Validate the case, and check that the method can model it."""
+    return build(case)
+
+
+def solve_grid(
+    grid: Grid,
+    settings: Settings,
+    *,
+    transport: Transport = "local",
+    broker: str | None = None,
+    start: Start | None = None,
+    progress: Listener | None = None,
+) -> Result:
+    """Solve a validated grid with validated options."""
+    starts = _read_start(start, grid)
+    if transport == "mqtt":
+        from edgeopf.fleet.solve import solve_over_mqtt
+
+        answers, seconds = solve_over_mqtt(grid, settings, starts, broker, progress)
+    else:
+        answers, seconds = solve_in_process(grid.views, settings, starts, progress)
+    notes = []
+    if starts and (lacking := len(grid.views) - len(starts)):
+        notes.append(f"The start lacks {lacking:,} of the case's buses; they started flat.")
+    return assemble(
+        grid,
+        answers,
+        method=settings.method,
+        form=settings.form,
+        transport=transport,
+        solve_seconds=seconds,
+        notes=notes,
+    )
+
+
+def _read_start(start: Start | None, grid: Grid) -> dict[int, Answer]:
+    if start is None:
+        return {}
+    if isinstance(start, Result):
+        return starts_from(start, grid)
+    if not isinstance(start, str | os.PathLike):
+        raise InputError(f"a start must be a Result or its file, not a {type(start).__name__}")
+    return starts_from(Result.read(start), grid, os.fspath(start))
+
+
+def solve_in_process(
+    views: Sequence[View],
+    settings: Settings,
+    starts: Mapping[int, Answer] | None = None,
+    progress: Listener | None = None,
+) -> tuple[list[Answer], float]:
+    """Return the agents' answers, and the seconds from building the agents to having them."""
+    make_agent, start_of = agent_type(settings.method), (starts or {}).get
+    was_collecting = gc.isenabled()
+    gc.disable()  # agents and answers hold no cycles, so a collection would find nothing
+    try:
+        began = time.perf_counter()
+        agents = [make_agent(view, settings, start_of(view.id)) for view in views]
+        local.run(agents, _Ticker(agents, progress) if progress else None)
+        answers = [agent.answer() for agent in agents]
+        return answers, time.perf_counter() - began
+    finally:
+        if was_collecting:
+            gc.enable()
+
+
+class _Ticker:
+    """Passes on the progress of an island that is still at work, a few times a second."""
+
+    def __init__(self, agents: Sequence[Agent], listener: Listener) -> None:
+        self._agents, self._listener = agents, listener
+        self._root: Agent | None = None
+        self._due = time.monotonic() + PROGRESS_SECONDS
+
+    def __call__(self) -> None:
+        if time.monotonic() < self._due:
+            return
+        if self._root is None or self._root.done:
+            self._root = next((a for a in self._agents if a.progress() and not a.done), None)
+        if self._root and (latest := self._root.progress()):
+            self._listener(latest)
+        self._due = time.monotonic() + PROGRESS_SECONDS
+
+
+def with_out_of_service(result: Result, case: Case) -> Result:
+    """Add the case's rows that the result lacks because they are switched off or cut off."""
+    buses = set(map(int, case.bus[:, Bus.BUS_I])) - {bus.id for bus in result.buses}
+    generators = set(range(1, len(case.gen) + 1)) - {unit.row for unit in result.generators}
+    branches = set(range(1, len(case.branch) + 1)) - {line.row for line in result.branches}
+    absent = OutOfService(
+        buses=tuple(sorted(buses)),
+        generators=tuple(sorted(generators)),
+        branches=tuple(sorted(branches)),
+    )
+    return replace(result, out_of_service=absent)
