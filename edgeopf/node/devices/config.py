@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from edgeopf.node.devices.registers import TYPES, Register
-from edgeopf.node.devices.table import Table
+from edgeopf.node.tables import Table, shown
 from edgeopf.view import View
 
 MAX_DEVICES = 1000
@@ -16,6 +16,7 @@ _ADDRESS = re.compile(
     r"(?:\[([0-9A-Fa-f:.]+)\]|([\w-]{1,63}(?:\.[\w-]{1,63})*))(?::(\d{1,5}))?", re.A
 )
 _MEASURED = ("p", "q", "volts", "heartbeat")
+_REQUIRED = ("p", "q", "p_set", "q_set")
 _COMMANDED = ("p_set", "q_set", "enable", "reversion")
 
 
@@ -62,8 +63,8 @@ class DeviceConfig(NamedTuple):
     meters: tuple[Meter, ...] = ()
     inverters: tuple[Inverter, ...] = ()
     dry_run: bool = False
-    timeout_s: float = 1.0
-    reversion_s: int = 60  # 0: no timer
+    timeout_seconds: float = 1.0
+    reversion_seconds: int = 60  # 0: no timer
     hold_periods: int = 3
     frozen_periods: int = 30  # 0: never
     on_infeasible: str = "write"
@@ -78,28 +79,28 @@ def split_address(address: str) -> tuple[str, int] | None:
 
 
 def parse_devices(
-    raw: object, views: Sequence[View], period_s: float, problems: list[str]
+    raw: object, views: Sequence[View], period_seconds: float, problems: list[str]
 ) -> DeviceConfig:
     """Read the section for a node that hosts `views`. Append each fault to `problems`."""
+    usual = DeviceConfig()
     if raw == {}:
-        return DeviceConfig()
-    table = Table(raw, "devices", problems)
-    hold_periods = table.integer("hold_periods", DeviceConfig().hold_periods, 0, 10_000)
+        return usual
+    table = Table(raw, "[devices]", problems)
+    hold_periods = table.integer("hold_periods", usual.hold_periods, 0, 10_000)
     # The timer outlasts the periods in which the node itself holds the last set-point.
-    usual_s = max(10, math.ceil((hold_periods + 2) * period_s))
-    reversion_s = table.integer("reversion_s", usual_s, 0, 2**31)
-    if 0 < reversion_s <= period_s:
-        table.complain(f"reversion_s must be longer than the period of {period_s:g} s")
+    outlasting = max(10, math.ceil((hold_periods + 2) * period_seconds))
+    reversion = table.integer("reversion_seconds", outlasting, 0, 2**31)
+    if 0 < reversion <= period_seconds:
+        table.fault(f"reversion_seconds must be longer than the period of {period_seconds:g} s")
+    patience = max(0.1, min(period_seconds / 4, 1.0))
     config = DeviceConfig(
         meters=tuple(parse_meter(entry, views) for entry in table.tables("meter")),
-        inverters=tuple(
-            parse_inverter(entry, views, reversion_s) for entry in table.tables("inverter")
-        ),
+        inverters=tuple(parse_inverter(own, views, reversion) for own in table.tables("inverter")),
         dry_run=table.flag("dry_run", False),
-        timeout_s=table.number("timeout_s", min(1.0, period_s / 4), 0.01, 60),
-        reversion_s=reversion_s,
+        timeout_seconds=table.number("timeout_seconds", patience, 0.01, 60),
+        reversion_seconds=reversion,
         hold_periods=hold_periods,
-        frozen_periods=table.integer("frozen_periods", DeviceConfig().frozen_periods, 0, 10**6),
+        frozen_periods=table.integer("frozen_periods", usual.frozen_periods, 0, 10**6),
         on_infeasible=table.choice("on_infeasible", ("write", "fallback")),
     )
     table.finish()
@@ -108,116 +109,115 @@ def parse_devices(
 
 
 def parse_meter(table: Table, views: Sequence[View]) -> Meter:
-    table.require("bus")
-    bus, line = table.integer("bus", None), table.integer("line", None)
+    bus = table.integer("bus")
+    line = table.integer("line") if "line" in table else None
     view = next((view for view in views if view.id == bus), None)
-    if bus is not None and view is None:
-        table.complain(f"bus {bus} is not hosted here")
-    if view is not None and line is not None and all(own.row != line for own in view.lines):
-        table.complain(f"line {line} does not end at bus {bus}")
-    meter = Meter(
-        bus or 0,
-        _connection(table, _MEASURED),
-        line,
-        table.choice("sign", (1, -1)),
-        table.number("max_mva", None, 1e-9),
-    )
+    if view is None and bus >= 0:
+        table.fault(f"there is no bus {bus} here")
+    if view and line not in (None, -1, *(own.row for own in view.lines)):
+        table.fault(f"line {line} does not end at bus {bus}")
+    connection = _connection(table, _MEASURED)
+    meter = Meter(bus, connection, line, _sign(table), optional(table, "max_mva", 1e-9))
     table.finish()
     return meter
 
 
-def parse_inverter(table: Table, views: Sequence[View], reversion_s: int) -> Inverter:
-    table.require("generator")
-    row = table.integer("generator", None)
-    if row is not None and all(unit.row != row for view in views for unit in view.generators):
-        table.complain(f"generator {row} is not hosted here")
-    p_mw, q_mvar = table.number("fallback_p_mw", None), table.number("fallback_q_mvar", None)
-    if p_mw is None and q_mvar is not None:
-        table.complain("fallback_q_mvar needs fallback_p_mw")
-    inverter = Inverter(
-        row or 0,
-        _connection(table, (*_MEASURED, "available", *_COMMANDED)),
-        table.number("rating_mva", None, 1e-9),
-        p_mw,
-        q_mvar,
-    )
-    if inverter.connection.driver == "registers":
-        _check_commands(inverter, table, reversion_s)
+def parse_inverter(table: Table, views: Sequence[View], reversion_seconds: int) -> Inverter:
+    row = table.integer("generator")
+    if row >= 0 and all(unit.row != row for view in views for unit in view.generators):
+        table.fault(f"there is no generator {row} here")
+    connection = _connection(table, (*_MEASURED, "available", *_COMMANDED))
+    inverter = Inverter(row, connection, optional(table, "rating_mva", 1e-9), *fallback(table))
+    if connection.driver == "registers":
+        _check_commands(inverter, table, reversion_seconds)
     table.finish()
     return inverter
 
 
+def fallback(table: Table) -> tuple[float | None, float | None]:
+    p_mw, q_mvar = optional(table, "fallback_p_mw"), optional(table, "fallback_q_mvar")
+    if p_mw is None and q_mvar is not None:
+        table.fault("fallback_q_mvar needs fallback_p_mw")
+    return p_mw, q_mvar
+
+
+def optional(table: Table, key: str, low: float = -1e9, high: float = 1e9) -> float | None:
+    return table.number(key, low=low, high=high) if key in table else None
+
+
+def _sign(table: Table) -> int:
+    sign = table.raw("sign", 1)
+    if type(sign) is int and abs(sign) == 1:
+        return sign
+    table.fault(f"sign must be 1 or -1, not {shown(sign)}")
+    return 1
+
+
 def _connection(table: Table, quantities: Sequence[str]) -> Connection:
-    table.require("address")
-    address = table.text("address", None)
-    if address is not None and split_address(address) is None:
-        table.refuse("address", "HOST or HOST:PORT", None)
+    address = table.text("address")
+    if table.raw("address", 0) == address and split_address(address) is None:
+        table.fault(f"address must be HOST or HOST:PORT, not {shown(address)}")
     driver = table.choice("driver", ("sunspec", "registers"))
-    listed = table.table("registers")
-    if driver == "registers":
-        listed.require("p", "q")
-    else:
+    listed = Table(table.raw("registers", {}), f"{table.where}: registers", table.problems)
+    if driver == "sunspec":
         quantities = [name for name in quantities if name == "available"]
-    registers = {}
-    for name in quantities:
-        entry = listed.table(name)
-        if name in listed:
-            registers[name] = _register(entry, name in _COMMANDED)
+    registers = {
+        name: _register(Table(raw, f"{listed.where}.{name}", table.problems), name in _COMMANDED)
+        for name in quantities
+        if (name in listed or name in _REQUIRED) and (raw := listed.raw(name)) is not None
+    }
     listed.finish()
-    nominal_volts = table.number("nominal_volts", None, 1e-3)
-    if "volts" in registers and "nominal_volts" not in table:
-        table.complain("the volts register needs nominal_volts")
+    nominal_volts = optional(table, "nominal_volts", 1e-3)
+    if "volts" in registers and nominal_volts is None:
+        table.fault("the volts register needs nominal_volts")
     unit = table.integer("unit", 1, 0, 255)
-    return Connection(address or "", unit, driver, nominal_volts, tuple(registers.items()))
+    return Connection(address, unit, driver, nominal_volts, tuple(registers.items()))
 
 
 def _register(table: Table, written: bool) -> Register:
-    table.require("address", "type")
+    table.raw("type")  # it has no default
     register = Register(
-        table.integer("address", 0, 0, 65535),
+        table.integer("address", high=65535),
         table.choice("type", tuple(TYPES)),
-        table.number("scale", 1.0, 1e-12),
-        table.choice("sign", (1, -1)),
+        table.number("scale", 1.0, 1e-12, 1e12),
+        _sign(table),
         table.choice("word_order", ("big", "little")),
         table.choice("table", ("holding",) if written else ("holding", "input")),
     )
     if register.address + register.size > 65536:
-        table.complain("it runs past address 65535")
+        table.fault("it runs past address 65535")
     table.finish()
     return register
 
 
-def _check_commands(inverter: Inverter, table: Table, reversion_s: int) -> None:
+def _check_commands(inverter: Inverter, table: Table, reversion_seconds: int) -> None:
     registers = dict(inverter.connection.registers)
-    for name in ("p_set", "q_set"):
-        if name not in registers:
-            table.complain(f"registers: {name} is missing")
-    if reversion_s and "reversion" not in registers:
-        table.complain("name a reversion register, or set reversion_s = 0 to go without a timer")
+    if reversion_seconds and "reversion" not in registers:
+        table.fault("name a reversion register, or set reversion_seconds = 0 to go without a timer")
     if "enable" not in registers and inverter.fallback_p_mw is None:
-        table.complain("name an enable register, or set fallback_p_mw")
+        table.fault("name an enable register, or set fallback_p_mw")
     taken: dict[int, str] = {}
     for name in (name for name in _COMMANDED if name in registers):
         words = range(registers[name].address, registers[name].address + registers[name].size)
         if other := next((taken[word] for word in words if word in taken), None):
-            table.complain(f"registers: {name} overlaps {other}")
+            table.fault(f"registers: {name} overlaps {other}")
         taken.update(dict.fromkeys(words, name))
 
 
 def _check_together(config: DeviceConfig, table: Table) -> None:
     if len(config.meters) + len(config.inverters) > MAX_DEVICES:
-        table.complain(f"more than the limit of {MAX_DEVICES} devices")
+        table.fault(f"more than the limit of {MAX_DEVICES} devices")
         return
     rows = [inverter.generator for inverter in config.inverters]
-    for row in sorted({row for row in rows if row and rows.count(row) > 1}):
-        table.complain(f"generator {row} has more than one inverter")
+    for row in sorted({row for row in rows if row >= 0 and rows.count(row) > 1}):
+        table.fault(f"generator {row} has more than one inverter")
     places = [
         (split_address(own.address), own.unit, dict(own.registers).get("p_set"))
         for own in (inverter.connection for inverter in config.inverters)
     ]
     for index, place in enumerate(places):
         if place[0] and (first := places.index(place)) < index:
-            table.complain(f"inverters {first + 1} and {index + 1} are the same device")
+            table.fault(f"inverters {first + 1} and {index + 1} are the same device")
 
 
 def dump_devices(config: DeviceConfig) -> str:

@@ -11,7 +11,7 @@ from edgeopf.node.devices import safety
 from edgeopf.node.devices.channel import Channel
 from edgeopf.node.devices.config import DeviceConfig, Inverter, Meter, split_address
 from edgeopf.node.devices.dispatch import Dispatcher
-from edgeopf.node.devices.driver import Reading
+from edgeopf.node.devices.driver import Driver, Reading
 from edgeopf.view import Answer, View
 
 if TYPE_CHECKING:
@@ -50,7 +50,7 @@ class Devices:
 
     @property
     def busy(self) -> bool:
-        """True while requests are under way, for at most `timeout_s`."""
+        """True while requests are under way, for at most `timeout_seconds`."""
         return any(own.jobs for own in self._channels) and time.monotonic() < self._deadline
 
     def start_read(self) -> None:
@@ -60,7 +60,7 @@ class Devices:
             channel.take_write(final=True)
         for channel in sorted(self._channels, key=lambda own: own.read_fault is not None):
             channel.start_read()
-        self._deadline = time.monotonic() + self._config.timeout_s
+        self._deadline = time.monotonic() + self._config.timeout_seconds
 
     def snapshot(self, views: Sequence[View]) -> Snapshot:
         """Judge the readings that have come in, and return the views with them applied."""
@@ -82,7 +82,7 @@ class Devices:
                 inverter.fall_back()
             else:
                 inverter.hold()
-        self._deadline = time.monotonic() + self._config.timeout_s
+        self._deadline = time.monotonic() + self._config.timeout_seconds
 
     def report(self) -> list[dict[str, Any]]:
         """Each device's state, for the node's result."""
@@ -93,12 +93,12 @@ class Devices:
         return meters + [inverter.report() for inverter in self._inverters.values()]
 
     def close(self) -> None:
-        """Write the fallbacks, waiting at most twice `timeout_s`, and disconnect."""
+        """Write the fallbacks, waiting at most twice `timeout_seconds`, and disconnect."""
         for channel in self._channels:
             channel.cancel()
         for inverter in self._inverters.values():
             inverter.fall_back()
-        wait([job for own in self._channels for job in own.jobs], 2 * self._config.timeout_s)
+        wait([job for own in self._channels for job in own.jobs], 2 * self._config.timeout_seconds)
         self._wake = lambda: None
         for channel in self._channels:
             channel.take_write(final=True)
@@ -109,19 +109,17 @@ class Devices:
 
     def _open(self, device: Meter | Inverter) -> Channel:
         from edgeopf.node.devices.modbus import Port
-        from edgeopf.node.devices.register_map import RegisterMap
-        from edgeopf.node.devices.sunspec import SunSpec
 
         connection = device.connection
         address = split_address(connection.address)
         assert address is not None
         if address not in self._ports:  # many devices accept a single connection
-            self._ports[address] = Port(*address, self._config.timeout_s), ThreadPoolExecutor(1)
+            self._ports[address] = (
+                Port(*address, self._config.timeout_seconds),
+                ThreadPoolExecutor(1),
+            )
         port, worker = self._ports[address]
-        driver_type = SunSpec if connection.driver == "sunspec" else RegisterMap
-        driver = driver_type(
-            port, connection.unit, dict(connection.registers), isinstance(device, Meter)
-        )
+        driver = make_driver(device, port)
         return Channel(device.name, connection, self._config, driver, worker, lambda: self._wake())
 
     def _measure(
@@ -159,3 +157,13 @@ class Devices:
             return meter.max_mva * 1e6
         usual = math.hypot(view.p_load, view.q_load) if meter.line is None else 0.0
         return safety.METER_MARGIN * usual * self._watts or math.inf
+
+
+def make_driver(device: Meter | Inverter, port: "Port") -> Driver:
+    """Return the driver that the device's config names. Drivers load pymodbus."""
+    from edgeopf.node.devices.register_map import RegisterMap
+    from edgeopf.node.devices.sunspec import SunSpec
+
+    connection = device.connection
+    driver_type = SunSpec if connection.driver == "sunspec" else RegisterMap
+    return driver_type(port, connection.unit, dict(connection.registers), isinstance(device, Meter))

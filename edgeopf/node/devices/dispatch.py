@@ -100,7 +100,7 @@ class Dispatcher:
             partial(
                 self.channel.driver.write,
                 self._in_watts(point),
-                self._config.reversion_s,
+                self._config.reversion_seconds,
                 fallback and self._in_watts(fallback),
             )
         )

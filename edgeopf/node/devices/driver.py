@@ -42,7 +42,7 @@ class Driver(Protocol):
 
     def read(self) -> Reading: ...
 
-    def write(self, point: SetPoint, reversion_s: int, fallback: SetPoint | None) -> None:
+    def write(self, point: SetPoint, reversion_seconds: int, fallback: SetPoint | None) -> None:
         """Arm the timer, then command `point`. A `fallback` of None is the device's own control."""
 
     def release(self) -> None:

@@ -28,8 +28,8 @@ _EXCEPTIONS = {
 class Port:
     """Blocking requests, from one thread. It connects on demand."""
 
-    def __init__(self, host: str, port: int, timeout_s: float) -> None:
-        self._client = ModbusTcpClient(host, port=port, timeout=timeout_s, retries=0)
+    def __init__(self, host: str, port: int, timeout_seconds: float) -> None:
+        self._client = ModbusTcpClient(host, port=port, timeout=timeout_seconds, retries=0)
 
     def read(self, unit: int, address: int, count: int, table: str = "holding") -> list[int]:
         client = self._client

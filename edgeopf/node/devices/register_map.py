@@ -28,8 +28,8 @@ class RegisterMap:
             pulse=values.get("heartbeat", values),
         )
 
-    def write(self, point: SetPoint, reversion_s: int, fallback: SetPoint | None) -> None:
-        self._put(reversion=reversion_s, q_set=point.q, p_set=point.p, enable=1)
+    def write(self, point: SetPoint, reversion_seconds: int, fallback: SetPoint | None) -> None:
+        self._put(reversion=reversion_seconds, q_set=point.q, p_set=point.p, enable=1)
 
     def release(self) -> None:
         self._put(enable=0)

@@ -130,7 +130,7 @@ class SunSpec:
                 ratings=self._read_ratings(),
             )
 
-    def write(self, point: SetPoint, reversion_s: int, fallback: SetPoint | None) -> None:
+    def write(self, point: SetPoint, reversion_seconds: int, fallback: SetPoint | None) -> None:
         with self._discovered():
             block = self._block(CONTROLS)
             timers: dict[str, float] = {}
@@ -141,12 +141,12 @@ class SunSpec:
                 if axis == "W":
                     commands |= {"WSetEna": 1, "WSetMod": _WATTS}
                 commands[f"{axis}Set"] = point[index]
-                if reversion_s and fallback is not None:
+                if reversion_seconds and fallback is not None:
                     commands[f"{axis}SetRvrt"] = fallback[index]
-                if reversion_s:
+                if reversion_seconds:
                     timers[f"{axis}SetEnaRvrt"] = fallback is not None
-                if reversion_s or block.get(f"{axis}SetRvrtTms") is not None:
-                    timers[f"{axis}SetRvrtTms"] = reversion_s
+                if reversion_seconds or block.get(f"{axis}SetRvrtTms") is not None:
+                    timers[f"{axis}SetRvrtTms"] = reversion_seconds
             # No set-point goes out until the device has shown that it took the timers.
             for runs in [block.encode(timers), block.encode(commands)]:
                 self._put(runs)
