@@ -1,0 +1,42 @@
+"""Cut a grid into the configs of its nodes."""
+
+from collections import defaultdict
+
+from edgeopf.fleet.areas import Hosts, one_per_bus
+from edgeopf.grid import Grid
+from edgeopf.node.broker import Broker
+from edgeopf.node.config import NodeConfig, Timing
+from edgeopf.view import Line, Settings, View
+
+
+def node_configs(
+    grid: Grid, broker: Broker, settings: Settings, timing: Timing, hosts: Hosts | None = None
+) -> list[NodeConfig]:
+    """Return one config for each node, holding its own buses and their lines, open ones too."""
+    hosts = hosts or one_per_bus(grid.views)
+    ties: dict[int, list[Line]] = defaultdict(list)
+    for line in grid.open_lines:
+        ties[line.from_bus].append(line)
+        ties[line.to_bus].append(line)
+    hosted: dict[str, list[View]] = defaultdict(list)
+    for view in grid.views:
+        lines = tuple(sorted([*view.lines, *ties[view.id]]))
+        hosted[hosts[view.id]].append(view._replace(lines=lines))
+
+    configs = []
+    for name, views in hosted.items():
+        ends = {end for view in views for x in view.lines for end in (x.from_bus, x.to_bus)}
+        configs.append(
+            NodeConfig(
+                name,
+                grid.base_mva,
+                broker,
+                tuple(views),
+                peers={bus: hosts[bus] for bus in sorted(ends) if hosts[bus] != name},
+                open_lines=frozenset(line.row for view in views for line in ties[view.id]),
+                settings=settings,
+                timing=timing,
+                bus_names={v.id: grid.bus_names[v.id] for v in views if v.id in grid.bus_names},
+            )
+        )
+    return configs
