@@ -4,18 +4,30 @@ A .pyx file names the C files that it needs in a `# distutils: sources = ...` li
 EDGEOPF_CHECKED=1 turns on bounds checks and keeps the debugging symbols.
 """
 
+import copy
 import os
 import sys
 from pathlib import Path
 
 from Cython.Build import cythonize
 from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
 
 CHECKED = os.environ.get("EDGEOPF_CHECKED") == "1"
 
 # Both ends of a line must round alike on any processor, so nothing is fused unasked.
 FLAGS = ["-std=c11", "-O3", "-ffp-contract=off", "-fno-math-errno", "-fvisibility=hidden"]
 STRIP = ["-s"] if sys.platform == "linux" and not CHECKED else []
+
+
+class ParallelBuild(build_ext):
+    """Extensions share C files, so each needs its own folder of objects to build beside others."""
+
+    def build_extension(self, extension: Extension) -> None:
+        alone = copy.copy(self)
+        alone.build_temp = str(Path(self.build_temp, extension.name))
+        build_ext.build_extension(alone, extension)
+
 
 extensions = [
     Extension(
@@ -43,5 +55,6 @@ setup(
             "auto_pickle": False,
         },
     ),
-    options={"bdist_wheel": {"py_limited_api": "cp311"}},
+    cmdclass={"build_ext": ParallelBuild},
+    options={"bdist_wheel": {"py_limited_api": "cp311"}, "build_ext": {"parallel": os.cpu_count()}},
 )

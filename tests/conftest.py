@@ -1,0 +1,14 @@
+"""Rules for the whole suite."""
+
+import pytest
+
+# These need built wheels: `make test-arm` and `make test-install` name them.
+collect_ignore = ["release"]
+
+
+def pytest_sessionfinish(session):
+    """A skipped test shows nothing, so it fails the run."""
+    reporter = session.config.pluginmanager.get_plugin("terminalreporter")
+    if reporter.stats.get("skipped") and session.exitstatus == pytest.ExitCode.OK:
+        reporter.write_line("\nA test was skipped, which counts as a failure.", red=True)
+        session.exitstatus = pytest.ExitCode.TESTS_FAILED
