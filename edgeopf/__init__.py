@@ -7,7 +7,8 @@ from edgeopf.errors import EdgeOpfError, InputError, TransportError
 from edgeopf.extras import install_hint
 
 if TYPE_CHECKING:
-    from edgeopf.formats import load
+    from edgeopf.formats import load, write_result
+    from edgeopf.formats.pandapower.results import to_pandapower
     from edgeopf.grid import Case
     from edgeopf.result import Result
     from edgeopf.solver import solve
@@ -23,6 +24,8 @@ __all__ = [
     "TransportError",
     "load",
     "solve",
+    "to_pandapower",
+    "write_result",
 ]
 
 # These need numpy, which a device lacks, so they load on first use.
@@ -31,6 +34,8 @@ _HOMES = {
     "Result": "edgeopf.result",
     "load": "edgeopf.formats",
     "solve": "edgeopf.solver",
+    "to_pandapower": "edgeopf.formats.pandapower.results",
+    "write_result": "edgeopf.formats",
 }
 
 if not TYPE_CHECKING:  # type checkers would take it to mean that any name exists

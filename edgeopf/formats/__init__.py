@@ -1,22 +1,98 @@
-"""Readers and writers of case files."""
+"""Readers and writers of cases, and writers of results. Loading a file never runs code from it."""
 
 import os
 from collections.abc import Mapping
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
+from edgeopf import files
 from edgeopf.errors import InputError
-from edgeopf.formats import matpower
+from edgeopf.formats import matfile, matpower, matpower_writer, pandapower, solved, tables
 from edgeopf.grid import Case
 
-__all__ = ["load"]
+if TYPE_CHECKING:
+    from edgeopf.result import Result
+
+Source = str | os.PathLike[str] | Mapping[str, Any] | Case
+
+_READERS = {".mat": matfile.read, ".json": pandapower.read}
+_REFUSED = {
+    ".py": "loading a Python file would run it: import it yourself, and pass its dictionary",
+    **dict.fromkeys(
+        (".p", ".pkl", ".pickle"),
+        "loading a pickle could run code from it: save the network with pandapower.to_json",
+    ),
+    **dict.fromkeys(
+        (".xls", ".xlsx", ".csv", ".sqlite", ".db", ".raw", ".dss", ".xml", ".zip", ".gz"),
+        "this format is not read: give a MATPOWER .m or .mat file, or a pandapower .json file",
+    ),
+}
 
 
-def load(source: object) -> Case:
-    """Read a case from a MATPOWER file or a PYPOWER dictionary."""
+def load(source: Source) -> Case:
+    """Read a case from a file, a PYPOWER dictionary or a pandapower network.
+
+    A file is MATPOWER's `.m` or `.mat`, or pandapower's `.json`. The case shares no matrix with
+    its source. Raises InputError if the source cannot be read.
+    """
     if isinstance(source, Case):
         return source
     if isinstance(source, str | os.PathLike):
-        return matpower.read(Path(source))
+        path = Path(source)
+        suffix = path.suffix.lower()
+        if suffix in _REFUSED:
+            raise InputError(f"{path}: {_REFUSED[suffix]}")
+        return _READERS.get(suffix, matpower.read)(path)
+    if pandapower.is_network(source):
+        return pandapower.from_network(source)
     if isinstance(source, Mapping):
         return matpower.from_fields(source, "case")
-    raise InputError(f"cannot load a case from a {type(source).__name__}")
+    raise InputError(
+        "a case is a path, a PYPOWER dictionary or a pandapower network, "
+        f"not {type(source).__name__}"
+    )
+
+
+def save(case: Case, path: Path) -> list[str]:
+    """Write a case as plain MATPOWER literals, and return notices of what had to change."""
+    if path.suffix.lower() != ".m":
+        raise InputError(f"{path}: the name of a MATPOWER case must end in .m")
+    _protect(case.source, path)
+    text, notices = matpower_writer.render(case, path.stem)
+    files.write_atomically(path, text)
+    return notices
+
+
+def check_output(path: Path, source: str | os.PathLike[str] = "") -> None:
+    """Refuse a name that `write_result` would refuse, so that no solve is wasted."""
+    if path.suffix.lower() not in (".json", ".csv", ".m"):
+        raise InputError(f"{path}: the name of a result must end in .json, .csv or .m")
+    _protect(source, path)
+
+
+def write_result(result: "Result", case: Source, path: str | os.PathLike[str]) -> list[str]:
+    """Write the result of solving `case`, and return notices of what the format cannot hold.
+
+    The suffix chooses the form: `.json`, `.csv` for a set of tables, or `.m` for a solved case.
+    """
+    path, case = Path(path), load(case)
+    check_output(path, case.source)
+    if path.suffix.lower() == ".json":
+        files.write_atomically(path, result.to_json() + "\n")
+        return []
+    if path.suffix.lower() == ".csv":
+        tables.write(result, case, path)
+        return []
+    remark = f"Solved by {result.method}: {result.status}, objective {result.objective!r}."
+    text, notices = matpower_writer.render(solved.with_result(case, result), path.stem, remark)
+    files.write_atomically(path, text)
+    return notices
+
+
+def _protect(source: str | os.PathLike[str], path: Path) -> None:
+    try:
+        same = path.samefile(source)
+    except OSError:
+        return
+    if same and path.is_file():
+        raise InputError(f"{path}: this is the case's own file; choose another name")

@@ -65,4 +65,5 @@ def find_islands(case: Case) -> list[Island]:
 
 
 def is_dispatchable_load(case: Case) -> Mask:
-    return (case.gen[:, Gen.PMIN] < 0) & (case.gen[:, Gen.PMAX] == 0)
+    consumes: Mask = (case.gen[:, Gen.PMIN] < 0) & (case.gen[:, Gen.PMAX] == 0)
+    return consumes

@@ -26,6 +26,9 @@ class Grid:
     bus_names: dict[int, str] = field(default_factory=dict, repr=False)
     notices: tuple[str, ...] = ()
     open_lines: tuple[Line, ...] = field(default=(), repr=False)  # in no view, but could close
+    # By row, where the source has names of its own for them, such as "sgen 3".
+    generator_names: dict[int, str] = field(default_factory=dict, repr=False)
+    branch_names: dict[int, str] = field(default_factory=dict, repr=False)
 
 
 def build(case: Case) -> Grid:
@@ -61,8 +64,16 @@ def build(case: Case) -> Grid:
     )
     named = zip(case.bus[:, Bus.BUS_I].tolist(), case.bus_names, strict=False)
     bus_names = {int(label): name for label, name in named if name and label in lines_at}
-    open_lines = tuple(_lines(case, opened))
-    return Grid(case.name, case.base_mva, views, bus_names, tuple(notices), open_lines)
+    return Grid(
+        name=case.name,
+        base_mva=case.base_mva,
+        views=views,
+        bus_names=bus_names,
+        notices=tuple(notices),
+        open_lines=tuple(_lines(case, opened)),
+        generator_names=dict(enumerate(case.elements.get("gen", ()), start=1)),
+        branch_names=dict(enumerate(case.elements.get("branch", ()), start=1)),
+    )
 
 
 def _reference_angles(case: Case, islands: list[Island], notices: list[str]) -> dict[int, float]:

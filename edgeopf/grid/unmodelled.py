@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from edgeopf.grid.case import Case, Mask, Matrix, some_of
-from edgeopf.grid.columns import Gen
+from edgeopf.grid.columns import Branch, Bus, Gen
 
 _ENFORCED = {
     "A": "user-defined constraints",
@@ -23,12 +23,12 @@ _OPTIONAL = {
     "if": "interface flow limits",
     "softlims": "soft limits",
 }
-# Labels and the records of an earlier solve, none of which changes the problem.
-_DESCRIPTIVE = {
-    *("areas", "gentype", "genfuel", "gen_name", "branch_name", "name", "comment", "comments"),
+RECORDS_OF_A_SOLVE = {
     *("f", "et", "success", "iterations", "order", "om", "x", "mu", "raw", "var", "lin"),
     *("nle", "nli", "nln", "qdc", "nlc", "cost"),
 }
+_LABELS = {"areas", "gentype", "genfuel", "gen_name", "branch_name", "name", "comment", "comments"}
+_DESCRIPTIVE = RECORDS_OF_A_SOLVE | _LABELS
 
 
 def user_terms(case: Case) -> list[tuple[str, str]]:
@@ -38,7 +38,7 @@ def user_terms(case: Case) -> list[tuple[str, str]]:
 
 
 def ignored_fields(case: Case) -> list[str]:
-    """Return notices that name the fields which hold data and are not used."""
+    """Return notices that name the fields and columns which hold data and are not used."""
     names = [k for k, v in case.other_fields.items() if k not in _DESCRIPTIVE and _holds(v)]
     notices = [
         f"mpc.{name} ({_OPTIONAL[name]}) is not modelled: the case is solved without it"
@@ -47,6 +47,9 @@ def ignored_fields(case: Case) -> list[str]:
     ]
     if unknown := [f"mpc.{name}" for name in names if name not in _OPTIONAL]:
         notices.append(f"unknown fields are not used: {some_of(unknown, 30)}")
+    for name, known in (("bus", len(Bus)), ("gen", len(Gen)), ("branch", len(Branch))):
+        if getattr(case, name)[:, known:].any():
+            notices.append(f"mpc.{name} holds data beyond column {known}, which are not used")
     return notices
 
 
@@ -62,7 +65,8 @@ def cut_by_capability_curve(gen: Matrix) -> Mask:
         for corner in (Gen.PMIN, Gen.PMAX):
             run = np.where(rise == 0, 0, gen[:, corner] - first)
             cut |= sign * (gen[:, start] + rise * run / span - gen[:, box]) < -1e-9
-    return cut & (span != 0)
+    cut &= span != 0
+    return cut
 
 
 def _holds(value: Any) -> bool:

@@ -127,7 +127,8 @@ class _Parser:
         return syntax.Assignment(targets, self._expression(), first.line)
 
     def _if(self) -> syntax.If:
-        clauses, line = [], self._token.line
+        clauses: list[syntax.Clause] = []
+        line = self._token.line
         with self._nested(in_brackets=False):
             while keyword := self._accept("elseif" if clauses else "if"):
                 clauses.append(syntax.Clause(self._expression(), self._block(), keyword.line))

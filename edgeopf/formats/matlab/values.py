@@ -10,7 +10,7 @@ from edgeopf.formats.matlab.limits import MAX_NESTING, MAX_NUMBERS, Budget, Matl
 
 Array = NDArray[Any]  # two dimensions, of floats or booleans
 Subscript = Array | None  # None is `:`
-_OBJECT_COST = 40  # numbers that take the memory, or the time, of one cell or field
+_OBJECT_COST = 20  # numbers that take the memory, or the time, of one cell or field
 
 
 @dataclass(slots=True)
@@ -58,10 +58,16 @@ def copy_of(value: Value, budget: Budget, depth: int = 0) -> Value:
     if isinstance(value, dict):
         if depth > MAX_NESTING:
             raise MatlabError(f"structs are nested deeper than the limit of {MAX_NESTING}")
-        budget.spend(5 * _OBJECT_COST * len(value))
+        budget.spend(10 * _OBJECT_COST * len(value))
         return {name: copy_of(field, budget, depth + 1) for name, field in value.items()}
-    budget.spend(len(value) * (len(value[0]) if value else 0))  # it may be written out again
+    _pay_for_text([[value]] if isinstance(value, str) else value, budget)
     return value
+
+
+def _pay_for_text(cells: Cells, budget: Budget, line: int = 0) -> None:
+    """Strings are shared in memory, but each use of one may be written out again."""
+    characters = sum(len(cell) for row in cells for cell in row if isinstance(cell, str))
+    budget.spend(_OBJECT_COST * sum(map(len, cells)) + characters, line)
 
 
 def join_numbers(rows: list[tuple[list[Value], int]], budget: Budget) -> Numbers:
@@ -97,7 +103,7 @@ def join_cells(rows: list[tuple[list[Value], int]], budget: Budget) -> Cells:
         else:
             block = [[i if isinstance(i, str) else as_scalar(as_array(i)) for i in items]]
         if block:
-            budget.spend(_OBJECT_COST // 2 * len(block) * len(block[0]), line)
+            _pay_for_text(block, budget, line)
             cells += block
             _check_width(len(block[0]), len(cells[0]), line)
     return cells

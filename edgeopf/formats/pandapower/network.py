@@ -1,0 +1,238 @@
+"""A network's tables as plain data, from a live network or from its JSON file.
+
+pandapower's JSON names a module and a class for each object, which its own reader imports and
+calls. Here those names are only compared with known ones.
+"""
+
+import json
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from math import inf
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from edgeopf import files
+from edgeopf.errors import InputError
+from edgeopf.formats.matpower import MAX_FILE_BYTES
+
+MAX_JSON_CONTAINERS = 2_000_000  # arrays and objects
+MAX_JSON_VALUES = 20_000_000
+_HUGE = 1e30
+
+
+@dataclass(eq=False)
+class Element:
+    """One row of a table. A getter notes a wrong value, and returns a harmless one for it."""
+
+    table: str
+    index: int
+    values: Mapping[str, Any]
+    problems: list[str] = field(repr=False)
+
+    def __str__(self) -> str:
+        if self.index < 0:
+            return self.table
+        name = self.name
+        return f"{self.table} {self.index}" + (f" ({name[:60]})" if name else "")
+
+    @property
+    def name(self) -> str:
+        name = self.values.get("name")
+        return str(name) if isinstance(name, str | int) else ""
+
+    @property
+    def in_service(self) -> bool:
+        return self.flag("in_service", True)
+
+    def complain(self, problem: str) -> None:
+        self.problems.append(f"{self}: {problem}")
+
+    def has(self, column: str) -> bool:
+        value = self.values.get(column)
+        return value is not None and not (isinstance(value, float) and value != value)
+
+    def number(self, column: str, default: float | None = None) -> float:
+        """Return a finite number, or `default` for NaN or a missing column."""
+        if not self.has(column):
+            if default is None:
+                self.complain(f"{column} is missing or NaN")
+            return 1.0 if default is None else default
+        value = self.values[column]
+        if is_number(value):
+            return float(value)
+        self.complain(f"{column} is {_show(value)}, but must be a finite number")
+        return 1.0
+
+    def positive(self, column: str, default: float | None = None) -> float:
+        if (value := self.number(column, default)) < 1 / _HUGE:
+            self.complain(f"{column} is {value:g}, but must be positive")
+            return 1.0
+        return value
+
+    def limit(self, column: str, default: float) -> float:
+        value = self.values.get(column)
+        if isinstance(value, float) and abs(value) >= _HUGE:
+            return inf if value > 0 else -inf
+        return self.number(column, default)
+
+    def flag(self, column: str, default: bool = False) -> bool:
+        if not self.has(column):
+            return default
+        if (value := self.values[column]) not in (False, True):
+            self.complain(f"{column} is {_show(value)}, but must be true or false")
+        return bool(value)
+
+    def text(self, column: str) -> str:
+        value = self.values.get(column)
+        return value if isinstance(value, str) else ""
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, float | int | np.floating | np.integer) and bool(abs(value) < _HUGE)
+
+
+def _show(value: Any) -> str:
+    return f"a {type(value).__name__}" if isinstance(value, list | dict) else repr(value)[:40]
+
+
+class Network:
+    """The tables, the settings, and the problems that reading them has shown."""
+
+    def __init__(self, source: str, default_name: str, settings: Mapping[str, Any]) -> None:
+        self.problems: list[str] = []
+        self.tables: dict[str, dict[float, Element]] = {}
+        self._steps: dict[str, dict[tuple[float, float], Element]] = {}
+        self.settings = Element("the network", -1, settings, self.problems)
+        name = settings.get("name")
+        self.name = name if isinstance(name, str) and name else default_name
+        self.source = source
+        version = str(settings.get("format_version") or settings.get("version"))[:20]
+        if version.startswith(("0.", "1.")):
+            raise self.error(
+                f"pandapower {version} used other units: open it in pandapower and save it again"
+            )
+
+    def error(self, *problems: str) -> InputError:
+        return InputError(*(f"{self.source or self.name}: {problem}" for problem in problems))
+
+    def add_table(
+        self, table: str, columns: list[str], rows: Iterable[tuple[Any, list[Any]]]
+    ) -> None:
+        elements = self.tables[table] = {}
+        for index, row in rows:
+            if not (is_number(index) and 0 <= index < 2**52 and index == int(index)):
+                self.problems.append(f"{table}: index {_show(index)} is not a whole number from 0")
+            elif index in elements:
+                self.problems.append(f"{table} {index}: duplicate index")
+            else:
+                values = dict(zip(columns, row, strict=True))
+                elements[int(index)] = Element(table, int(index), values, self.problems)
+
+    def all(self, table: str) -> list[Element]:
+        return list(self.tables.get(table, {}).values())
+
+    def find(self, table: str, owner: Element, column: str) -> Element | None:
+        """Follow the reference in one of `owner`'s columns, and note it if it leads nowhere."""
+        index: Any = owner.values.get(column)
+        if is_number(index) and (found := self.tables.get(table, {}).get(index)):
+            return found
+        owner.complain(f"unknown {table} {_show(index)} in {column}")
+        return None
+
+    def characteristic(self, table: str, owner: Element, column: str) -> Element | None:
+        """Return the row of `owner`'s characteristic for the step in one of its columns."""
+        if table not in self._steps:
+            rows = self.all(table)
+            self._steps[table] = {
+                (r.number("id_characteristic"), r.number("step")): r for r in rows
+            }
+        key = owner.number("id_characteristic_table"), owner.number(column)
+        if key not in self._steps[table]:
+            owner.complain(f"{table} has no step {key[1]:g} for characteristic {key[0]:g}")
+        return self._steps[table].get(key)
+
+
+def _is_input(table: str, columns: Iterable[str]) -> bool:
+    """Tell tables of elements, whose indices matter, from results and users' own tables."""
+    if table.startswith(("_", "res_")):
+        return False
+    marks = {"in_service", "bus", "et", "vn_kv", "from_bus", "hv_bus", "id_characteristic"}
+    return not marks.isdisjoint(columns)
+
+
+def read_object(net: Mapping[str, Any]) -> Network:
+    """Copy a live network's tables, and leave it unchanged."""
+    settings = {k: v for k, v in net.items() if isinstance(v, str | Real)}
+    network = Network("", "network", settings)
+    for table, frame in net.items():
+        if hasattr(frame, "columns") and _is_input(table, frame.columns) and len(frame):
+            cells = frame.to_numpy(dtype=object, copy=True)
+            cells[frame.isna().to_numpy()] = None
+            rows = zip(frame.index.tolist(), cells.tolist(), strict=True)
+            network.add_table(table, list(frame.columns), rows)
+    return network
+
+
+def read_json(path: Path) -> Network:
+    """Read a file written by `pandapower.to_json`, of version 2.0 or later."""
+    top = _parse(files.read_text(path, MAX_FILE_BYTES), str(path))
+    if isinstance(top, dict) and top.get("_class") == "pandapowerNet":
+        top = _content(top, str(path))
+    if not (isinstance(top, dict) and _is_frame(top.get("bus"))):
+        raise InputError(f"{path}: not a pandapower network as its to_json writes them")
+    settings = {key: _scalar(value) for key, value in top.items() if not _is_frame(value)}
+    network = Network(str(path), path.stem, settings)
+    for table, frame in top.items():
+        if _is_frame(frame) and not table.startswith(("_", "res_")):
+            _add_frame(network, table, _content(frame, f"{path}, table {table[:40]}"))
+    return network
+
+
+def _is_frame(value: Any) -> bool:
+    return isinstance(value, dict) and value.get("_class") in ("DataFrame", "GeoDataFrame")
+
+
+def _scalar(value: Any) -> Any:
+    """Unwrap a number that was saved with its numpy type."""
+    if isinstance(value, dict) and value.get("_module") == "numpy":
+        try:
+            return float(value.get("_object", ""))
+        except (TypeError, ValueError, OverflowError):
+            return None
+    return value
+
+
+def _add_frame(network: Network, table: str, frame: Any) -> None:
+    match frame:
+        case {"columns": list(columns), "index": list(index), "data": list(data)}:
+            widths = [len(row) if isinstance(row, list) else -1 for row in data]
+            if widths == [len(columns)] * len(index):
+                if _is_input(table, columns := list(map(str, columns))):
+                    network.add_table(table, columns, zip(index, data, strict=True))
+                return
+    if not table.endswith("geodata"):
+        network.problems.append(f"the table {table[:40]} is not in to_json's 'split' layout")
+
+
+def _content(wrapper: dict[str, Any], place: str) -> Any:
+    """Return a wrapped object, which is often JSON inside a string."""
+    inner = wrapper.get("_object")
+    return _parse(inner, place) if isinstance(inner, str) else inner
+
+
+def _parse(text: str, place: str) -> Any:
+    if text.count("[") + text.count("{") > MAX_JSON_CONTAINERS:
+        raise InputError(f"{place}: more than the limit of {MAX_JSON_CONTAINERS:,} brackets")
+    if text.count(",") > MAX_JSON_VALUES:
+        raise InputError(f"{place}: more than the limit of {MAX_JSON_VALUES:,} values")
+    try:
+        return json.loads(text)
+    except json.JSONDecodeError as error:
+        raise InputError(f"{place}, line {error.lineno}: not JSON: {error.msg}") from None
+    except RecursionError:
+        raise InputError(f"{place}: nested too deeply") from None
+    except ValueError:
+        raise InputError(f"{place}: a number has too many digits") from None
