@@ -5,6 +5,7 @@ _EXTRAS = {
     "scipy": "solve",
     "amqtt": "solve",
     "cryptography": "provision",
+    "tomlkit": "provision",
     "power_grid_model": "hil",
     "pandapower": "pandapower",
     "pandas": "pandapower",

@@ -1,0 +1,122 @@
+"""Bring provisioned files up to date without losing what users added to them."""
+
+import hashlib
+import tomllib
+from typing import Any, NamedTuple
+
+import tomlkit
+from tomlkit.items import AoT
+
+from edgeopf.errors import InputError
+from edgeopf.files import decode
+from edgeopf.fleet.plan import Plan
+from edgeopf.node.config import load_toml
+
+_OWN_LINES = "# Lines below this one are yours: edgeopf provision keeps them.\n"
+_SHARED_TABLES = ("broker", "control")  # where a user's own keys and values stay
+_FROM_THE_CASE = ("bus", "line")  # may be absent from a new config, and must then go
+
+
+class Trace(NamedTuple):
+    """What was last generated for a file, by which a user's edits are recognised."""
+
+    digest: str
+    shared: dict[str, dict[str, Any]]
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode(errors="surrogateescape")).hexdigest()
+
+
+def update_text(plan: Plan, name: str, text: str, last: Trace | None) -> Trace:
+    """Plan a file whose head is ours and whose tail is the user's."""
+    old = decode(plan.read(name) or b"", str(plan.folder / name))
+    head, _, tail = old.partition(f"\n{_OWN_LINES}")
+    if head and head != text and not (last and last.digest == _digest(head)):
+        plan.back_up(name, "was edited above its last comment")
+    plan.put(name, f"{text}\n{_OWN_LINES}{tail}")
+    return Trace(_digest(text), {})
+
+
+def update_toml(plan: Plan, name: str, text: str, last: Trace | None) -> Trace:
+    """Plan a config. The case's data is ours; added tables, keys and comments are the user's."""
+    fresh = tomllib.loads(text)
+    trace = Trace(_digest(text), {key: fresh[key] for key in _SHARED_TABLES if key in fresh})
+    data = plan.read(name) or b""
+    old_text = decode(data, str(plan.folder / name))
+    if not old_text.strip() or (last and last.digest == _digest(old_text)):
+        plan.put(name, data if old_text == text else text)
+        return trace
+    try:
+        old = load_toml(plan.folder / name)
+    except InputError as error:
+        raise InputError(f"{error}; mend or delete the file") from None
+    wanted = _merged(old, fresh, last.shared if last else {})
+    if wanted == old:
+        plan.put(name, data)
+    else:
+        plan.back_up(name, "has your edits: its buses and lines follow the case, the rest is kept")
+        plan.put(name, _rewritten(old_text, wanted))
+    return trace
+
+
+def retire(plan: Plan, name: str, last: Trace) -> None:
+    """Plan the removal of a file that is no longer needed."""
+    old = (plan.read(name) or b"").decode(errors="replace").removesuffix(f"\n{_OWN_LINES}")
+    if old and _digest(old) != last.digest:
+        plan.back_up(name, "is no longer needed, but had your edits")
+    plan.remove(name)
+
+
+def _merged(
+    old: dict[str, Any], fresh: dict[str, Any], last: dict[str, dict[str, Any]]
+) -> dict[str, Any]:
+    wanted = {key: value for key, value in old.items() if key not in _FROM_THE_CASE} | fresh
+    for title in _SHARED_TABLES:
+        if title not in fresh or not isinstance(old.get(title), dict):
+            continue
+        before, now = last.get(title, {}), fresh[title]
+        changed = {key for key in before | now if before.get(key) != now.get(key)}
+        kept = {key: value for key, value in old[title].items() if key not in changed}
+        wanted[title] = now | kept
+    return wanted
+
+
+def _rewritten(text: str, wanted: dict[str, Any]) -> str:
+    """Edit the text in place, which keeps its comments, unless its layout defeats that."""
+    try:
+        document = tomlkit.parse(text)
+        _align(document, wanted)
+        if tomllib.loads(edited := document.as_string()) == wanted:
+            return edited
+    except (ValueError, tomlkit.exceptions.TOMLKitError):
+        pass
+    return tomlkit.dumps(wanted)
+
+
+def _align(table: Any, wanted: dict[str, Any]) -> None:
+    for key in [key for key in table if key not in wanted]:
+        del table[key]
+    for key, value in wanted.items():
+        present = table.get(key)
+        if present == value:
+            continue
+        if isinstance(present, dict) and isinstance(value, dict):
+            _align(present, value)
+        elif isinstance(present, AoT) and isinstance(value, list):
+            table[key] = _aligned_entries(present, value)
+        else:
+            table[key] = value
+
+
+def _aligned_entries(present: AoT, wanted: list[dict[str, Any]]) -> AoT:
+    def label(entry: dict[str, Any]) -> str:
+        return str(entry.get("id", entry.get("row")))
+
+    known = {label(entry): entry for entry in present}
+    entries = tomlkit.aot()
+    for values in wanted:
+        entry = known.get(label(values), tomlkit.table())
+        _align(entry, values)
+        entries.append(entry)
+    return entries

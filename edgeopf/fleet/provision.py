@@ -1,0 +1,218 @@
+"""Turn a grid into a folder with all that its nodes, its broker and its monitor need."""
+
+import json
+import re
+from collections.abc import Collection, Sequence
+from pathlib import Path, PurePosixPath
+from typing import Any, Literal, NamedTuple
+
+from edgeopf.errors import InputError
+from edgeopf.files import decode
+from edgeopf.fleet import areas, edits, services
+from edgeopf.fleet.configs import node_configs
+from edgeopf.fleet.edits import Trace
+from edgeopf.fleet.plan import Outcome, Plan
+from edgeopf.fleet.roster import Roster, dump_roster
+from edgeopf.grid import Grid
+from edgeopf.node import records
+from edgeopf.node.broker import Broker, parse_url
+from edgeopf.node.config import MAX_CONFIG_BYTES, NodeConfig, Timing, read_config
+from edgeopf.node.config_writer import dump_config
+from edgeopf.node.tables import Table
+from edgeopf.node.topics import NAME_RULE, Topics, is_name, is_prefix
+from edgeopf.view import Settings
+
+FORMAT = 1
+RECORD = "provision.json"
+MAX_NODES = 10_000
+_GENERATED = re.compile(r"(nodes/|broker/)?[\w@][\w@.-]*", re.ASCII)
+
+Areas = int | Path | Literal["buses"]
+
+
+class Choices(NamedTuple):
+    """The options that a later run takes over unless it is given others."""
+
+    method: Literal["newton", "admm"] = "newton"
+    period_seconds: float = Timing().period_seconds
+    timeout_seconds: float = Timing().timeout_seconds
+    prefix: str = Topics().prefix
+    broker_dir: str = ""  # where the broker's files will be; empty: where they are written
+
+
+class _Record(NamedTuple):
+    """What the last run did."""
+
+    choices: Choices
+    area_count: int  # of an automatic split, or 0
+    hosts: areas.Hosts
+    traces: dict[str, Trace]
+
+
+def provision(
+    grid: Grid,
+    folder: Path,
+    url: str,
+    *,
+    insecure: bool = False,
+    split: Areas | None = None,
+    renew: Collection[str] = (),
+    **changes: Any,
+) -> tuple[list[NodeConfig], Outcome]:
+    """Write or update the folder. `changes` are fields of `Choices`."""
+    plan = Plan(folder)
+    last = _read_record(plan)
+    choices = _checked(last.choices._replace(**changes))
+    broker = _choose_broker(url, insecure, plan.notes)._replace(prefix=choices.prefix)
+    area_count, hosts = _choose_hosts(grid, split, last)
+    timing = Timing(choices.period_seconds, choices.timeout_seconds)
+    configs = node_configs(grid, broker, Settings(choices.method), timing, hosts)
+    if broker.tls:
+        from edgeopf.fleet.credentials import plan_credentials
+
+        plan_credentials(plan, [config.name for config in configs], broker.host, renew)
+    elif renew:
+        raise InputError("--renew has no credential to renew with --insecure")
+
+    traces = {}
+    for name, text in _generate(grid, configs, _broker_home(folder, choices)).items():
+        update = edits.update_toml if name.endswith(".toml") else edits.update_text
+        traces[name] = update(plan, name, text, last.traces.get(name))
+    for name in sorted(last.traces.keys() - traces.keys()):
+        edits.retire(plan, name, last.traces[name])
+    plan.put(RECORD, _dump_record(_Record(choices, area_count, hosts, traces)))
+    outcome = plan.apply()
+    outcome.notes.extend(_faults_in_edited_configs(folder, outcome))
+    return configs, outcome
+
+
+def _checked(choices: Choices) -> Choices:
+    problems: list[str] = []
+    options = {"--period": choices.period_seconds, "--timeout": choices.timeout_seconds}
+    table = Table(options, "", problems)
+    table.number("--period", low=0.01, high=86_400)
+    table.number("--timeout", low=0.1, high=3600)
+    if not is_prefix(choices.prefix):
+        problems.append(f"--prefix must be levels joined by '/', each of {NAME_RULE}")
+    if choices.broker_dir and not choices.broker_dir.startswith("/"):
+        problems.append("--broker-dir must be an absolute path")
+    if problems:
+        raise InputError(*problems)
+    return choices
+
+
+def _choose_broker(url: str, insecure: bool, notes: list[str]) -> Broker:
+    broker = parse_url(url)
+    if broker.username or broker.password:
+        raise InputError(
+            "the broker's URL must hold no user or password; for a broker that wants them, "
+            "add username and password_file to each config's [broker] table"
+        )
+    if insecure and broker.tls:
+        raise InputError("--insecure means no TLS, so the broker's URL must start with mqtt://")
+    if insecure:
+        notes.append("with --insecure, anyone who reaches the broker can command every node")
+    elif not broker.tls:
+        broker = parse_url(f"mqtts://{url.strip().rpartition('://')[2]}")
+        notes.append(f"the nodes will use TLS, at {broker}; plain MQTT needs --insecure")
+    return broker
+
+
+def _choose_hosts(grid: Grid, split: Areas | None, last: _Record) -> tuple[int, areas.Hosts]:
+    if split is None and last.area_count:
+        split = last.area_count
+    count, hosts = 0, areas.one_per_bus(grid.views)
+    if isinstance(split, int):
+        count, hosts = split, areas.split(grid.views, split, last.hosts)
+    elif isinstance(split, Path):
+        hosts = areas.read_map(split, grid.views)
+    elif split is None:
+        hosts = {bus: last.hosts.get(bus, name) for bus, name in hosts.items()}
+    if (nodes := len(set(hosts.values()))) > MAX_NODES:
+        raise InputError(f"{nodes:,} nodes are more than the limit of {MAX_NODES:,}: use --areas")
+    return count, hosts
+
+
+def _broker_home(folder: Path, choices: Choices) -> PurePosixPath:
+    home = PurePosixPath(choices.broker_dir or folder.resolve() / "broker")
+    if not str(home).isprintable() or str(home).endswith(" "):
+        raise InputError(f"Mosquitto's config cannot hold the path {str(home)!r}")
+    return home
+
+
+def _generate(grid: Grid, configs: Sequence[NodeConfig], home: PurePosixPath) -> dict[str, str]:
+    """Return the text of every file but the credentials."""
+    broker = configs[0].broker
+    files = {}
+    for config in configs:
+        text = dump_config(config._replace(broker=_with_credential(broker, config.name)))
+        if len(text.encode()) > MAX_CONFIG_BYTES:
+            raise InputError(f"{config.name} has too many buses for one config: use more areas")
+        files[f"nodes/{config.name}.toml"] = text
+    buses = {config.name: tuple(view.id for view in config.views) for config in configs}
+    roster = Roster(grid.name, _with_credential(broker, "monitor"), buses)
+    files["monitor.toml"] = dump_roster(roster)
+    files["edgeopf-node@.service"] = services.NODE_UNIT
+    files["broker/mosquitto.conf"] = services.mosquitto_config(broker, home)
+    files["broker/edgeopf-broker.service"] = services.broker_unit(home)
+    if broker.tls:
+        files["broker/acl"] = services.access_list(configs, Topics(broker.prefix))
+    return files
+
+
+def _with_credential(broker: Broker, name: str) -> Broker:
+    if not broker.tls:
+        return broker
+    return broker._replace(
+        ca_file=Path("ca.pem"), cert_file=Path(f"{name}.crt"), key_file=Path(f"{name}.key")
+    )
+
+
+def _faults_in_edited_configs(folder: Path, outcome: Outcome) -> list[str]:
+    """A user's device may belong to a generator that the case no longer has."""
+    backed_up = {Path(name).stem for name in outcome.written if name.startswith("replaced/")}
+    faults: list[str] = []
+    for name in outcome.written:
+        if name.startswith("nodes/") and Path(name).name in backed_up:
+            try:
+                read_config(folder / name)
+            except InputError as error:
+                faults += error.problems
+    return faults
+
+
+def _dump_record(record: _Record) -> str:
+    document = {
+        "format": FORMAT,
+        "choices": record.choices._asdict(),
+        "area_count": record.area_count,
+        "hosts": record.hosts,
+        "files": {name: trace._asdict() for name, trace in record.traces.items()},
+    }
+    return json.dumps(document, indent=1) + "\n"
+
+
+def _read_record(plan: Plan) -> _Record:
+    data, path = plan.read(RECORD), plan.folder / RECORD
+    if data is None:
+        return _Record(Choices(), 0, {}, {})
+    try:
+        document = records.loads(decode(data, str(path)))
+        if document["format"] <= FORMAT:
+            return _parse_record(document)
+    except (ValueError, LookupError, TypeError, AttributeError, OverflowError):
+        raise InputError(f"{path}: damaged; delete it and give all options again") from None
+    raise InputError(f"{path}: it needs a newer edgeopf; this one reads format {FORMAT}")
+
+
+def _parse_record(document: Any) -> _Record:
+    hosts = {int(bus): name for bus, name in document["hosts"].items()}
+    traces = {
+        name: Trace(file["digest"], {title: dict(keys) for title, keys in file["shared"].items()})
+        for name, file in document["files"].items()
+    }
+    # Both become paths of files that may be written or removed.
+    if not all(map(is_name, hosts.values())) or not all(map(_GENERATED.fullmatch, traces)):
+        raise ValueError("not a name")
+    choices = records.from_plain(Choices, document["choices"])
+    return _Record(choices, int(document["area_count"]), hosts, traces)

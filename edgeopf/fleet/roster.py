@@ -1,0 +1,62 @@
+"""The monitor's config: the broker, and which node hosts which buses."""
+
+import json
+from collections import Counter
+from collections.abc import Mapping
+from pathlib import Path
+from typing import NamedTuple
+
+from edgeopf.errors import InputError
+from edgeopf.node.broker import Broker, read_broker
+from edgeopf.node.config import FORMAT, load_toml
+from edgeopf.node.config_writer import dump_broker
+from edgeopf.node.tables import Table, shown
+from edgeopf.node.topics import NAME_RULE, is_name
+
+
+class Roster(NamedTuple):
+    grid: str
+    broker: Broker
+    buses: Mapping[str, tuple[int, ...]]  # by node
+
+
+def dump_roster(roster: Roster) -> str:
+    name = "".join(c if c.isprintable() else "?" for c in roster.grid)
+    head = f"format = {FORMAT}\ngrid = {json.dumps(name, ensure_ascii=False)}\n"
+    nodes = "".join(f'"{node}" = {list(buses)}\n' for node, buses in roster.buses.items())
+    return f"# For edgeopf monitor.\n{head}\n{dump_broker(roster.broker)}\n[nodes]\n{nodes}"
+
+
+def read_roster(path: Path) -> Roster:
+    """Read and check monitor.toml. The InputError lists every problem."""
+    document = load_toml(path)
+    if "node" in document and "nodes" not in document:
+        raise InputError(f"{path}: this is a node's config; the monitor reads monitor.toml")
+    problems: list[str] = []
+    top = Table(document, "", problems)
+    top.integer("format", low=1, high=FORMAT)
+    broker = read_broker(top.table("broker"), path.parent)
+    roster = Roster(top.text("grid", ""), broker, _read_nodes(top))
+    top.finish()
+    if problems:
+        raise InputError(*(f"{path}: {problem}" for problem in problems))
+    return roster
+
+
+def _read_nodes(top: Table) -> dict[str, tuple[int, ...]]:
+    listed = top.raw("nodes", {})
+    if not isinstance(listed, dict) or not listed:
+        top.fault("[nodes] must list each node's buses, as in: bus-1 = [1]")
+        return {}
+    nodes = {}
+    for name, buses in listed.items():
+        if not is_name(name):
+            top.fault(f"[nodes]: a name must be {NAME_RULE}, not {shown(name)}")
+        elif not (isinstance(buses, list) and buses and all(type(bus) is int for bus in buses)):
+            top.fault(f"[nodes]: {name} must be a list of bus ids, not {shown(buses)}")
+        else:
+            nodes[name] = tuple(buses)
+    for bus, count in Counter(bus for buses in nodes.values() for bus in buses).items():
+        if count > 1:
+            top.fault(f"[nodes]: bus {shown(bus)} is listed {count} times")
+    return nodes
