@@ -1,0 +1,135 @@
+"""The changes that operators publish, and the views that result from them."""
+
+from typing import Any, NamedTuple
+
+from edgeopf.errors import InputError
+from edgeopf.node import elements, records, terms
+from edgeopf.node.config import NodeConfig
+from edgeopf.node.elements import Field
+from edgeopf.node.tables import Table, shown
+from edgeopf.view import Generator, Line, View
+
+MAX_INPUT_BYTES = 65_536
+MEASUREMENT_PERIODS = 3
+_VOLTAGE = Field("vm_pu", "vm", low=0.5, high=1.5)
+_FLOW = (Field("p_mw", "p", "power"), Field("q_mvar", "q", "power"))
+
+_Element = View | Generator | Line
+
+
+class _Input(NamedTuple):
+    payload: bytes = b""
+    time: float = 0.0
+    changes: dict[str, Any] = {}  # noqa: RUF012 (never written)
+    switch: bool | None = None  # a line's `closed` or a generator's `in_service`
+    measured: dict[str, float] = {}  # noqa: RUF012
+
+
+_NO_INPUT = _Input()
+
+
+class Inputs:
+    """At most one input for each bus, generator and line of the config."""
+
+    def __init__(self, config: NodeConfig) -> None:
+        self._inputs: dict[tuple[str, str], _Input] = {}
+        self.reconfigure(config)
+
+    def reconfigure(self, config: NodeConfig) -> list[str]:
+        """Move to a new config. Return what is wrong with the inputs that no longer fit."""
+        self._config, self._lines = config, config.lines()
+        self._elements: dict[tuple[str, str], _Element] = {
+            **{("bus", str(view.id)): view for view in config.views},
+            **{("generator", str(g.row)): g for view in config.views for g in view.generators},
+            **{("line", str(row)): line for row, line in self._lines.items()},
+        }
+        problems: list[str] = []
+        earlier, self._inputs = self._inputs, {}
+        for key, old in earlier.items():
+            try:
+                self.update(*key, old.payload, old.time)
+            except InputError as error:
+                problems += error.problems
+        return problems
+
+    def update(self, kind: str, label: str, payload: bytes, time: float) -> bool:
+        """Take an input, or raise InputError. Return whether it moves a line's switch."""
+        element = self._elements.get((kind, label))
+        if element is None:
+            if not payload:
+                return False
+            raise InputError(f"input for {shown(f'{kind}/{label}')}, which this node does not have")
+        new = self._read(element, f"input for {kind} {label}", payload) if payload else _NO_INPUT
+        old = self._inputs.get((kind, label), _NO_INPUT)
+        self._inputs[kind, label] = new._replace(payload=payload, time=time)
+        return kind == "line" and new.switch != old.switch
+
+    def views(self) -> tuple[View, ...]:
+        """The buses and generators as they are now, with no lines."""
+        views = []
+        for view in self._config.views:
+            generators = tuple(
+                generator._replace(**own.changes)
+                for generator in view.generators
+                if (own := self._of("generator", generator.row)).switch is not False
+            )
+            changes = self._of("bus", view.id).changes
+            views.append(view._replace(**changes, generators=generators, lines=()))
+        return tuple(views)
+
+    def line_terms(self) -> dict[int, terms.LineTerms]:
+        found = {}
+        for row, line in self._lines.items():
+            own = self._of("line", row)
+            if own.switch is not None:
+                switch = terms.CLOSED_BY_INPUT if own.switch else terms.OPEN_BY_INPUT
+            elif row in self._config.open_lines:
+                switch = terms.OPEN_BY_CONFIG
+            else:
+                switch = terms.CLOSED_BY_CONFIG
+            found[row] = terms.LineTerms(line, switch, own.changes.get("rating", 0.0))
+        return found
+
+    def measurements(self, now: float) -> tuple[dict[int, float], dict[int, complex]]:
+        """Recent voltages by bus, and flows by line."""
+        since = now - MEASUREMENT_PERIODS * self._config.timing.period_seconds
+        recent = [(int(key[1]), i.measured) for key, i in self._inputs.items() if i.time >= since]
+        voltages = {bus: seen["vm"] for bus, seen in recent if "vm" in seen}
+        return voltages, {row: complex(seen["p"], seen["q"]) for row, seen in recent if "p" in seen}
+
+    def _of(self, kind: str, label: int) -> _Input:
+        return self._inputs.get((kind, str(label)), _NO_INPUT)
+
+    def _read(self, element: _Element, where: str, payload: bytes) -> _Input:
+        if len(payload) > MAX_INPUT_BYTES:
+            raise InputError(f"{where}: larger than the limit of {MAX_INPUT_BYTES:,} bytes")
+        try:
+            table = Table(records.loads(payload), where, [])
+        except ValueError as error:
+            raise InputError(f"{where}: not valid JSON: {error}") from None
+        table.integer("format", 1, 1, 1)
+        new = self._read_keys(element, table)
+        table.finish()
+        if not table.problems:
+            for text in elements.crossed_limits(element._replace(**new.changes)):
+                table.fault(text)
+        if table.problems:
+            raise InputError(*table.problems[:8])
+        return new
+
+    def _read_keys(self, element: _Element, table: Table) -> _Input:
+        def read(*fields: Field) -> dict[str, Any]:
+            return elements.read_changes(table, fields, self._config.base_mva)
+
+        def switch(key: str) -> bool | None:
+            return table.flag(key, True) if key in table else None
+
+        if isinstance(element, View):
+            return _Input(changes=read(*elements.BUS), measured=read(_VOLTAGE))
+        if isinstance(element, Generator):
+            changes = read(*elements.GENERATOR) | elements.read_costs(table, self._config.base_mva)
+            return _Input(changes=changes, switch=switch("in_service"))
+        flow = read(*_FLOW)
+        if len(flow) == 1:
+            table.fault("p_mw and q_mvar go together")
+        return _Input(changes=read(elements.RATING), switch=switch("closed"), measured=flow)

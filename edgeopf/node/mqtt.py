@@ -1,0 +1,201 @@
+"""A connection to the broker that looks after itself, driven by `poll` from one thread."""
+
+import os
+import select
+import socket
+import ssl
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+from paho.mqtt.client import Client, MQTTMessage
+from paho.mqtt.enums import CallbackAPIVersion
+
+from edgeopf.errors import InputError
+from edgeopf.files import read_text
+from edgeopf.node.broker import MAX_PAYLOAD_BYTES, Broker
+
+KEEPALIVE_SECONDS = 10
+CONNECT_SECONDS = 3.0  # the longest that `poll` blocks on each step of connecting
+RETRY_SECONDS = (0.05, 0.5)  # the first pause between attempts, and the longest
+BURST = 32  # packets read in one `poll`
+MAX_PACKET_BYTES = 1 << 19
+MAX_QUEUED = 1000  # messages that may wait for a socket that takes nothing
+
+Message = tuple[str, bytes, bool]  # topic, payload, whether it is a retained one replayed
+
+
+def tls_context(broker: Broker) -> ssl.SSLContext:
+    """Load the broker section's certificates, or raise InputError."""
+    where = broker.ca_file
+    try:
+        context = ssl.create_default_context(cafile=broker.ca_file)
+        if broker.cert_file:
+            where = broker.cert_file
+            context.load_cert_chain(broker.cert_file, broker.key_file, password=b"")
+    except OSError as error:
+        cause = getattr(error, "reason", None) or error.strerror
+        need = "a PEM certificate" + ("" if where is broker.ca_file else " with its plain key")
+        raise InputError(f"{where}: cannot load it as {need} ({cause})") from None
+    return context
+
+
+class _BoundedClient(Client):
+    """Cuts a huge message short as it arrives. paho would hold all of it, up to 256 MiB."""
+
+    def _sock_recv(self, bufsize: int) -> bytes:
+        if bufsize == 1:  # the fixed header comes a byte at a time
+            return super()._sock_recv(1)
+        del self._in_packet["packet"][MAX_PACKET_BYTES:]
+        return super()._sock_recv(min(bufsize, MAX_PAYLOAD_BYTES))
+
+
+class Connection:
+    """`ready` says that it is connected and subscribed; `error` says why it last was not.
+
+    `sessions` counts the times that it became ready.
+    """
+
+    def __init__(
+        self,
+        broker: Broker,
+        name: str,
+        filters: Sequence[str],
+        will: tuple[str, str] | None = None,
+    ) -> None:
+        self.broker = broker
+        self.ready = False
+        self.error = ""
+        self.sessions = 0
+        self._filters = [(topic, 0) for topic in filters]
+        self._inbox: list[Message] = []
+        self._queued = 0
+        self._retry_at = self._tend_at = 0.0
+        self._pause = RETRY_SECONDS[0]
+        self._explained = False
+        # Whoever knows a client's id can evict it, so the id is random and never published.
+        self._client = client = _BoundedClient(
+            CallbackAPIVersion.VERSION2, f"{name}-{os.urandom(8).hex()}"
+        )
+        client.connect_timeout = CONNECT_SECONDS
+        client.on_socket_open = _send_without_delay
+        client.on_connect, client.on_subscribe = self._on_connect, self._on_subscribe
+        client.on_disconnect, client.on_message = self._on_disconnect, self._on_message
+        if broker.tls:
+            client.tls_set_context(tls_context(broker))
+        if broker.username:
+            file = broker.password_file
+            password = read_text(file, 4096).strip("\n") if file else broker.password
+            client.username_pw_set(broker.username, password)
+        if will:
+            client.will_set(*will, retain=True)
+
+    def publish(self, topic: str, payload: bytes | str, retain: bool = False) -> None:
+        """Send at most once. Nothing is kept for a broker that is away."""
+        if not self.ready:
+            return
+        self._queued = self._queued + 1 if self._client.want_write() else 0
+        if self._queued < MAX_QUEUED:
+            self._client.publish(topic, payload, 0, retain)
+
+    def resubscribe(self) -> None:
+        """Have the broker replay the retained messages."""
+        if self.ready:
+            self._client.subscribe(self._filters)
+
+    def poll(self, timeout: float, wake: int | None = None) -> list[Message]:
+        """Wait for messages, or for the descriptor `wake` to be readable. May return early."""
+        others: list[Any] = [] if wake is None else [wake]
+        now = time.monotonic()
+        if self._client.socket() is None and now >= self._retry_at:
+            self._connect()
+        if self._client.socket() is None:
+            select.select(others, [], [], max(min(timeout, self._retry_at - now), 0))
+            return []
+        self._exchange(min(max(timeout, 0), 1.0), others)
+        if now >= self._tend_at:
+            self._tend_at = now + 1
+            self._client.loop_misc()
+        messages, self._inbox = self._inbox, []
+        return messages
+
+    def close(self) -> None:
+        """Send what is queued and leave, so that the will is not published."""
+        deadline = time.monotonic() + 1
+        self._client.disconnect()
+        while (own := self._client.socket()) and time.monotonic() < deadline:
+            select.select([], [own], [], 0.1)
+            self._client.loop_write()
+        self.ready = False
+
+    def _exchange(self, timeout: float, others: list[Any]) -> None:
+        client = self._client
+        own: Any = client.socket()
+        writers = [own] if client.want_write() else []
+        held = self.broker.tls and own.pending()
+        readable, writable, _ = select.select([own, *others], writers, [], 0 if held else timeout)
+        if writable:
+            client.loop_write()
+        if not held and own not in readable:
+            return
+        # With a queue at the socket, one more read is cheaper than one more turn of the loop.
+        for _ in range(BURST):
+            count = len(self._inbox)
+            if client.loop_read() or len(self._inbox) == count:
+                break
+        if hasattr(socket, "TCP_QUICKACK"):  # a broker that uses Nagle's algorithm waits for it
+            with suppress(OSError):
+                own.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
+
+    def _connect(self) -> None:
+        self._explained = False
+        try:
+            self._client.connect(self.broker.host, self.broker.port, KEEPALIVE_SECONDS)
+        except ssl.SSLCertVerificationError as error:
+            self._fail(f"the certificate of {self.broker} is not trusted: {error.verify_message}")
+        except OSError as error:
+            self._fail(f"cannot reach the broker at {self.broker}: {error.strerror or error}")
+
+    def _fail(self, reason: str) -> None:
+        self.ready = False
+        if not self._explained:
+            self.error, self._explained = reason, True
+            self._retry_at = time.monotonic() + self._pause
+            self._pause = min(2 * self._pause, RETRY_SECONDS[1])
+
+    def _on_connect(self, client: Client, _: Any, flags: Any, reason: Any, properties: Any) -> None:
+        if reason.is_failure:
+            self._fail(f"the broker at {self.broker} refused the connection: {reason}")
+        else:
+            client.subscribe(self._filters)
+
+    def _on_subscribe(
+        self, client: Client, _: Any, mid: int, reasons: Any, properties: Any
+    ) -> None:
+        if any(reason.is_failure for reason in reasons):
+            self._fail(f"the broker at {self.broker} refused a subscription")
+            client.disconnect()
+        elif not self.ready:
+            self.ready, self.error, self._pause = True, "", RETRY_SECONDS[0]
+            self.sessions += 1
+
+    def _on_disconnect(self, *_: Any) -> None:
+        if self.ready:
+            self._fail(f"lost the broker at {self.broker}")
+        else:
+            hint = "this client's certificate" if self.broker.tls else "clients without TLS"
+            self._fail(f"the broker at {self.broker} hung up; does it accept {hint}?")
+
+    def _on_message(self, client: Client, _: Any, message: MQTTMessage) -> None:
+        with suppress(UnicodeDecodeError):
+            self._inbox.append((message.topic, bytes(message.payload), message.retain))
+
+
+def _send_without_delay(client: Client, _: Any, own: Any) -> None:
+    with suppress(OSError):
+        own.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+
+
+def random_nonce() -> int:
+    return int.from_bytes(os.urandom(4)) or 1

@@ -1,0 +1,86 @@
+"""What a node knows of one neighbouring node."""
+
+from struct import Struct
+
+from edgeopf._core.wire import MAX_BYTES, WireError
+from edgeopf.node.frames import BEGIN, QUIT, TERMS, Record
+from edgeopf.node.link import Link
+from edgeopf.node.tables import MAX_ID
+from edgeopf.node.terms import Settlement, Terms, settle
+
+MAX_EARLY_BYTES = MAX_BYTES + (1 << 20)
+_RECORD_COST = 128  # bytes that Python needs to keep a record, beside its payload
+_BEGIN = Struct("<QQ")  # round, step or 0
+_QUIT = Struct("<Q?")  # round, whether the solve failed
+
+
+class Neighbour:
+    """All but the neighbour's last terms is forgotten when the link's session ends."""
+
+    def __init__(self, name: str, link: Link, mine: Terms) -> None:
+        self.name, self.link = name, link
+        self._mine = mine
+        self._theirs: Terms | None = None
+        self.settlement: Settlement = settle(mine, None, name)
+        self.new_session()
+
+    def new_session(self) -> None:
+        self.session = self.link.session
+        self.introduced = False  # its terms have come in this session
+        self.round = self.step = 0  # the round that it is in, if it wants this node there
+        self.waiting = False  # this node has not yet taken up that round
+        self.invited = 0  # the round that this node has told it of
+        self._early: list[Record] = []
+        self._early_bytes = 0
+        self.link.send(TERMS, 0, self._mine.encode())
+
+    @property
+    def joined(self) -> bool:
+        """Whether the two nodes can, and must, solve together."""
+        return self.introduced and bool(self.settlement.agreed)
+
+    def propose(self, mine: Terms) -> None:
+        if mine != self._mine:
+            self._mine = mine
+            self.settlement = settle(mine, self._theirs, self.name)
+            self.link.send(TERMS, 0, mine.encode())
+
+    def invite(self, number: int, step: int) -> None:
+        if self.invited != number:
+            self.invited = number
+            self.link.send(BEGIN, 0, _BEGIN.pack(number, step))
+
+    def quit(self, number: int, failed: bool) -> None:
+        if self.invited == number:
+            self.link.send(QUIT, 0, _QUIT.pack(number, failed))
+
+    def take_terms(self, payload: bytes) -> None:
+        self._theirs, self.introduced = Terms.decode(payload), True
+        self.settlement = settle(self._mine, self._theirs, self.name)
+
+    def take_begin(self, payload: bytes) -> None:
+        number, step = _BEGIN.unpack(payload) if len(payload) == _BEGIN.size else (0, 0)
+        if not 0 < number <= MAX_ID or step > MAX_ID or not self.introduced:
+            raise WireError("malformed", "a round's start that is out of range or out of turn")
+        self.take_early()
+        self.round, self.step, self.waiting = number, step, True
+
+    def take_quit(self, payload: bytes) -> tuple[int, bool]:
+        """Return the round that the neighbour has left, and whether its solve failed."""
+        if len(payload) != _QUIT.size:
+            raise WireError("malformed", f"a round's end of {len(payload)} bytes")
+        self.take_early()
+        self.round, self.waiting = 0, False
+        number, failed = _QUIT.unpack(payload)
+        return number, failed
+
+    def keep(self, record: Record) -> None:
+        """Hold a record until this node's agents for its round exist."""
+        self._early.append(record)
+        self._early_bytes += len(record[2]) + _RECORD_COST
+        if self._early_bytes > MAX_EARLY_BYTES:
+            raise WireError("overflow", "too many messages ahead of their solve")
+
+    def take_early(self) -> list[Record]:
+        early, self._early, self._early_bytes = self._early, [], 0
+        return early

@@ -1,0 +1,102 @@
+"""An outcome as the JSON of docs/protocol.md."""
+
+import math
+from typing import Any
+
+from edgeopf.node.config import NodeConfig
+from edgeopf.node.dispatcher import STATUSES, Verdict
+from edgeopf.node.engine import Outcome
+from edgeopf.node.records import dumps, to_plain
+from edgeopf.view import Violation
+
+FORMAT = 1
+MAX_REASONS = 20
+HISTORY_POINTS = 50
+
+
+def status_of(outcome: Outcome) -> str:
+    return max((verdict.status for verdict in outcome.verdicts), key=STATUSES.index)
+
+
+def reasons_of(outcome: Outcome) -> list[str]:
+    own = (reason for verdict in outcome.verdicts for reason in verdict.reasons)
+    return list(dict.fromkeys([*outcome.reasons, *own]))[:MAX_REASONS]
+
+
+def payloads(
+    config: NodeConfig, boot: str, outcome: Outcome, devices: list[dict[str, Any]]
+) -> list[str]:
+    """The result, in as many parts as the broker's limit needs. One bus is never split."""
+    verdicts = outcome.verdicts
+    head = {
+        "format": FORMAT,
+        "node": config.name,
+        "boot": boot,
+        "method": config.settings.method,
+        "base_mva": config.base_mva,
+        "round": outcome.round,
+        "step": outcome.step or None,
+        "status": status_of(outcome),
+        "degraded": any(verdict.degraded for verdict in verdicts),
+        "late": outcome.seconds > config.timing.period_seconds,
+        "reasons": reasons_of(outcome),
+        "dispatched": all(verdict.usable for verdict in verdicts),
+        "iterations": max(verdict.answer.iterations for verdict in verdicts),
+        "solve_seconds": outcome.seconds,
+        "devices": devices,
+    }
+    room = config.broker.max_payload_bytes - len(dumps(head)) - 32
+    parts: list[dict[str, list[Any]]] = []
+    left = 0
+    for verdict in verdicts:
+        tables = _tables(config, verdict)
+        size = len(dumps(tables)) if len(verdicts) > 1 else 0
+        if not parts or size > left:
+            parts.append({key: [] for key in tables})
+            left = room
+        for key, rows in tables.items():
+            parts[-1][key] += rows
+        left -= size
+    return [
+        dumps(head | {"part": number, "parts": len(parts)} | part)
+        for number, part in enumerate(parts, start=1)
+    ]
+
+
+def _tables(config: NodeConfig, verdict: Verdict) -> dict[str, list[Any]]:
+    base, answer = config.base_mva, verdict.answer
+    stride = len(answer.history) // HISTORY_POINTS + 1
+    brief = answer._replace(memory=(), history=answer.history[::-stride][::-1])
+    bus = {
+        "id": answer.id,
+        "name": config.bus_names.get(answer.id),
+        "status": verdict.status,
+        "vm": answer.vm,
+        "va_deg": _finite(math.degrees(answer.va)),
+        "price_p": _finite(answer.price_p / base),
+        "price_q": _finite(answer.price_q / base),
+        "view": to_plain(verdict.view),
+        "answer": to_plain(brief),
+    }
+    generators = [
+        {"row": row, "bus": answer.id, "pg_mw": _finite(p * base), "qg_mvar": _finite(q * base)}
+        for row, p, q in answer.outputs
+    ]
+    violations = [_violation(violation, base) for violation in answer.violations]
+    return {"buses": [bus], "generators": generators, "violations": violations}
+
+
+def _finite(number: float) -> float | None:
+    """A solve that diverged may leave numbers that overflow in engineering units."""
+    return number if math.isfinite(number) else None
+
+
+def _violation(violation: Violation, base_mva: float) -> dict[str, Any]:
+    units = {
+        "p": ("MW", base_mva),
+        "q": ("Mvar", base_mva),
+        "rating": ("MVA", base_mva),
+        "angle": ("degrees", math.degrees(1)),
+    }
+    unit, scale = units.get(violation.kind.partition("_")[0], ("p.u.", 1.0))
+    return violation._asdict() | {"amount": _finite(violation.amount * scale), "unit": unit}

@@ -1,0 +1,241 @@
+"""The loop that joins the engine to the broker, the devices, the clock and the config file."""
+
+import logging
+import os
+import time
+from contextlib import suppress
+from math import inf
+from pathlib import Path
+
+from edgeopf.errors import InputError
+from edgeopf.node import results
+from edgeopf.node.config import NodeConfig, read_config
+from edgeopf.node.devices import Devices
+from edgeopf.node.engine import Engine, Outcome, Phase
+from edgeopf.node.journal import Journal
+from edgeopf.node.mqtt import Connection, Message, random_nonce
+from edgeopf.node.presence import Presence
+from edgeopf.node.records import dumps, loads
+from edgeopf.node.tables import Table
+from edgeopf.node.topics import Topics
+
+CHORE_SECONDS = 0.1  # between looks at the status, the log and the config file
+RIVAL_WAIT_SECONDS = 0.3  # for an answer from another process that may have this node's name
+DEVICE_SECONDS = 0.05  # between looks at devices that keep the loop waiting
+
+log = logging.getLogger(__name__)
+
+
+class Service:
+    """`stop` and `reload` may be called from a signal handler."""
+
+    def __init__(self, path: Path, dry_run: bool = False) -> None:
+        self._path, self._dry_run = path, dry_run
+        self._stamp = self._file_stamp()
+        config, now = self._read(), time.monotonic()
+        self._topics = topics = Topics(config.broker.prefix)
+        self._link_prefix = topics.link(config.name, "")
+        self._presence = Presence(config.name, now)
+        will = topics.status(config.name), dumps(self._presence.bare("offline"))
+        self._connection = Connection(config.broker, config.name, topics.read_by(config.name), will)
+        self._engine = Engine(config, random_nonce, now)
+        self._journal = Journal()
+        self._alarm, self._bell = os.pipe()
+        for descriptor in (self._alarm, self._bell):
+            os.set_blocking(descriptor, False)
+        self._devices = Devices(config.devices, config.base_mva, self._ring)
+        self._running, self._rung, self._linked = True, False, False
+        self._sessions = self._reading = 0  # the broker's sessions seen; the round being measured
+        self._writing: Outcome | None = None
+        self._published: tuple[int, list[str]] = 0, []  # the last step, and its result
+        self._chores_at, self._links_at, self._overdue = now, inf, inf
+
+    def stop(self) -> None:
+        self._running = False
+        self._ring()
+
+    def reload(self) -> None:
+        self._stamp = None
+
+    def run(self) -> None:
+        config = self._engine.config
+        log.info("node %s starts with %d bus(es)", config.name, len(config.views))
+        try:
+            while self._running:
+                self._turn()
+            self._publish_status(dumps(self._presence.bare("stopped")))
+            log.info("node %s stops", config.name)
+        finally:
+            self._devices.close()
+            self._connection.close()
+
+    def _turn(self) -> None:
+        engine, connection = self._engine, self._connection
+        deadline = min(self._chores_at, self._deadline() if self._linked else inf)
+        messages = connection.poll(deadline - time.monotonic(), self._alarm)
+        now = time.monotonic()
+        if self._rung or not messages:
+            self._rung = False
+            with suppress(BlockingIOError):
+                os.read(self._alarm, 4096)
+        if connection.sessions != self._sessions:
+            self._greet(now)
+        for message in messages:
+            self._route(message, now)
+        if self._linked:
+            if engine.phase is Phase.MEASURE or engine.outcomes or self._writing:
+                self._tend_devices(now)
+            for name, frame in engine.advance(now):
+                connection.publish(self._topics.link(name, engine.config.name), frame)
+        if now >= self._chores_at:
+            self._do_chores(now)
+
+    def _deadline(self) -> float:
+        engine = self._engine
+        if engine.phase is Phase.MEASURE or engine.outcomes or self._writing:
+            if not self._devices.busy:
+                return -inf
+            return min(engine.deadline(), time.monotonic() + DEVICE_SECONDS)
+        return engine.deadline()
+
+    def _ring(self) -> None:
+        with suppress(BlockingIOError):
+            os.write(self._bell, b"\0")
+        self._rung = True
+
+    def _greet(self, now: float) -> None:
+        self._sessions = self._connection.sessions
+        self._engine.connected(now)
+        self._presence.repeat()
+        self._links_at = min(self._links_at, now)
+        self._chores_at = now
+
+    def _route(self, message: Message, now: float) -> None:
+        (topic, payload, replayed), engine = message, self._engine
+        if topic == self._topics.status(engine.config.name):
+            self._presence.hear(payload, replayed, now)
+            self._chores_at = now
+        elif topic.startswith(self._link_prefix) or topic == self._topics.step():
+            if replayed:
+                engine.drops["stale"] += 1
+            elif not topic.startswith(self._link_prefix):
+                self._take_step(payload, now)
+            elif self._linked:
+                engine.receive(topic[len(self._link_prefix) :], payload, now)
+        else:
+            kind, label = topic.split("/")[-2:]
+            try:
+                engine.take_input(kind, label, payload, now, replayed)
+            except InputError as error:
+                self._refuse("; ".join(error.problems), now)
+
+    def _refuse(self, text: str, now: float) -> None:
+        self._engine.drops["bad_input"] += 1
+        self._journal.refusal(text, now)
+
+    def _take_step(self, payload: bytes, now: float) -> None:
+        if not self._engine.config.timing.stepped:
+            return
+        try:
+            table = Table(loads(payload[:1024]), "step", [])
+        except ValueError as error:
+            return self._refuse(f"step: not valid JSON: {error}", now)
+        step = table.integer("step", low=1)
+        if table.problems:
+            self._refuse(table.problems[0], now)
+        elif step == self._published[0] and self._engine.phase is Phase.IDLE:
+            self._publish_result()
+        else:
+            self._engine.take_step(step, now)
+
+    def _tend_devices(self, now: float) -> None:
+        """Take the next step of: write set-points, publish the result, read, start solving."""
+        engine, devices = self._engine, self._devices
+        if devices.busy:
+            return
+        if self._writing:
+            outcome, self._writing = self._writing, None
+            parts = results.payloads(engine.config, self._presence.boot, outcome, devices.report())
+            self._published = outcome.step, parts
+            self._publish_result()
+            self._journal.outcome(outcome)
+        elif engine.outcomes:
+            self._writing = engine.outcomes.pop(0)
+            devices.write(verdict.answer for verdict in self._writing.verdicts if verdict.usable)
+            self._overdue = now + 2 * engine.config.timing.period_seconds
+        elif self._reading != engine.round:
+            self._reading = engine.round
+            devices.start_read()
+        else:
+            engine.measured(devices.snapshot(engine.views), now)
+
+    def _publish_result(self) -> None:
+        for part in self._published[1]:
+            self._connection.publish(self._topics.result(self._engine.config.name), part)
+
+    def _publish_status(self, status: str) -> None:
+        self._connection.publish(self._topics.status(self._engine.config.name), status, True)
+
+    def _do_chores(self, now: float) -> None:
+        engine, timing = self._engine, self._engine.config.timing
+        self._chores_at = now + CHORE_SECONDS
+        if self._connection.ready and (status := self._presence.news(engine, now)):
+            self._publish_status(status)
+        if not self._linked:
+            self._link_when_safe(now)
+        if now >= self._overdue and not timing.stepped and not self._devices.busy:
+            self._overdue = now + timing.period_seconds
+            self._devices.write(())
+            self._journal.overdue(engine)
+        if (stamp := self._file_stamp()) != self._stamp and not self._writing:
+            self._stamp = stamp
+            self._reconfigure(now)
+        self._journal.review(self._engine, self._connection, now)
+
+    def _link_when_safe(self, now: float) -> None:
+        """Wait for the retained inputs, which precede the echo of the status, and for rivals."""
+        presence = self._presence
+        if not presence.heard_self:
+            wait = self._engine.config.timing.timeout_seconds
+        else:
+            wait = RIVAL_WAIT_SECONDS if presence.contested else 0.0
+        if now >= self._links_at + wait:
+            if not presence.heard_self:
+                log.warning("the broker does not return this node's status: check its ACL")
+            self._linked = True
+            self._engine.connected(now)
+
+    def _file_stamp(self) -> tuple[int, ...] | None:
+        try:
+            file = self._path.stat()
+        except OSError:
+            return ()
+        return file.st_ino, file.st_mtime_ns, file.st_size
+
+    def _read(self) -> NodeConfig:
+        config = read_config(self._path)
+        if self._dry_run:
+            return config._replace(devices=config.devices._replace(dry_run=True))
+        return config
+
+    def _reconfigure(self, now: float) -> None:
+        old = self._engine.config
+        try:
+            config = self._read()
+        except InputError as error:
+            for problem in error.problems[:20]:
+                log.error("keeping the old config: %s", problem)
+            return
+        if (config.name, config.broker) != (old.name, old.broker):
+            log.warning("a new node name or [broker] table takes effect at the next start")
+            config = config._replace(name=old.name, broker=old.broker)
+        if config == old:
+            return
+        log.info("the config has changed")
+        for problem in self._engine.reconfigure(config, now):
+            log.warning("dropped: %s", problem)
+        self._engine.outcomes.clear()
+        self._connection.resubscribe()  # inputs may be waiting for elements that are new
+        if (config.devices, config.base_mva) != (old.devices, old.base_mva):
+            self._devices.close()
+            self._devices = Devices(config.devices, config.base_mva, self._ring)
