@@ -65,7 +65,8 @@ def run(args: argparse.Namespace) -> int:
             say(f"note: {note}")
     try:  # the files come first, as a reader may close the pipe; if they fail, it is still printed
         if args.out:
-            formats.write_result(result, case, args.out)
+            for notice in formats.write_result(result, case, args.out):
+                say(f"warning: {notice}")
         if args.report:
             from edgeopf.report.solution import solution_page
 
@@ -85,7 +86,7 @@ def check_destination(path: Path) -> None:
 
 def _check_destinations(args: argparse.Namespace) -> None:
     if args.out:
-        formats.check_output(args.out)
+        formats.check_output(args.out, args.case)
     taken = {"the case": args.case}
     for role, path in (("--out", args.out), ("--report", args.report)):
         if path is None:

@@ -65,10 +65,10 @@ class Describer:
         if family == "bus" and (label := self._grid.bus_names.get(element)):
             return f"bus {element} ({label})"
         if family == "generator" and element in self._generator_buses:
-            label = getattr(self._grid, "generator_names", {}).get(element, f"generator {element}")
+            label = self._grid.generator_names.get(element, f"generator {element}")
             return f"{label} at bus {self._generator_buses[element]}"
         if family == "branch" and (line := self._lines.get(element)):
-            label = getattr(self._grid, "branch_names", {}).get(element, f"branch {element}")
+            label = self._grid.branch_names.get(element, f"branch {element}")
             return f"{label} (bus {line.from_bus} to {line.to_bus})"
         return f"{family} {element}"
 
