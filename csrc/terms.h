@@ -1,0 +1,44 @@
+/* What the pieces of a bus's Lagrangian have in common: the variables, and the scales. */
+#ifndef EDGEOPF_TERMS_H
+#define EDGEOPF_TERMS_H
+
+#include "front.h"
+#include "limit.h"
+#include "model.h"
+double eo_tune(int k, double fallback);
+
+/* The four variables of a bus: the order within each block and vector. */
+enum { EO_ANGLE, EO_MAGNITUDE, EO_PRICE_P, EO_PRICE_Q };
+
+/* A bus's variables. The bus and each neighbour that follows it keep equal copies, by applying
+ * the same steps. */
+typedef struct {
+    double x[4], dx[4];
+    double v_min, v_max;
+} eo_point;
+
+typedef struct {
+    double power;   /* a typical bus load */
+    double price;   /* a typical marginal cost, in the user's money */
+    double cost;    /* what a cost in the user's money is multiplied by */
+    double penalty; /* on violations; zero while the limits are hard */
+} eo_scales;
+
+/* What breaking a limit costs, for each unit of power. A voltage or angle counts as ten typical
+ * loads for each p.u. or radian. The order makes equipment limits the last to give way, and load
+ * is shed only where no power flow exists. */
+#define EO_VOLTAGE_WEIGHT 10.0
+#define EO_RATING_WEIGHT 1.0
+#define EO_GENERATOR_WEIGHT 10.0
+#define EO_BALANCE_WEIGHT 100.0
+
+/* Bounds this close, relative to their scale, fix their variable. */
+#define EO_NARROW 1e-9
+
+/* The value nearest to x that keeps `margin` of the range (or of `scale`, if less) from each bound. */
+static inline double eo_inside(double x, double lower, double upper, double margin, double scale) {
+    const double room = margin * eo_min(upper - lower, scale);
+    return eo_min(eo_max(x, lower + room), upper - room);
+}
+
+#endif
