@@ -114,9 +114,15 @@ def _aligned_entries(present: AoT, wanted: list[dict[str, Any]]) -> AoT:
         return str(entry.get("id", entry.get("row")))
 
     known = {label(entry): entry for entry in present}
+    # A comment above the next table, such as a user's device, is parsed as the last entry's.
+    body, remarks = present[-1].value.body, []
+    while body and body[-1][0] is None:
+        remarks.append(body.pop()[1])
     entries = tomlkit.aot()
     for values in wanted:
         entry = known.get(label(values), tomlkit.table())
         _align(entry, values)
         entries.append(entry)
+    for remark in reversed(remarks):
+        entries[-1].add(remark)
     return entries
