@@ -1,32 +1,27 @@
 """Solve a grid: build one agent for each bus, carry their messages, and judge their answers."""
 
-import gc
 import math
 import os
-import time
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any, Literal, get_args
 
-from edgeopf._core import agent_type, local
-from edgeopf._core.agent import Agent
 from edgeopf.errors import InputError
 from edgeopf.formats import load
 from edgeopf.grid import Case, Grid, build
 from edgeopf.grid.columns import Bus
+from edgeopf.in_process import Listener, solve_in_process
 from edgeopf.result import Result, assemble
 from edgeopf.result.records import OutOfService
 from edgeopf.result.starts import starts_from
-from edgeopf.view import Answer, Form, Method, Progress, Settings, View
+from edgeopf.view import Answer, Form, Method, Settings
 
 Transport = Literal["local", "mqtt"]
 Start = Result | str | os.PathLike[str]
-Listener = Callable[[Progress], None]
 
 MAX_ITERATIONS = 10**9
-PROGRESS_SECONDS = 0.1
 
 
 def solve(
@@ -159,45 +154,6 @@ def _read_start(start: Start | None, grid: Grid) -> dict[int, Answer]:
     if not isinstance(start, str | os.PathLike):
         raise InputError(f"a start must be a Result or its file, not a {type(start).__name__}")
     return starts_from(Result.read(start), grid, os.fspath(start))
-
-
-def solve_in_process(
-    views: Sequence[View],
-    settings: Settings,
-    starts: Mapping[int, Answer] | None = None,
-    progress: Listener | None = None,
-) -> tuple[list[Answer], float]:
-    """Return the agents' answers, and the seconds from building the agents to having them."""
-    make_agent, start_of = agent_type(settings.method), (starts or {}).get
-    was_collecting = gc.isenabled()
-    gc.disable()  # agents and answers hold no cycles, so a collection would find nothing
-    try:
-        began = time.perf_counter()
-        agents = [make_agent(view, settings, start_of(view.id)) for view in views]
-        local.run(agents, _Ticker(agents, progress) if progress else None)
-        answers = [agent.answer() for agent in agents]
-        return answers, time.perf_counter() - began
-    finally:
-        if was_collecting:
-            gc.enable()
-
-
-class _Ticker:
-    """Passes on the progress of an island that is still at work, a few times a second."""
-
-    def __init__(self, agents: Sequence[Agent], listener: Listener) -> None:
-        self._agents, self._listener = agents, listener
-        self._root: Agent | None = None
-        self._due = time.monotonic() + PROGRESS_SECONDS
-
-    def __call__(self) -> None:
-        if time.monotonic() < self._due:
-            return
-        if self._root is None or self._root.done:
-            self._root = next((a for a in self._agents if a.progress() and not a.done), None)
-        if self._root and (latest := self._root.progress()):
-            self._listener(latest)
-        self._due = time.monotonic() + PROGRESS_SECONDS
 
 
 def with_out_of_service(result: Result, case: Case) -> Result:

@@ -19,6 +19,7 @@ COMMANDS = {
     "provision": "write the configs and credentials of a field deployment",
     "node": "run one device's controller",
     "monitor": "watch a running deployment",
+    "bench": "measure the kernels on this device",
 }
 
 EXIT_STATUSES = (

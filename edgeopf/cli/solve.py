@@ -9,7 +9,9 @@ from edgeopf.cli.frame import say
 from edgeopf.cli.progress import ProgressLine
 from edgeopf.errors import InputError
 from edgeopf.files import write_atomically
+from edgeopf.grid import Grid
 from edgeopf.report.text import summary
+from edgeopf.result import Result
 from edgeopf.view import Form, Method
 
 
@@ -68,12 +70,17 @@ def run(args: argparse.Namespace) -> int:
             for notice in formats.write_result(result, case, args.out):
                 say(f"warning: {notice}")
         if args.report:
-            from edgeopf.report.solution import solution_page
-
-            write_atomically(args.report, solution_page(result, grid))
+            write_report(args.report, result, grid)
     finally:
         print(result.to_json() if args.json else summary(result))
     return 0 if result.status == "optimal" else 1
+
+
+def write_report(path: Path, result: Result, grid: Grid) -> None:
+    """Write a result's HTML page."""
+    from edgeopf.report.solution import solution_page  # its layout needs scipy, a slow import
+
+    write_atomically(path, solution_page(result, grid))
 
 
 def check_destination(path: Path) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from operator import attrgetter
 
 from edgeopf.cli.frame import printable
-from edgeopf.report.units import counted, data_size, decimals_for, duration, fixed, number
+from edgeopf.report.units import columns, counted, data_size, decimals_for, duration, fixed, number
 from edgeopf.result.records import Finding, Result
 
 MAX_ROWS = 12
@@ -69,14 +69,6 @@ def check_outcome(result: Result) -> str:
     if check.replayed:
         return "passed, by a power flow of the set-points"
     return f"passed, with a largest mismatch of {check.mismatch_pu:.0e} p.u."
-
-
-def columns(rows: Sequence[Sequence[str]], *, labelled: bool = False) -> list[str]:
-    """Align cells to the right; if the rows are labelled, the first column to the left."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    sides = ["<" if labelled else ">", *">" * (len(widths) - 1)]
-    layout = "".join(f"  {{:{side}{width}}}" for side, width in zip(sides, widths, strict=True))
-    return [layout.format(*row) for row in rows]
 
 
 def _counts(buses: int, generators: int, branches: int) -> list[str]:

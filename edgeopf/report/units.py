@@ -1,6 +1,7 @@
-"""Numbers as people read them."""
+"""Numbers as people read them. Devices import this module, so it needs no numpy."""
 
 import math
+from collections.abc import Sequence
 
 
 def number(value: float, digits: int = 4) -> str:
@@ -23,8 +24,11 @@ def fixed(value: float, decimals: int) -> str:
 
 
 def duration(seconds: float) -> str:
-    """Seconds, or milliseconds below one."""
-    return f"{number(seconds, 3)} s" if seconds >= 1 else f"{number(seconds * 1e3, 3)} ms"
+    """A time in the largest unit that fits."""
+    for size, unit in ((1.0, "s"), (1e-3, "ms")):
+        if seconds >= size:
+            return f"{number(seconds / size, 3)} {unit}"
+    return f"{number(seconds * 1e6, 3)} us"
 
 
 def data_size(count: float) -> str:
@@ -38,3 +42,11 @@ def data_size(count: float) -> str:
 def counted(count: int, noun: str, plural: str = "") -> str:
     """Such as `1 bus` or `1,200 buses`."""
     return f"{count:,} {noun if count == 1 else plural or f'{noun}s'}"
+
+
+def columns(rows: Sequence[Sequence[str]], *, labelled: bool = False) -> list[str]:
+    """Align cells to the right; if the rows are labelled, the first column to the left."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    sides = ["<" if labelled else ">", *">" * (len(widths) - 1)]
+    layout = "".join(f"  {{:{side}{width}}}" for side, width in zip(sides, widths, strict=True))
+    return [layout.format(*row) for row in rows]

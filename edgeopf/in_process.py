@@ -1,0 +1,52 @@
+"""Run all of a grid's agents in this process. It needs no numpy, so a device can time it."""
+
+import gc
+import time
+from collections.abc import Callable, Mapping, Sequence
+
+from edgeopf._core import agent_type, local
+from edgeopf._core.agent import Agent
+from edgeopf.view import Answer, Progress, Settings, View
+
+Listener = Callable[[Progress], None]
+
+PROGRESS_SECONDS = 0.1
+
+
+def solve_in_process(
+    views: Sequence[View],
+    settings: Settings,
+    starts: Mapping[int, Answer] | None = None,
+    progress: Listener | None = None,
+) -> tuple[list[Answer], float]:
+    """Return the agents' answers, and the seconds from building the agents to having them."""
+    make_agent, start_of = agent_type(settings.method), (starts or {}).get
+    was_collecting = gc.isenabled()
+    gc.disable()  # agents and answers hold no cycles, so a collection would find nothing
+    try:
+        began = time.perf_counter()
+        agents = [make_agent(view, settings, start_of(view.id)) for view in views]
+        local.run(agents, _Ticker(agents, progress) if progress else None)
+        answers = [agent.answer() for agent in agents]
+        return answers, time.perf_counter() - began
+    finally:
+        if was_collecting:
+            gc.enable()
+
+
+class _Ticker:
+    """Passes on the progress of an island that is still at work, a few times a second."""
+
+    def __init__(self, agents: Sequence[Agent], listener: Listener) -> None:
+        self._agents, self._listener = agents, listener
+        self._root: Agent | None = None
+        self._due = time.monotonic() + PROGRESS_SECONDS
+
+    def __call__(self) -> None:
+        if time.monotonic() < self._due:
+            return
+        if self._root is None or self._root.done:
+            self._root = next((a for a in self._agents if a.progress() and not a.done), None)
+        if self._root and (latest := self._root.progress()):
+            self._listener(latest)
+        self._due = time.monotonic() + PROGRESS_SECONDS
