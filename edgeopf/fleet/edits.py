@@ -124,5 +124,5 @@ def _aligned_entries(present: AoT, wanted: list[dict[str, Any]]) -> AoT:
         _align(entry, values)
         entries.append(entry)
     for remark in reversed(remarks):
-        entries[-1].add(remark)
+        entries[-1].append(None, remark)
     return entries

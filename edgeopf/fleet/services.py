@@ -87,7 +87,7 @@ max_packet_size {MAX_PACKET_BYTES}
 
 # Operators' inputs, such as an open switch, are retained messages that must outlast a restart.
 persistence true
-persistence_location {home}/
+persistence_location {home}
 autosave_interval 10
 
 # Counts only when root starts Mosquitto: it becomes the owner of these files.

@@ -1,0 +1,199 @@
+"""What a monitor knows: each node's latest word, and the dispatches that they add up to.
+
+It does no I/O and reads no clock.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from edgeopf.fleet.reports import BusReport, NodeStatus, Report, read_report, read_status
+from edgeopf.fleet.roster import Roster
+from edgeopf.grid import Grid
+from edgeopf.node.topics import Topics
+from edgeopf.result import Result, assemble
+
+_DEGRADED = "The dispatch is degraded: it was not solved on the real, whole and current grid."
+
+
+class Dispatch(NamedTuple):
+    """All nodes' answers, judged by the AC check. A degraded one is never optimal."""
+
+    result: Result
+    degraded: bool
+    at: float
+
+
+@dataclass
+class Member:
+    """One node of the roster."""
+
+    bus_ids: tuple[int, ...]
+    status: NodeStatus | None = None
+    confirmed: bool = False  # a retained status may be older than the broker's last start
+    report: Report | None = None  # the latest whole one
+    reported_at: float = 0.0
+    fault: str = ""  # of its latest message that was dropped
+    partial_round: str = ""
+    partial: dict[int, BusReport] = field(default_factory=dict)
+
+    @property
+    def state(self) -> str:
+        if self.status and self.status.state != "online":
+            return self.status.state
+        return "online" if self.confirmed else "unheard"
+
+
+class Board:
+    """Holds one result for each node of the roster, so its memory is bounded."""
+
+    def __init__(self, roster: Roster) -> None:
+        self.roster = roster
+        self.members = {name: Member(buses) for name, buses in roster.buses.items()}
+        self.dispatch: Dispatch | None = None
+        self.stranger = ""  # the latest node to speak that the roster lacks
+        topics = Topics(roster.broker.prefix)
+        self.filters = topics.status("+"), topics.result("+")
+        self._awaited = set(self.members)
+        self._obstacle = ""
+
+    def hear(self, topic: str, payload: bytes, retained: bool, now: float) -> Dispatch | None:
+        """Take one message, and return the dispatch that it completes, if any."""
+        kind, name = topic.split("/")[-2:]
+        if not payload or (retained and (kind == "result" or name not in self.members)):
+            return None
+        if name not in self.members:
+            self.stranger = name[:64]
+            return None
+        try:
+            if kind == "status":
+                self._take_status(name, read_status(payload), retained)
+            elif self._take_report(name, read_report(payload), now):
+                return self._complete(now)
+        except ValueError as error:
+            self.members[name].fault = f"its {kind} was dropped: {str(error)[:200]}"
+        return None
+
+    def forget_confirmations(self) -> None:
+        """Without the broker, nothing says that a node still runs."""
+        for member in self.members.values():
+            member.confirmed = False
+
+    def _take_status(self, name: str, status: NodeStatus, retained: bool) -> None:
+        member = self.members[name]
+        member.status, member.confirmed = status, member.confirmed or not retained
+        if status.state != "online":
+            self._awaited.add(name)
+
+    def _take_report(self, name: str, part: Report, now: float) -> bool:
+        """Return whether the node's result is now whole."""
+        member = self.members[name]
+        buses = {bus.view.id: bus for bus in part.buses}
+        if foreign := buses.keys() - set(member.bus_ids):
+            raise ValueError(f"the monitor's config does not give it bus {min(foreign)}")
+        if part.round != member.partial_round:
+            member.partial_round, member.partial = part.round, {}
+        member.partial |= buses
+        member.confirmed = True
+        if member.status:  # a will also fires for a connection that was since replaced
+            member.status = member.status._replace(state="online")
+        if len(member.partial) < len(member.bus_ids):
+            return False
+        member.report = part._replace(buses=tuple(member.partial[bus] for bus in member.bus_ids))
+        member.reported_at, member.fault, member.partial = now, "", {}
+        self._awaited.discard(name)
+        return True
+
+    def _complete(self, now: float) -> Dispatch | None:
+        if self._awaited:
+            return None
+        reports = [member.report for member in self.members.values() if member.report]
+        self._obstacle = next(_misfits(reports), "")
+        if self._obstacle:
+            return None
+        self._awaited = set(self.members)
+        try:
+            with np.errstate(all="ignore"):
+                result = _assemble(self.roster.grid, reports)
+        except (ValueError, ArithmeticError, LookupError) as error:
+            self._obstacle = f"the nodes' results make no grid: {error}"
+            return None
+        self.dispatch = Dispatch(result, any(report.degraded for report in reports), now)
+        return self.dispatch
+
+    def wanting(self) -> Iterator[str]:
+        """Say what the next dispatch waits for."""
+        if self._awaited:
+            yield f"no result from {some_of(n for n in self.members if n in self._awaited)}"
+        if self._obstacle:
+            yield self._obstacle
+
+    def problems(self) -> Iterator[str]:
+        """Say what needs a person, the gravest first."""
+        for state in ("offline", "stopped"):
+            if names := [name for name, member in self.members.items() if member.state == state]:
+                yield f"{state}: {some_of(names)}"
+        if self.stranger:
+            yield f"the node {self.stranger} is not in the monitor's config"
+        speakers: dict[str, list[str]] = {}
+        for name, member in self.members.items():
+            for complaint in _complaints(member):
+                speakers.setdefault(complaint, []).append(name)
+        for complaint, names in speakers.items():
+            yield f"{some_of(names, 2)}: {complaint}"
+
+
+def some_of(names: Iterable[str], most: int = 5) -> str:
+    listed = list(names)
+    rest = f" and {len(listed) - most:,} more" if len(listed) > most else ""
+    return ", ".join(listed[:most]) + rest
+
+
+def _complaints(member: Member) -> Iterator[str]:
+    if member.fault:
+        yield member.fault
+    if member.state != "online":
+        return
+    if member.status:
+        yield from member.status.errors
+        if member.status.neighbours_down:
+            yield f"no link to {some_of(member.status.neighbours_down)}"
+    if member.report:
+        yield from member.report.reasons
+
+
+def _misfits(reports: list[Report]) -> Iterator[str]:
+    """Yield why the reports are not one dispatch. Islands may be in rounds of their own."""
+    if len({(report.method, report.base_mva) for report in reports}) > 1:
+        yield "the nodes differ in their method or base_mva"
+    solved = {bus.view.id: (report.round, bus.view) for report in reports for bus in report.buses}
+    for bus, (round_id, view) in solved.items():
+        for line in view.lines:
+            far = line.from_bus + line.to_bus - bus
+            if far not in solved:
+                yield f"line {line.row} leads to bus {far}, which is not in the monitor's config"
+            elif solved[far][0] != round_id:
+                yield f"the two ends of line {line.row} reported different rounds"
+            elif line not in solved[far][1].lines:
+                yield f"the two ends of line {line.row} solved with different data for it"
+
+
+def _assemble(name: str, reports: list[Report]) -> Result:
+    buses = [bus for report in reports for bus in report.buses]
+    names = {bus.view.id: bus.name for bus in buses if bus.name}
+    result = assemble(
+        Grid(name, reports[0].base_mva, tuple(bus.view for bus in buses), names),
+        [bus.answer for bus in buses],
+        method=reports[0].method,
+        solve_seconds=max(report.solve_seconds for report in reports),
+        transport="mqtt",
+        notes=[reason for report in reports for reason in report.reasons],
+    )
+    degraded = any(report.degraded for report in reports)
+    if degraded:
+        result = replace(result, notes=(_DEGRADED, *result.notes))
+    if result.status == "optimal" and (degraded or any(bus.status != "optimal" for bus in buses)):
+        result = replace(result, status="not_converged")
+    return result

@@ -1,0 +1,65 @@
+"""Listen to a deployment. A monitor never publishes, and nothing depends on it."""
+
+import time
+from typing import Self
+
+from edgeopf.errors import TransportError
+from edgeopf.fleet.board import Board, Dispatch
+from edgeopf.fleet.roster import Roster
+from edgeopf.node.mqtt import Connection
+
+BROKER_PATIENCE_SECONDS = 10.0
+USUAL_PATIENCE_SECONDS = 120.0  # on top of three periods
+_POLL_SECONDS = 0.1
+
+
+class Monitor:
+    """Keeps a board up to date, through restarts of the broker."""
+
+    def __init__(self, roster: Roster) -> None:
+        self.board = Board(roster)
+        self._connection = Connection(roster.broker, "monitor", self.board.filters)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._connection.close()
+
+    @property
+    def outage(self) -> str:
+        """Why the broker cannot be heard, or nothing if it can."""
+        if self._connection.ready:
+            return ""
+        return self._connection.error or f"no answer yet from the broker {self.board.roster.broker}"
+
+    def listen(self) -> list[Dispatch]:
+        """Wait a moment for messages, and return the dispatches that they complete."""
+        messages = self._connection.poll(_POLL_SECONDS)
+        heard = [self.board.hear(*message, time.monotonic()) for message in messages]
+        if self.outage:
+            self.board.forget_confirmations()
+        return [dispatch for dispatch in heard if dispatch]
+
+    def next_dispatch(self, timeout_seconds: float | None = None) -> Dispatch:
+        """Wait for a dispatch that is not degraded; at the time-out, make do with one that is."""
+        began = connected = time.monotonic()
+        while time.monotonic() - began < (timeout_seconds or self._usual_patience()):
+            for dispatch in self.listen():
+                if not dispatch.degraded:
+                    return dispatch
+            if not self.outage:
+                connected = time.monotonic()
+            elif time.monotonic() - connected > BROKER_PATIENCE_SECONDS:
+                break
+        if self.outage:
+            raise TransportError(self.outage)
+        members = self.board.members.values()
+        if self.board.dispatch and all(member.state == "online" for member in members):
+            return self.board.dispatch
+        title = f"no complete dispatch in {time.monotonic() - began:.0f} s"
+        raise TransportError("\n".join([title, *self.board.wanting(), *self.board.problems()]))
+
+    def _usual_patience(self) -> float:
+        periods = (m.status.period_seconds for m in self.board.members.values() if m.status)
+        return USUAL_PATIENCE_SECONDS + 3 * min(max(periods, default=0.0), 86_400)
