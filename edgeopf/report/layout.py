@@ -50,7 +50,7 @@ def _as_feeder(forest: Forest) -> Reals:
         stack += sorted(children[bus], key=lambda child: reach[child])
         row += not children[bus]
     length = max(forest.depth.max(), 1)
-    spacing = np.clip(0.4 * length / row, 0.5, max(1.5, length / 8))
+    spacing = np.clip(0.55 * length / row, 0.5, max(1.0, length / 10))
     return np.column_stack([forest.depth, rows * spacing])
 
 

@@ -16,6 +16,8 @@ MAX_HEIGHT = 480
 _MARGIN = 18
 _ALERT = "#d7191c"
 
+Stops = Sequence[tuple[int, int, int]]
+
 BLUE_TO_RED = ((33, 102, 172), (146, 197, 222), (240, 236, 205), (244, 165, 130), (178, 24, 43))
 YELLOW_TO_PURPLE = ((253, 231, 37), (94, 201, 98), (33, 145, 140), (59, 82, 139), (68, 1, 84))
 
@@ -26,7 +28,7 @@ class Scale(NamedTuple):
     low: float
     high: float
     unit: str
-    stops: Sequence[tuple[int, int, int]]
+    stops: Stops
 
     def colours(self, values: Reals) -> list[str]:
         places = np.linspace(self.low, self.high, len(self.stops))

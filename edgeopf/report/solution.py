@@ -12,7 +12,7 @@ from edgeopf.report import text
 from edgeopf.report.binding import Binding, binding_limits
 from edgeopf.report.charts import COLOURS, HALF_WIDTH, Limit, Series, line_chart
 from edgeopf.report.layout import Forest, place
-from edgeopf.report.network import BLUE_TO_RED, YELLOW_TO_PURPLE, Drawing, Scale
+from edgeopf.report.network import BLUE_TO_RED, YELLOW_TO_PURPLE, Drawing, Scale, Stops
 from edgeopf.report.page import (
     Content,
     Html,
@@ -40,7 +40,7 @@ def solution_page(result: Result, grid: Grid) -> str:
     """The page for a result of this grid."""
     with np.errstate(all="ignore"):  # a diverged iterate may overflow a colour scale
         report = _Report(result, grid)
-        verdict = text.VERDICTS[result.status] or "A local optimum, confirmed by the AC check."
+        verdict = text.WARNINGS.get(result.status, "A local optimum that passed the AC check.")
         return page(
             text.headline(result),
             banner(verdict, good=result.status == "optimal"),
@@ -82,15 +82,16 @@ class _Report:
             for bus in self.result.buses
         ]
         drawing = Drawing(self.network, place(self.forest), tips)
-        prices, marks = column(self.result.buses, "price_p"), self._marks()
-        by_voltage = drawing.figure("voltage", self.vm, _voltage_scale(self.vm), *marks)
-        by_price = drawing.figure("price", prices, _price_scale(prices), *marks)
+        marks, prices = self._marks(), column(self.result.buses, "price_p")
+        figure = drawing.figure("voltage", self.vm, _scale(self.vm, "p.u.", BLUE_TO_RED), *marks)
         key = "Squares have generators. Black rims and red lines are at or past a limit."
+        by_voltage = section("Voltage", figure, paragraph(key))
+        if not text.has_prices(self.result):
+            return side_by_side(by_voltage, section("Price", paragraph("This result has none.")))
+        scale = _scale(prices, "per MWh", YELLOW_TO_PURPLE)
         hint = "Point at a bus to see its figures. The layout is not geographic."
-        return side_by_side(
-            section("Voltage", by_voltage, paragraph(key)),
-            section("Price", by_price, paragraph(hint)),
-        )
+        figure = drawing.figure("price", prices, scale, *marks)
+        return side_by_side(by_voltage, section("Price", figure, paragraph(hint)))
 
     def _marks(self) -> tuple[set[int], set[int]]:
         places = [(limit.family, limit.element) for limit in self.binding]
@@ -204,12 +205,7 @@ def _gauge(value: float, low: float, high: float) -> Content:
     return join([f"{share:.0%} ", tag("meter", value=f"{share:.3f}", title=span)])
 
 
-def _voltage_scale(vm: Reals) -> Scale:
-    swing = float(np.clip(abs(vm - 1).max(), 0.01, 1))
-    return Scale(1 - swing, 1 + swing, "p.u.", BLUE_TO_RED)
-
-
-def _price_scale(prices: Reals) -> Scale:
-    """A large grid's few extreme prices would take up the whole scale, so they are cut off."""
-    low, high = np.percentile(prices, (2, 98) if len(prices) > 200 else (0, 100)).tolist()
-    return Scale(low, max(high, low + 1e-3 * max(abs(low), 1)), "per MWh", YELLOW_TO_PURPLE)
+def _scale(values: Reals, unit: str, stops: Stops) -> Scale:
+    """A large grid's few extremes would take up the whole scale, so they are cut off."""
+    low, high = np.percentile(values, (1, 99) if len(values) > 200 else (0, 100)).tolist()
+    return Scale(low, max(high, low + 1e-3 * max(abs(low), 1)), unit, stops)

@@ -9,8 +9,7 @@ from edgeopf.result.records import Finding, Result
 
 MAX_ROWS = 12
 
-VERDICTS = {
-    "optimal": "",
+WARNINGS = {
     "infeasible": "No dispatch that meets every limit was found; this one breaks them least.",
     "not_converged": "The figures are those of the last iterate. Do not use them as set-points.",
 }
@@ -18,7 +17,7 @@ VERDICTS = {
 
 def summary(result: Result) -> str:
     """The status, the main figures, what went wrong if anything did, and the dispatch."""
-    lines = [headline(result), *filter(None, [VERDICTS[result.status]]), ""]
+    lines = [headline(result), *filter(None, [WARNINGS.get(result.status)]), ""]
     lines += (f"  {label:<16}{value}" for label, value in facts(result))
     if result.violations:
         lines += ["", f"{violations_title(result)}:", *_findings(result.violations)]
@@ -47,20 +46,25 @@ def facts(result: Result) -> Iterator[tuple[str, str]]:
     generation = sum(unit.pg_mw for unit in result.generators)
     losses = sum(line.p_from_mw + line.p_to_mw for line in result.branches)
     yield "Generation", f"{number(generation)} MW net, of which branches lose {number(losses)} MW"
-    yield "Voltage", f"{_span(result, 'vm', 4)} p.u."
-    dearest = max(abs(bus.price_p) for bus in result.buses)
-    yield "Price", f"{_span(result, 'price_p', decimals_for(max(dearest, 0.01)))} per MWh"
+    yield "Voltage", _span(result, "vm", 4, "p.u.")
+    if has_prices(result):
+        dearest = max(abs(bus.price_p) for bus in result.buses)
+        yield "Price", _span(result, "price_p", decimals_for(max(dearest, 0.01)), "per MWh")
     if rated := [(line.loading, line.row) for line in result.branches if line.loading is not None]:
         loading, row = max(rated)
         yield "Loading", f"up to {fixed(100 * loading, 1)}% of a rating (branch {row})"
-    yield "AC check", check_outcome(result)
+    yield "AC check", _check_outcome(result)
     yield "Work", _work(result)
     if absent := _out_of_service(result):
         yield "Out of service", absent
 
 
-def check_outcome(result: Result) -> str:
-    """What the AC check found, in a few words."""
+def has_prices(result: Result) -> bool:
+    """One more MWh has no price where the load cannot be met as it is."""
+    return result.status != "infeasible" or any(bus.price_p for bus in result.buses)
+
+
+def _check_outcome(result: Result) -> str:
     check = result.check
     if check is None:
         return "not recorded"
@@ -90,10 +94,13 @@ def _out_of_service(result: Result) -> str:
     return ", ".join(_counts(len(absent.buses), len(absent.generators), len(absent.branches)))
 
 
-def _span(result: Result, field: str, decimals: int) -> str:
+def _span(result: Result, field: str, decimals: int, unit: str) -> str:
     value = attrgetter(field)
     ends = min(result.buses, key=value), max(result.buses, key=value)
-    return " to ".join(f"{fixed(value(bus), decimals)} (bus {bus.id})" for bus in ends)
+    low, high = (fixed(value(bus), decimals) for bus in ends)
+    if low == high:
+        return f"{low} {unit} at every bus"
+    return f"{low} to {high} {unit} (buses {ends[0].id} and {ends[1].id})"
 
 
 def _work(result: Result) -> str:
