@@ -3,7 +3,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-export PATH := $(abspath $(VENV))/bin:$(CURDIR)/build/bin:$(PATH)
+export PATH := $(abspath $(VENV))/bin:$(PATH):/usr/sbin:/usr/local/sbin:$(CURDIR)/build/bin
 
 C_SOURCES := $(wildcard csrc/*.c)
 C_HEADERS := $(wildcard csrc/*.h tests/c/*.h)
@@ -31,7 +31,7 @@ test-c: $(C_TESTS) ## run the C tests under sanitizers
 	@for program in $^; do echo $$program; $$program || exit 1; done
 
 test-python: $(VENV)/.dev ## run the Python tests; PYTEST='-k name' picks some
-	@tools/get-mosquitto
+	@tools/get-test-tools
 	$(BIN)/python -m pytest $(PYTEST)
 
 lint: $(VENV)/.dev ## check the code, the scripts, the workflows and the wheel settings
@@ -58,7 +58,7 @@ wheels-arm: sdist ## cross-build the aarch64 and armv7l wheels into wheelhouse/
 	tools/cross-wheel armv7l dist/edgeopf-*.tar.gz
 
 test-arm: $(VENV)/.dev ## install the ARM wheels under qemu-user, and run a mixed fleet
-	@tools/get-mosquitto
+	@tools/get-test-tools
 	$(BIN)/python -m pytest tests/release/test_arm.py $(PYTEST)
 
 test-install: wheel ## install from the wheel, the sdist and git, and run the demo and the bench

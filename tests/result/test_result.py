@@ -3,7 +3,6 @@
 import json
 import math
 from dataclasses import replace
-from pathlib import Path
 
 import pytest
 
@@ -12,8 +11,6 @@ from edgeopf.result.assembly import cost_at
 from edgeopf.result.starts import starts_from
 from edgeopf.view import Cost, Violation
 from tests.support.planted import changed, result_of, ring, with_bus, with_part
-
-VERSION_1 = Path(__file__).with_name("result_v1.json")
 
 
 def test_units_and_totals():
