@@ -31,6 +31,7 @@ class Channel:
         self.read_fault: str | None = None
         self.write_fault: str | None = None
         self._nominal_volts = connection.nominal_volts
+        self._has_heartbeat = "heartbeat" in dict(connection.registers)
         self._config, self._worker, self._wake = config, worker, wake
         self._reading: Future[Reading] | None = None
         self._writing: Future[None] | None = None
@@ -96,7 +97,7 @@ class Channel:
 
     def _frozen(self, reading: Reading) -> str | None:
         # A device at rest, such as a solar inverter at night, may well repeat itself.
-        idle = not (reading.p or reading.q or reading.available)
+        idle = not (reading.p or reading.q or reading.available or self._has_heartbeat)
         self._repeats = self._repeats + 1 if reading.pulse == self._pulse and not idle else 0
         self._pulse = reading.pulse
         if 0 < self._config.frozen_periods <= self._repeats:

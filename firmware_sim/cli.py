@@ -1,0 +1,114 @@
+"""The `edgeopf-hil` command."""
+
+import argparse
+import json
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import edgeopf
+from edgeopf.cli.frame import guarded, printable, say
+from edgeopf.errors import InputError
+from edgeopf.files import write_atomically
+
+if TYPE_CHECKING:
+    from firmware_sim.scenario import Scenario
+
+BUNDLED = {path.stem: path for path in sorted(Path(__file__).with_name("scenarios").glob("*.toml"))}
+DEFAULT_SCENARIO = "sunny-day"
+EXIT_STATUSES = (
+    "Exit status: 0 passed; 1 a criterion failed; 2 bad input or usage; "
+    "3 a broker, a node or a device failed."
+)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line and return its exit status."""
+    args = _parser().parse_args(argv)
+    return guarded("edgeopf-hil", lambda: _run(args))
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="edgeopf-hil",
+        description="Test edgeopf's nodes against a simulated grid, through Modbus.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"edgeopf {edgeopf.__version__}")
+    run = parser.add_subparsers(metavar="COMMAND", dest="command", required=True).add_parser(
+        "run",
+        help="play a scenario",
+        description="Play a scenario. Options take the place of the scenario's own values.",
+        epilog=EXIT_STATUSES,
+        allow_abbrev=False,
+    )
+    add = run.add_argument
+    add("case", nargs="?", type=Path, metavar="CASE", help="the grid (default: the demo feeder)")
+    add("--scenario", metavar="FILE.toml", help=f"a scenario file, or one of: {', '.join(BUNDLED)}")
+    add("--profile", type=Path, metavar="FILE.csv", help="load and sun over time")
+    add("--method", choices=("newton", "admm"), help="the nodes' method")
+    add("--broker", metavar="URL", help="a broker to use, or embedded or mosquitto to start one")
+    add(
+        "--configs",
+        type=Path,
+        metavar="DIR",
+        default=Path("external-nodes"),
+        help="where the configs of external nodes go (default: %(default)s)",
+    )
+    add("--check", action="store_true", help="check the inputs and list the steps; start nothing")
+    add("--json", action="store_true", help="print the outcome as one JSON object")
+    add("--report", type=Path, metavar="FILE.html", help="write the outcome as one page")
+    return parser
+
+
+def _run(args: argparse.Namespace) -> int:
+    from firmware_sim import report
+
+    scenario = _read(args)
+    for notice in scenario.notices:
+        say(f"note: {notice}")
+    if args.check:
+        _print(report.plan(scenario))
+        return 0
+    from firmware_sim.bench import play
+
+    outcome = play(scenario, args.configs, say, lambda step: say(report.progress_line(step)))
+    if args.json:
+        json.dump(outcome.to_dict(), sys.stdout, indent=1, allow_nan=False)
+        print()
+    else:
+        _print(report.summary(outcome))
+    if args.report:
+        write_atomically(args.report, report.html(outcome))
+    return 0 if outcome.passed else 1
+
+
+def _read(args: argparse.Namespace) -> "Scenario":
+    from edgeopf.cli.solve import check_destination
+    from firmware_sim.scenario_file import read_scenario
+
+    if args.case and args.case.suffix.lower() == ".toml" and not args.scenario:
+        args.case, args.scenario = None, str(args.case)
+    name = args.scenario or DEFAULT_SCENARIO
+    path = BUNDLED.get(name, Path(name))
+    if not path.suffix and not path.exists():
+        raise InputError(f"{name}: neither a file nor a bundled scenario ({', '.join(BUNDLED)})")
+    if args.check and (args.json or args.report):
+        raise InputError("--check runs nothing, so it has no --json or --report")
+    if args.report:
+        check_destination(args.report)
+        if args.report.suffix.lower() not in (".html", ".htm"):
+            raise InputError(f"{args.report}: a report's name ends in .html")
+    overrides: dict[str, Any] = {
+        "case": args.case and str(args.case.absolute()),
+        "profile": args.profile and str(args.profile.absolute()),
+        "method": args.method,
+        "network.broker": args.broker,
+    }
+    return read_scenario(path, {key: value for key, value in overrides.items() if value})
+
+
+def _print(lines: Sequence[str]) -> None:
+    for line in lines:
+        print(printable(line))

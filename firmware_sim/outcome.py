@@ -1,0 +1,221 @@
+"""What a run measured, and whether it meets the scenario's criteria."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from edgeopf.report.units import counted, fixed
+from firmware_sim.clock import HOUR, clock
+from firmware_sim.faults import Fault
+from firmware_sim.samples import Sample
+from firmware_sim.scenario import Scenario
+
+FORMAT = 1
+RUNS = ("uncontrolled", "controlled", "ideal")
+
+
+class Step(NamedTuple):
+    """A sample is None where the power flow, or the ideal OPF, found no solution."""
+
+    time: float
+    hours: float
+    samples: Mapping[str, Sample | None]  # by each of RUNS
+    ideal_status: str
+    unsettled_excess_pu: float | None  # under the step before's set-points
+    statuses: Mapping[int, str]  # of each bus's node; "absent" if it gave no result
+    solve_seconds: float | None  # at the slowest node
+    iterations: int | None
+    uncommanded: tuple[int, ...]  # simulated inverters with no set-point in force
+    reasons: tuple[str, ...]
+
+    @property
+    def impaired(self) -> bool:
+        return any(status != "optimal" for status in self.statuses.values())
+
+
+class Totals(NamedTuple):
+    """All None if a step has no sample."""
+
+    max_voltage_excess_pu: float | None = None
+    max_voltage_pu: float | None = None
+    min_voltage_pu: float | None = None
+    cost: float | None = None
+    solar_mwh: float | None = None
+    curtailed_mwh: float | None = None
+    unserved_mwh: float | None = None
+
+
+class Verdict(NamedTuple):
+    criterion: str
+    limit: float
+    measured: float | None  # None: it could not be measured, which fails
+    passed: bool
+    text: str
+
+
+@dataclass(frozen=True)
+class Outcome:
+    scenario: Scenario
+    steps: Sequence[Step]
+    reversions: Mapping[int, int]  # how often each simulated inverter's timer ran out
+    frames: Mapping[str, int]  # lost and delayed by link faults
+    broker: str
+    wall_seconds: float
+
+    @cached_property
+    def totals(self) -> dict[str, Totals]:
+        return {run: self._totals(run) for run in RUNS}
+
+    @property
+    def cost_gap_percent(self) -> float | None:
+        cost, best = self.totals["controlled"].cost, self.totals["ideal"].cost
+        if cost is None or best is None or (cost and not best):
+            return None
+        return 100 * (cost - best) / abs(best) if best else 0.0
+
+    @cached_property
+    def verdicts(self) -> list[Verdict]:
+        return list(self._judge())
+
+    @property
+    def passed(self) -> bool:
+        return all(verdict.passed for verdict in self.verdicts)
+
+    @property
+    def notes(self) -> list[str]:
+        """The steps whose figures need a warning."""
+        steps = self.steps
+        found = {
+            "the plant's power flow has no solution under control": [
+                step for step in steps if step.samples["controlled"] is None
+            ],
+            "the plant's power flow has no solution without control": [
+                step for step in steps if step.samples["uncontrolled"] is None
+            ],
+            "no dispatch meets the limits, so the ideal is that of least violation": [
+                step for step in steps if step.ideal_status == "infeasible"
+            ],
+            "the ideal OPF did not converge": [s for s in steps if s.samples["ideal"] is None],
+        }
+        return [
+            f"in {counted(len(own), 'step')}, first at {clock(own[0].time)}, {text}"
+            for text, own in found.items()
+            if own
+        ]
+
+    def to_dict(self) -> dict[str, Any]:
+        scenario, totals = self.scenario, self.totals
+        return {
+            "format": FORMAT,
+            "scenario": scenario.name,
+            "case": scenario.site.grid.name,
+            "method": scenario.method,
+            "time": "real" if scenario.schedule.real else "stepped",
+            "passed": self.passed,
+            "criteria": [verdict._asdict() for verdict in self.verdicts],
+            "uncontrolled": totals["uncontrolled"]._asdict(),
+            "controlled": totals["controlled"]._asdict(),
+            "ideal_cost": totals["ideal"].cost,
+            "cost_gap_percent": self.cost_gap_percent,
+            "faults": [
+                {
+                    "kind": fault.kind,
+                    "label": fault.label,
+                    "start": clock(fault.start),
+                    "end": clock(min(fault.end, scenario.schedule.end)),
+                }
+                for fault in scenario.faults
+            ],
+            "reversions": [{"generator": row, "count": n} for row, n in self.reversions.items()],
+            "frames": dict(self.frames),
+            "nodes": len(scenario.site.buses),
+            "broker": self.broker,
+            "wall_seconds": self.wall_seconds,
+            "notes": [*scenario.notices, *self.notes],
+            "steps": [_step_dict(step) for step in self.steps],
+        }
+
+    def _totals(self, run: str) -> Totals:
+        samples = [(own, step.hours) for step in self.steps if (own := step.samples[run])]
+        if len(samples) < len(self.steps):
+            return Totals()
+        return Totals(
+            max(own.excess_pu for own, _ in samples),
+            max(max(own.vm.values()) for own, _ in samples),
+            min(min(own.vm.values()) for own, _ in samples),
+            sum(own.cost_per_hour * hours for own, hours in samples),
+            sum(own.solar_mw * hours for own, hours in samples),
+            sum(own.curtailed_mw * hours for own, hours in samples),
+            sum(own.unserved_mw * hours for own, hours in samples),
+        )
+
+    def _judge(self) -> Iterator[Verdict]:
+        criteria, gap = self.scenario.criteria, self.cost_gap_percent
+        times = [step.solve_seconds for step in self.steps if step.solve_seconds is not None]
+        measures: dict[str, tuple[float | None, str, int]] = {
+            "max_voltage_excess_pu": (
+                self.totals["controlled"].max_voltage_excess_pu,
+                "voltage outside its band by {} p.u.",
+                4,
+            ),
+            # A cost below the optimum's is bought by breaking a limit, so it counts as well.
+            "max_cost_gap_percent": (gap and abs(gap), "cost off the ideal by {}%", 3),
+            "max_solve_seconds": (max(times, default=None), "longest solve {} s", 2),
+            "max_impaired_steps": (sum(s.impaired for s in self.steps), "{} impaired steps", 0),
+            "recovery_steps": (self._recovery_steps(), "{} impaired steps after a fault's end", 0),
+        }
+        for name, (value, wording, decimals) in measures.items():
+            if (limit := getattr(criteria, name)) is not None:
+                text = "not measurable" if value is None else wording.format(fixed(value, decimals))
+                passed = value is not None and value <= limit
+                yield Verdict(name, limit, value, passed, f"{text} ({name} = {limit:g})")
+        for row in criteria.reverted:
+            count = self.reversions.get(row, 0)
+            text = f"the timer of generator {row}'s inverter ran out {counted(count, 'time')}"
+            yield Verdict("reverted", 1, count, count > 0, f"{text} (reverted)")
+
+    def _recovery_steps(self) -> int | None:
+        """The longest run of impaired steps after a fault, outside other faults. None: endless."""
+        faults, longest = self.scenario.faults, 0
+        for fault in faults:
+            later = [
+                step
+                for step in self.steps
+                if step.time >= fault.end and not any(self._overlaps(step, f) for f in faults)
+            ]
+            healthy = next((at for at, step in enumerate(later) if not step.impaired), None)
+            if later and healthy is None:
+                return None
+            longest = max(longest, healthy or 0)
+        return longest
+
+    @staticmethod
+    def _overlaps(step: Step, fault: Fault) -> bool:
+        return fault.start < step.time + step.hours * HOUR and step.time < fault.end
+
+
+def _step_dict(step: Step) -> dict[str, Any]:
+    def figures(own: Sample) -> dict[str, float]:
+        return {
+            "max_voltage_pu": max(own.vm.values()),
+            "min_voltage_pu": min(own.vm.values()),
+            "voltage_excess_pu": own.excess_pu,
+            "cost_per_hour": own.cost_per_hour,
+            "solar_mw": own.solar_mw,
+            "curtailed_mw": own.curtailed_mw,
+            "unserved_mw": own.unserved_mw,
+        }
+
+    return {
+        "time": clock(step.time),
+        **{run: figures(own) if own else None for run, own in step.samples.items()},
+        "ideal_status": step.ideal_status,
+        "unsettled_excess_pu": step.unsettled_excess_pu,
+        "nodes": dict(Counter(step.statuses.values())),
+        "solve_seconds": step.solve_seconds,
+        "iterations": step.iterations,
+        "uncommanded": list(step.uncommanded),
+        "reasons": list(step.reasons),
+    }

@@ -1,0 +1,166 @@
+"""The grid's physics, from power-grid-model. None of edgeopf's equations are used here."""
+
+from collections.abc import Mapping
+from itertools import count
+from typing import Any, NamedTuple
+
+import numpy as np
+from power_grid_model import PowerGridModel, initialize_array
+from power_grid_model.errors import PowerGridError
+
+from firmware_sim.site import Conditions, Site
+
+# A case is in per unit, so one rated voltage serves all buses, and taps hold the real ratios.
+RATED_VOLTS = 10_000.0
+SOURCE_STIFFNESS = 1e12  # short-circuit power over base power
+TOLERANCE_PU = 1e-10
+
+
+class State(NamedTuple):
+    """A solved plant in per unit. Buses that no source feeds, and their generators, are absent."""
+
+    vm: Mapping[int, float]
+    outputs: Mapping[int, complex]  # by generator, the sources' too
+    flows: Mapping[tuple[int, int], complex]  # by bus and line, leaving the bus
+
+
+class Plant:
+    def __init__(self, site: Site) -> None:
+        self._site = site
+        self._watts = site.grid.base_mva * 1e6
+        self._buses = site.buses
+        self._ids = count()
+        self._input: dict[Any, Any] = {}
+        self._build()
+        self._model = PowerGridModel(self._input)
+
+    def solve(self, conditions: Conditions, outputs: Mapping[int, complex]) -> State | None:
+        """Run the power flow. None means that it found no solution: the voltage has collapsed."""
+        site = self._site
+        closed = [row not in conditions.open_lines for row in site.lines]
+        loads = np.array([conditions.loads[bus] for bus in self._buses]) * self._watts
+        made = np.array([outputs[row] for row in site.units]) * self._watts
+        changes = {
+            "generic_branch": {"from_status": closed, "to_status": closed},
+            "shunt": {"status": [True] * len(self._buses) + closed},
+            "sym_load": {"p_specified": loads.real, "q_specified": loads.imag},
+            "sym_gen": {"p_specified": made.real, "q_specified": made.imag},
+        }
+        self._model.update(
+            update_data={
+                kind: _array("update", kind, {"id": self._input[kind]["id"], **columns})
+                for kind, columns in changes.items()
+            }
+        )
+        try:
+            solved = self._model.calculate_power_flow(
+                error_tolerance=TOLERANCE_PU, max_iterations=50
+            )
+        except PowerGridError:
+            return None
+        return self._state(solved, outputs)
+
+    def _state(self, solved: Mapping[Any, Any], outputs: Mapping[int, complex]) -> State:
+        site, nodes = self._site, solved["node"]
+        vm = {
+            bus: voltage
+            for bus, voltage, live in zip(
+                self._buses, nodes["u_pu"].tolist(), nodes["energized"], strict=True
+            )
+            if live
+        }
+        flows = {}
+        if site.lines:
+            ends = zip(
+                site.lines.values(),
+                self._powers(solved["generic_branch"], "_from"),
+                self._powers(solved["generic_branch"], "_to"),
+                self._powers(solved["shunt"])[len(self._buses) :],
+                strict=True,
+            )
+            for line, sent, returned, excess in ends:
+                flows[line.from_bus, line.row] = sent + excess
+                flows[line.to_bus, line.row] = returned
+        made = {row: outputs[row] for row, unit in site.units.items() if unit.bus in vm}
+        return State(vm, made | self._supplies(solved, made, flows), flows)
+
+    def _supplies(
+        self,
+        solved: Mapping[Any, Any],
+        made: Mapping[int, complex],
+        flows: Mapping[tuple[int, int], complex],
+    ) -> dict[int, complex]:
+        """Each source's power, by its bus's balance: so stiff a source's own current is noisy."""
+        drawn = np.add(
+            self._powers(solved["sym_load"]), self._powers(solved["shunt"])[: len(self._buses)]
+        )
+        return {
+            source.row: complex(drawn[self._buses.index(bus)])
+            + sum(flow for (end, _), flow in flows.items() if end == bus)
+            - sum(power for row, power in made.items() if self._site.units[row].bus == bus)
+            for bus, source in self._site.sources.items()
+        }
+
+    def _powers(self, rows: Any, end: str = "") -> list[complex]:
+        return list(((rows[f"p{end}"] + 1j * rows[f"q{end}"]) / self._watts).tolist())
+
+    def _build(self) -> None:
+        site, ohms = self._site, RATED_VOLTS**2 / self._watts
+        views, lines = site.grid.views, list(site.lines.values())
+        node = {bus: index for index, bus in enumerate(self._buses)}
+        self._add("node", len(views), u_rated=RATED_VOLTS)
+        self._add(
+            "generic_branch",
+            len(lines),
+            from_node=[node[line.from_bus] for line in lines],
+            to_node=[node[line.to_bus] for line in lines],
+            from_status=1,
+            to_status=1,
+            r1=[line.r * ohms for line in lines],
+            x1=[line.x * ohms for line in lines],
+            g1=[2 * line.g_to / ohms for line in lines],
+            b1=[2 * line.b_to / ohms for line in lines],
+            k=[line.tap for line in lines],
+            theta=[line.shift for line in lines],
+            sn=0.0,
+        )
+        # A branch's two shunts are equal there, so any excess at the from end stands at the bus.
+        admittances = [complex(view.g_shunt, view.b_shunt) for view in views]
+        admittances += [
+            complex(line.g_from - line.g_to, line.b_from - line.b_to) / line.tap**2
+            for line in lines
+        ]
+        self._add(
+            "shunt",
+            len(admittances),
+            node=[*node.values(), *(node[line.from_bus] for line in lines)],
+            status=1,
+            g1=np.real(admittances) / ohms,
+            b1=np.imag(admittances) / ohms,
+        )
+        held = [view for view in views if view.id in site.sources]
+        self._add(
+            "source",
+            len(held),
+            node=[node[view.id] for view in held],
+            status=1,
+            u_ref=[view.v_min for view in held],
+            u_ref_angle=[view.reference_angle for view in held],
+            sk=SOURCE_STIFFNESS * self._watts,
+        )
+        idle = {"status": 1, "type": 0, "p_specified": 0.0, "q_specified": 0.0}  # constant power
+        self._add("sym_load", len(views), node=list(node.values()), **idle)
+        self._add(
+            "sym_gen", len(site.units), node=[node[u.bus] for u in site.units.values()], **idle
+        )
+
+    def _add(self, kind: str, size: int, **columns: Any) -> None:
+        ids = [next(self._ids) for _ in range(size)]
+        self._input[kind] = _array("input", kind, {"id": ids, **columns})
+
+
+def _array(use: Any, kind: Any, columns: Mapping[str, Any]) -> Any:
+    rows = initialize_array(use, kind, len(columns["id"]))
+    for name, values in columns.items():
+        rows[name] = values
+    return rows

@@ -1,0 +1,241 @@
+"""An outcome for people: a summary for the terminal, and a page."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from functools import partial
+
+from edgeopf.report import page
+from edgeopf.report.charts import COLOURS, HALF_WIDTH, Limit, Series, Span, line_chart
+from edgeopf.report.units import columns, counted, duration, fixed, number
+from firmware_sim.clock import HOUR, clock
+from firmware_sim.outcome import RUNS, Outcome, Step
+from firmware_sim.samples import Sample
+from firmware_sim.scenario import Scenario
+
+_BLUE, _ORANGE, _GREEN, _PINK, *_, _GREY = COLOURS
+_NAMES = {"uncontrolled": "without control", "controlled": "with control", "ideal": "ideal"}
+_COLOURS = {"uncontrolled": _ORANGE, "controlled": _BLUE, "ideal": _GREEN}
+_TOTALS = (
+    ("Highest voltage, p.u.", "max_voltage_pu", 4),
+    ("Lowest voltage, p.u.", "min_voltage_pu", 4),
+    ("Outside the band, p.u.", "max_voltage_excess_pu", 4),
+    ("Solar energy, MWh", "solar_mwh", 3),
+    ("Curtailed, MWh", "curtailed_mwh", 3),
+    ("Load cut off, MWh", "unserved_mwh", 3),
+    ("Cost", "cost", 2),
+)
+_STATUSES = {"degraded": _ORANGE, "infeasible": _PINK, "not_converged": _GREY, "absent": _BLUE}
+
+
+def plan(scenario: Scenario) -> list[str]:
+    """What would be played."""
+    site, base = scenario.site, scenario.site.grid.base_mva
+    rows = [["Time", "Load, MW", "Solar, MW"]]
+    for time in scenario.schedule.times:
+        loads, available, _ = scenario.conditions(time, time)
+        solar = sum(available[row] for row, unit in site.units.items() if unit.solar)
+        rows.append(
+            [clock(time), fixed(sum(loads.values()).real * base, 4), fixed(solar * base, 4)]
+        )
+    size = f"{counted(len(site.buses), 'node')}, {counted(len(site.units), 'inverter')}"
+    faults = [f"  from {clock(fault.start)}: {fault.label}" for fault in scenario.faults]
+    return [f"{scenario.name} on {site.grid.name}: {size}", *columns(rows), *faults]
+
+
+def progress_line(step: Step) -> str:
+    free, held = (_highest(step.samples[run]) for run in ("uncontrolled", "controlled"))
+    voltage = f"highest voltage {_figure(held, 4)} ({_figure(free, 4)} without control)"
+    return f"{clock(step.time)}  {voltage}, nodes: {_census(step)}"
+
+
+def summary(outcome: Outcome) -> list[str]:
+    return [
+        _description(outcome),
+        "",
+        *columns([["", *_NAMES.values()], *_total_rows(outcome)], labelled=True),
+        "",
+        *(f"  note: {note}" for note in outcome.notes),
+        *(f"  {'pass' if own.passed else 'FAIL'}: {own.text}" for own in outcome.verdicts),
+        _verdict(outcome),
+    ]
+
+
+def html(outcome: Outcome) -> str:
+    scenario = outcome.scenario
+    criteria = [("pass" if own.passed else "FAIL", own.text) for own in outcome.verdicts]
+    notes = [*scenario.notices, *outcome.notes]
+    return page.page(
+        f"Bench run: {scenario.name}",
+        page.banner(_verdict(outcome), good=outcome.passed),
+        page.paragraph(_description(outcome)),
+        page.key_figures(_key_figures(outcome)),
+        *_charts(outcome),
+        page.side_by_side(
+            page.section("Totals", page.table(["", *_NAMES.values()], _total_rows(outcome))),
+            page.section("Criteria", page.table(["Result", "Measured"], criteria, text_columns=2)),
+        ),
+        page.section("Faults", *_faults(outcome)),
+        *([page.section("Notes", page.bullets(notes))] if notes else []),
+        page.section("Details", _bus_table(outcome), _step_table(outcome)),
+    )
+
+
+def _description(outcome: Outcome) -> str:
+    scenario, schedule = outcome.scenario, outcome.scenario.schedule
+    return (
+        f"{scenario.name} on {scenario.site.grid.name}, {clock(schedule.start)} to "
+        f"{clock(schedule.end)} in {counted(len(outcome.steps), 'step')}: "
+        f"{counted(len(scenario.site.buses), 'node')}, {scenario.method}, {outcome.broker}, "
+        f"{duration(outcome.wall_seconds)}."
+    )
+
+
+def _verdict(outcome: Outcome) -> str:
+    failed = [verdict.criterion for verdict in outcome.verdicts if not verdict.passed]
+    return f"Failed: {', '.join(failed)}." if failed else "Passed."
+
+
+def _figure(value: float | None, decimals: int) -> str:
+    return "n/a" if value is None else fixed(value, decimals)
+
+
+def _highest(sample: Sample | None) -> float | None:
+    return max(sample.vm.values()) if sample else None
+
+
+def _census(step: Step) -> str:
+    counts = Counter(step.statuses.values()).most_common()
+    return ", ".join(f"{count} {status.replace('_', ' ')}" for status, count in counts)
+
+
+def _total_rows(outcome: Outcome) -> list[list[str]]:
+    return [
+        [label, *(_figure(getattr(outcome.totals[run], name), decimals) for run in RUNS)]
+        for label, name, decimals in _TOTALS
+        if name != "unserved_mwh" or outcome.totals["controlled"].unserved_mwh
+    ]
+
+
+def _key_figures(outcome: Outcome) -> Iterator[tuple[str, str]]:
+    for run in ("uncontrolled", "controlled"):
+        excess = outcome.totals[run].max_voltage_excess_pu
+        yield f"Outside the band, {_NAMES[run]}", f"{_figure(excess, 4)} p.u."
+    yield "Cost above the ideal", f"{_figure(outcome.cost_gap_percent, 3)}%"
+    yield "Curtailed", f"{_figure(outcome.totals['controlled'].curtailed_mwh, 3)} MWh"
+    times = sorted(step.solve_seconds for step in outcome.steps if step.solve_seconds is not None)
+    yield "Median solve", duration(times[len(times) // 2]) if times else "n/a"
+
+
+def _charts(outcome: Outcome) -> Iterator[page.Html]:
+    scenario, steps = outcome.scenario, outcome.steps
+    hours = [step.time / HOUR for step in steps]
+    spans = [Span(own.start / HOUR, own.end / HOUR, own.label) for own in scenario.faults]
+    chart = partial(line_chart, x_label="hour", spans=spans)
+    # Half a page has no room for the faults' labels.
+    half = partial(chart, width=HALF_WIDTH, spans=[span._replace(label="") for span in spans])
+
+    def curve(run: str, value: Callable[[Sample], float], name: str | None = None) -> Series:
+        values = [value(own) if (own := step.samples[run]) else None for step in steps]
+        return Series(
+            _NAMES[run] if name is None else name, hours, values, _COLOURS[run], run == "ideal"
+        )
+
+    voltages = [curve(run, lambda own: max(own.vm.values())) for run in RUNS[:2]]
+    voltages += [
+        curve(run, lambda own: min(own.vm.values()), "")._replace(dashed=True) for run in RUNS[:2]
+    ]
+    yield page.section(
+        "Voltage",
+        chart(voltages, y_label="p.u.", limits=_band(outcome)),
+        page.paragraph(
+            "The plant's highest (solid) and lowest (dashed) bus, once each step has settled."
+        ),
+    )
+    curtailed = [curve(run, lambda own: own.curtailed_mw) for run in RUNS[1:]]
+    curtailed.insert(0, curve("uncontrolled", lambda own: own.solar_mw, "solar power available"))
+    costs = [curve(run, lambda own: own.cost_per_hour) for run in RUNS]
+    yield page.side_by_side(
+        page.section("Curtailment", half(curtailed, y_label="MW")),
+        page.section("Cost", half(costs, y_label="per hour")),
+    )
+    solves = Series("at the slowest node", hours, [step.solve_seconds for step in steps], dots=True)
+    counts = [Counter(step.statuses.values()) for step in steps]
+    census = [
+        Series(status.replace("_", " "), hours, [count[status] for count in counts], colour)
+        for status, colour in {"optimal": _GREEN, **_STATUSES}.items()
+        if any(count[status] for count in counts)
+    ]
+    yield page.side_by_side(
+        page.section("Solve time", half([solves], y_label="s", limits=[Limit(0)])),
+        page.section("Nodes by status", half(census, y_label="nodes", limits=[Limit(0)])),
+    )
+
+
+def _band(outcome: Outcome) -> list[Limit]:
+    """The most common band, which need not be every bus's."""
+    site = outcome.scenario.site
+    bands = Counter((v.v_min, v.v_max) for v in site.grid.views if v.id not in site.sources)
+    suffix = " at most buses" if len(bands) > 1 else ""
+    return [
+        Limit(value, f"{name} {value:g}{suffix}")
+        for band, _ in bands.most_common(1)
+        for name, value in zip(("minimum", "maximum"), band, strict=True)
+        if value
+    ]
+
+
+def _faults(outcome: Outcome) -> Iterator[page.Html]:
+    scenario = outcome.scenario
+    rows = [
+        (fault.label, clock(fault.start), clock(min(fault.end, scenario.schedule.end)))
+        for fault in scenario.faults
+    ]
+    yield page.table(["Fault", "From", "Until"], rows) if rows else page.paragraph("None were set.")
+    seen = [
+        f"The timer of generator {row}'s inverter ran out {counted(count, 'time')}."
+        for row, count in outcome.reversions.items()
+        if count
+    ]
+    seen += [f"{counted(n, 'message')} {fate}." for fate, n in outcome.frames.items() if n]
+    if seen:
+        yield page.bullets(seen)
+
+
+def _bus_table(outcome: Outcome) -> page.Html:
+    grid = outcome.scenario.site.grid
+
+    def extremes(bus: int, run: str) -> str:
+        samples = (step.samples[run] for step in outcome.steps)
+        seen = [own.vm[bus] for own in samples if own and bus in own.vm]
+        return f"{min(seen):.4f} to {max(seen):.4f}" if seen else "n/a"
+
+    rows = [
+        [
+            f"{view.id} {grid.bus_names.get(view.id, '')}",
+            f"{view.v_min:g} to {view.v_max:g}",
+            *(extremes(view.id, run) for run in RUNS[:2]),
+        ]
+        for view in grid.views
+    ]
+    header = ["Bus", "Band", "Without control", "With control"]
+    return page.folded("Voltage at each bus", page.table(header, rows))
+
+
+def _step_table(outcome: Outcome) -> page.Html:
+    rows = []
+    for step in outcome.steps:
+        held = step.samples["controlled"]
+        rows.append(
+            [
+                clock(step.time),
+                "; ".join([_census(step), *step.reasons]),
+                ", ".join(map(str, step.uncommanded)),
+                _figure(step.unsettled_excess_pu, 4),
+                _figure(held.excess_pu if held else None, 4),
+                number(held.cost_per_hour) if held else "n/a",
+                _figure(step.iterations, 0),
+            ]
+        )
+    header = ["Time", "Nodes", "Inverters on their own", "Outside the band at first"]
+    header += ["Once settled", "Cost per hour", "Iterations"]
+    return page.folded("Each step", page.table(header, rows, text_columns=3))

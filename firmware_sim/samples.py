@@ -1,0 +1,92 @@
+"""The figures of one moment: as the plant has them, without control, and at the optimum."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+from edgeopf.node.devices.driver import Ratings
+from edgeopf.node.devices.safety import narrow
+from edgeopf.result.assembly import cost_at
+from edgeopf.solver import solve_grid
+from edgeopf.view import Generator, Settings, View
+from firmware_sim.plant import Plant, State
+from firmware_sim.site import Conditions, Site, own_output
+
+
+class Sample(NamedTuple):
+    vm: Mapping[int, float]  # of the buses that a source feeds
+    excess_pu: float  # the most by which a voltage is outside its band
+    cost_per_hour: float
+    solar_mw: float
+    curtailed_mw: float
+    unserved_mw: float
+
+
+def sample(site: Site, conditions: Conditions, state: State | None) -> Sample | None:
+    if state is None:
+        return None
+    base, live = site.grid.base_mva, [view for view in site.grid.views if view.id in state.vm]
+    solar = [row for row, unit in site.units.items() if unit.solar and row in state.outputs]
+    made = sum(state.outputs[row].real for row in solar)
+    sunlit = sum(min(conditions.available[row], site.units[row].rating) for row in solar)
+    return Sample(
+        state.vm,
+        max(max(state.vm[v.id] - v.v_max, v.v_min - state.vm[v.id], 0.0) for v in live),
+        sum(_cost(unit, state.outputs[unit.row]) for view in live for unit in view.generators),
+        made * base,
+        max(sunlit - made, 0.0) * base,
+        sum(max(s.real, 0.0) for bus, s in conditions.loads.items() if bus not in state.vm) * base,
+    )
+
+
+def _cost(unit: Generator, output: complex) -> float:
+    return cost_at(unit.cost_p, output.real) + cost_at(unit.cost_q, output.imag)
+
+
+def uncontrolled(site: Site, plant: Plant, conditions: Conditions) -> Sample | None:
+    """Every inverter under its own control."""
+    outputs = {row: own_output(u, conditions.available[row]) for row, u in site.units.items()}
+    return sample(site, conditions, plant.solve(conditions, outputs))
+
+
+def ideal(site: Site, conditions: Conditions) -> tuple[Sample | None, str]:
+    """The whole grid's OPF on the true loads and sun, in this process, and its status."""
+    base = site.grid.base_mva
+    result = solve_grid(replace(site.grid, views=true_views(site, conditions)), Settings("newton"))
+    if result.status == "not_converged":
+        return None, result.status
+    state = State(
+        {bus.id: bus.vm for bus in result.buses},
+        {unit.row: complex(unit.pg_mw, unit.qg_mvar) / base for unit in result.generators},
+        {},
+    )
+    return sample(site, conditions, state), result.status
+
+
+def true_views(site: Site, conditions: Conditions) -> tuple[View, ...]:
+    """The buses that a source feeds, with no instrument between the facts and the solver."""
+    closed = [line for row, line in site.lines.items() if row not in conditions.open_lines]
+    lines_at = {
+        bus: [own for own in closed if bus in (own.from_bus, own.to_bus)] for bus in site.buses
+    }
+    fed, frontier = set(site.sources), list(site.sources)
+    while frontier:
+        ends = {end for line in lines_at[frontier.pop()] for end in (line.from_bus, line.to_bus)}
+        frontier += ends - fed
+        fed |= ends
+
+    def limited(generator: Generator) -> Generator:
+        if (unit := site.units.get(generator.row)) is None:
+            return generator
+        return narrow(generator, Ratings(s_max=unit.rating), conditions.available[generator.row])
+
+    return tuple(
+        view._replace(
+            p_load=conditions.loads[view.id].real,
+            q_load=conditions.loads[view.id].imag,
+            generators=tuple(map(limited, view.generators)),
+            lines=tuple(lines_at[view.id]),
+        )
+        for view in site.grid.views
+        if view.id in fed
+    )

@@ -1,0 +1,87 @@
+"""What a run of the bench plays: the grid, the day, the equipment, the faults and the criteria."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from edgeopf.node.devices.config import Connection, Inverter, Meter
+from edgeopf.view import Method
+from firmware_sim.faults import Fault
+from firmware_sim.profile import Profile
+from firmware_sim.site import Conditions, Site
+
+BROKERS = ("auto", "embedded", "mosquitto")
+SIMULATED = Connection("")  # until the bench has given the device a port
+MAX_PERIODS_PER_STEP = 4  # degraded nodes work by feedback, which takes more than one
+SETTLES_PER_STEP = MAX_PERIODS_PER_STEP + 1  # the plant also settles before the first
+
+
+class Schedule(NamedTuple):
+    """Times are the scenario's seconds, but for the period and the time-out of the nodes."""
+
+    start: float
+    end: float
+    step: float = 1800.0
+    settle: float = 60.0  # stepped: from the writing of set-points to the sample
+    real: bool = False
+    speed: float = 1.0  # real: the scenario's seconds in one of the clock's
+    period_seconds: float = 2.0  # real
+    timeout_seconds: float = 3.0
+
+    @property
+    def times(self) -> list[float]:
+        """When each step begins. The last one may be short."""
+        return list(map(float, range(round(self.start), round(self.end), round(self.step))))
+
+
+class Hardware(NamedTuple):
+    """How the simulated devices behave."""
+
+    reversion_seconds: int
+    ramp_percent_per_second: float = 20.0
+    noise_percent: float = 0.1
+    line_meters: bool = False
+    seed: int = 1
+
+
+class Network(NamedTuple):
+    host: str = "127.0.0.1"
+    broker: str = "auto"  # or embedded, mosquitto, or a URL
+    first_port: int = 0  # of the broker, and then of each device; 0: any that are free
+    external_nodes: frozenset[int] = frozenset()
+    start_seconds: float = 120.0
+
+
+class Criteria(NamedTuple):
+    """None is a criterion that is not applied."""
+
+    max_voltage_excess_pu: float = 0.002
+    max_cost_gap_percent: float | None = None
+    max_solve_seconds: float | None = None
+    max_impaired_steps: int | None = None
+    recovery_steps: int | None = None
+    reverted: tuple[int, ...] = ()
+
+
+@dataclass(frozen=True)
+class Scenario:
+    name: str
+    site: Site
+    profile: Profile
+    method: Method
+    schedule: Schedule
+    hardware: Hardware
+    network: Network
+    inverters: Mapping[int, Inverter]  # by row, one for each of the site's units
+    meters: Mapping[int, Meter] = field(default_factory=dict)  # by bus, the outside ones alone
+    faults: tuple[Fault, ...] = ()
+    criteria: Criteria = Criteria()  # noqa: RUF009 (it is immutable)
+    notices: tuple[str, ...] = ()
+
+    def active(self, time: float, kind: str) -> list[Fault]:
+        return [fault for fault in self.faults if fault.kind == kind and fault.active(time)]
+
+    def conditions(self, step_time: float, time: float) -> Conditions:
+        """Load and sun hold through a step; switches act at their own time."""
+        switched = {fault.line or 0 for fault in self.active(time, "line_switched")}
+        return self.site.conditions(self.profile, step_time, self.site.open_lines ^ switched)

@@ -1,0 +1,304 @@
+"""Read and check a scenario file."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from edgeopf.demo import FEEDER
+from edgeopf.errors import InputError
+from edgeopf.formats import load
+from edgeopf.grid.case import some_of
+from edgeopf.node.broker import parse_url
+from edgeopf.node.config import load_toml
+from edgeopf.node.devices.config import (
+    Inverter,
+    Meter,
+    fallback,
+    optional,
+    parse_inverter,
+    parse_meter,
+    split_address,
+)
+from edgeopf.node.tables import Table, shown
+from firmware_sim.clock import clock
+from firmware_sim.faults import Fault, read_fault, read_generator, read_time
+from firmware_sim.profile import Profile
+from firmware_sim.profile_file import read_profile
+from firmware_sim.scenario import (
+    BROKERS,
+    SETTLES_PER_STEP,
+    SIMULATED,
+    Criteria,
+    Hardware,
+    Network,
+    Scenario,
+    Schedule,
+)
+from firmware_sim.site import Site, prepare
+
+FORMAT = 1
+MAX_STEPS = 10_000
+MAX_FAULTS = 1000
+
+
+def read_scenario(path: Path, overrides: Mapping[str, Any] | None = None) -> Scenario:
+    """`overrides` are keys like "method" or "time.mode" that take the place of the file's."""
+    document = load_toml(path)
+    for dotted, value in (overrides or {}).items():
+        section, _, key = dotted.rpartition(".")
+        if isinstance(table := document.setdefault(section, {}) if section else document, dict):
+            table[key] = value
+    problems: list[str] = []
+    try:
+        scenario = _parse(Table(document, "", problems), path)
+    except InputError as error:  # of the case or the profile
+        raise InputError(*(f"{path}: {own}" for own in problems), *error.problems) from None
+    if problems:
+        raise InputError(*(f"{path}: {problem}" for problem in problems))
+    return scenario
+
+
+def _parse(top: Table, path: Path) -> Scenario:
+    top.integer("format", low=1, high=FORMAT)
+    case = load(_path(top, "case", path.parent) or FEEDER)
+    site = prepare(case, optional(top, "source_voltage_pu", 0.5, 1.5))
+    profile_path = _path(top, "profile", path.parent)
+    profile = read_profile(profile_path) if profile_path else Profile()
+    schedule = _schedule(top.table("time"), profile, profile_path is not None)
+    hardware = _hardware(top.table("firmware"), schedule)
+    site, inverters = _inverters(top, site, hardware)
+    scenario = Scenario(
+        name=top.text("name", path.stem),
+        site=site,
+        profile=profile,
+        method=top.choice("method", ("newton", "admm")),
+        schedule=schedule,
+        hardware=hardware,
+        network=_network(top.table("network"), site),
+        inverters=inverters,
+        meters=_meters(top, site),
+        criteria=_criteria(top.table("pass"), site),
+    )
+    if profile_path:
+        _check_columns(profile, site, profile_path)
+    faults = _faults(top, scenario)
+    if scenario.criteria.recovery_steps is not None:
+        _check_recovery(top, scenario, faults)
+    top.finish()
+    return replace(scenario, faults=faults, notices=tuple(_notices(scenario)))
+
+
+def _path(table: Table, key: str, folder: Path) -> Path | None:
+    text = table.text(key, "")
+    if "\0" in text:
+        table.fault(f"{key} must be a file's path, not {shown(text)}")
+        return None
+    return folder / text if text else None
+
+
+def _schedule(table: Table, profile: Profile, from_file: bool) -> Schedule:
+    usual, before = Schedule(profile.start, profile.end), len(table.problems)
+    schedule = Schedule(
+        read_time(table, "start", usual.start),
+        read_time(table, "end", usual.end),
+        round(table.number("step_minutes", usual.step / 60, 1 / 60, 1440) * 60),
+        table.number("settle_seconds", usual.settle, 0.001, 86_400),
+        table.choice("mode", ("stepped", "real")) == "real",
+        table.number("speed", usual.speed, 0.001, 1e6),
+        table.number("period_seconds", usual.period_seconds, 0.1, 3600),
+        table.number("timeout_seconds", usual.timeout_seconds, 0.1, 3600),
+    )
+    if "settle_seconds" not in table:
+        schedule = schedule._replace(settle=min(usual.settle, schedule.step / SETTLES_PER_STEP))
+    table.finish()
+    if len(table.problems) == before and (cause := _unplayable(schedule, profile, from_file)):
+        table.fault(cause)
+    return schedule if len(table.problems) == before else usual._replace(real=schedule.real)
+
+
+def _unplayable(schedule: Schedule, profile: Profile, from_file: bool) -> str | None:
+    start, end = schedule.start, schedule.end
+    if end <= start:
+        return f"end ({clock(end)}) must come after start ({clock(start)})"
+    if from_file and not profile.start <= start < end <= profile.end:
+        return f"the profile covers only {clock(profile.start)} to {clock(profile.end)}"
+    if (end - start) / schedule.step > MAX_STEPS:
+        return f"more than the limit of {MAX_STEPS:,} steps"
+    if schedule.real and schedule.step / schedule.speed < 2 * schedule.period_seconds:
+        fastest = schedule.step / (2 * schedule.period_seconds)
+        return f"a step must last two periods to settle, so speed may be at most {fastest:g}"
+    if not schedule.real and schedule.settle * SETTLES_PER_STEP > schedule.step:
+        return f"settle_seconds may be at most {schedule.step / SETTLES_PER_STEP:g} at this step"
+    return None
+
+
+def _hardware(table: Table, schedule: Schedule) -> Hardware:
+    period = schedule.period_seconds if schedule.real else schedule.step
+    usual = Hardware(math.ceil(period * (5 if schedule.real else 1.5)))
+    hardware = Hardware(
+        table.integer("reversion_seconds", usual.reversion_seconds, 0, 2**31),
+        table.number("ramp_percent_per_second", usual.ramp_percent_per_second, 1e-3, 1e4),
+        table.number("noise_percent", usual.noise_percent, 0, 20),
+        table.flag("line_meters", usual.line_meters),
+        table.integer("seed", usual.seed),
+    )
+    if 0 < hardware.reversion_seconds <= period:
+        table.fault(f"reversion_seconds must be longer than the {period:g} s between set-points")
+    table.finish()
+    return hardware
+
+
+def _network(table: Table, site: Site) -> Network:
+    usual = Network()
+    external = _members(table, "external_nodes", site.buses, "buses of the case")
+    network = Network(
+        table.text("host", usual.host),
+        table.text("broker", usual.broker),
+        table.integer("first_port", 0, 0, 64_000),
+        frozenset(external),
+        table.number("start_seconds", 600.0 if external else usual.start_seconds, 1, 86_400),
+    )
+    if ":" in network.host or network.host == "0.0.0.0" or not split_address(network.host):
+        wanted = "the name or IPv4 address by which the nodes reach this machine"
+        table.fault(f"host must be {wanted}, not {shown(network.host)}")
+    if network.broker not in BROKERS:
+        try:
+            if "://" not in network.broker:
+                raise InputError(f"broker must be a URL, or one of {', '.join(BROKERS)}")
+            parse_url(network.broker)
+        except InputError as error:
+            table.fault(str(error))
+    table.finish()
+    return network
+
+
+def _members(table: Table, key: str, known: list[int], what: str) -> list[int]:
+    values = table.raw(key, [])
+    if isinstance(values, list) and all(type(own) is int and own in known for own in values):
+        return values
+    table.fault(f"{key} must be a list of {what}, not {shown(values)}")
+    return []
+
+
+def _inverters(top: Table, site: Site, hardware: Hardware) -> tuple[Site, dict[int, Inverter]]:
+    units, stated = dict(site.units), dict[int, Inverter]()
+    for table in top.tables("inverter"):
+        row = read_generator(table, "generator", site)
+        if row not in units:
+            continue
+        solar = table.flag("solar", units[row].solar)
+        if "address" in table:
+            inverter = parse_inverter(table, site.grid.views, hardware.reversion_seconds)
+        else:
+            rating = optional(table, "rating_mva", 1e-6)
+            inverter = Inverter(row, SIMULATED, rating, *fallback(table))
+            table.finish()
+        if stated.setdefault(row, inverter) is not inverter:
+            table.fault(f"generator {row} is listed twice")
+        if solar and math.isinf(units[row].generator.p_max):
+            table.fault("a solar generator needs a finite Pmax")
+        units[row] = units[row]._replace(solar=solar)
+        if inverter.rating_mva:
+            units[row] = units[row]._replace(rating=inverter.rating_mva / site.grid.base_mva)
+    for row, unit in units.items():
+        if math.isinf(unit.rating):
+            top.fault(f"generator {row} has an infinite limit: give its [[inverter]] a rating_mva")
+    inverters = {row: stated.get(row, Inverter(row, SIMULATED)) for row in units}
+    return replace(site, units=units), inverters
+
+
+def _meters(top: Table, site: Site) -> dict[int, Meter]:
+    meters: dict[int, Meter] = {}
+    for table in top.tables("meter"):
+        meter = parse_meter(table, site.grid.views)
+        if meter.line is not None:
+            table.fault("the bench takes outside meters of loads, not of lines")
+        if meters.setdefault(meter.bus, meter) is not meter:
+            table.fault(f"bus {meter.bus} is listed twice")
+    return meters
+
+
+def _criteria(table: Table, site: Site) -> Criteria:
+    criteria = Criteria(
+        table.number("max_voltage_excess_pu", Criteria().max_voltage_excess_pu, 0, 1),
+        optional(table, "max_cost_gap_percent", 0),
+        optional(table, "max_solve_seconds", 0),
+        table.integer("max_impaired_steps") if "max_impaired_steps" in table else None,
+        table.integer("recovery_steps") if "recovery_steps" in table else None,
+        tuple(_members(table, "reverted", list(site.units), "generators with inverters")),
+    )
+    table.finish()
+    return criteria
+
+
+def _faults(top: Table, scenario: Scenario) -> tuple[Fault, ...]:
+    faults = []
+    for table in top.tables("fault"):
+        before = len(table.problems)
+        faults.append(read_fault(table, scenario.site))
+        if len(table.problems) == before and (cause := _ineffective(faults[-1], scenario)):
+            table.fault(cause)
+        if len(faults) > MAX_FAULTS:
+            top.fault(f"more than the limit of {MAX_FAULTS:,} faults")
+            break
+    return tuple(faults)
+
+
+def _ineffective(fault: Fault, scenario: Scenario) -> str | None:
+    """Say why a fault could not be played: a test that silently does not run would pass."""
+    schedule, network = scenario.schedule, scenario.network
+    if not (fault.start < schedule.end and fault.end > schedule.start):
+        return f"it is outside the run, from {clock(schedule.start)} to {clock(schedule.end)}"
+    if not schedule.real and not any(map(fault.active, schedule.times)):
+        return "no step begins while it lasts; lengthen it, or shorten step_minutes"
+    if fault.kind == "node_killed" and fault.bus in network.external_nodes:
+        return f"the bench cannot kill the external node of bus {fault.bus}"
+    if fault.kind == "broker_down" and network.broker not in BROKERS:
+        return "the bench cannot stop a broker that it did not start"
+    if fault.kind == "link" and network.broker not in BROKERS and parse_url(network.broker).tls:
+        return "the bench cannot disturb links inside TLS"
+    if fault.kind.startswith("device_"):
+        inverter = scenario.inverters.get(fault.generator or -1)
+        if fault.bus in scenario.meters or (inverter and inverter.connection != SIMULATED):
+            return "the bench cannot disturb a device that it does not simulate"
+    return None
+
+
+def _check_recovery(top: Table, scenario: Scenario, faults: tuple[Fault, ...]) -> None:
+    allowed = (scenario.criteria.recovery_steps or 0) * scenario.schedule.step
+    if not any(fault.end + allowed <= scenario.schedule.times[-1] for fault in faults):
+        top.fault("[pass]: recovery_steps needs a fault that ends that many steps before the run")
+
+
+def _check_columns(profile: Profile, site: Site, path: Path) -> None:
+    peaks = {
+        "load": {view.id: view.p_load for view in site.grid.views},
+        "solar": {row: unit.generator.p_max for row, unit in site.units.items() if unit.solar},
+    }
+    problems = []
+    for (kind, element), column in profile.columns.items():
+        noun = "bus" if kind == "load" else "solar generator"
+        if element is not None and element not in peaks[kind]:
+            problems.append(f"column {kind}_{element}: the case has no {noun} {element}")
+        elif element is not None and not peaks[kind][element] and any(column.values):
+            problems.append(f"column {kind}_{element}: the case has no load there to scale")
+    if problems:
+        raise InputError(*(f"{path}: {problem}" for problem in problems))
+
+
+def _notices(scenario: Scenario) -> list[str]:
+    site, columns = scenario.site, scenario.profile.columns
+    notices = [*site.grid.notices, *scenario.profile.notices]
+    if others := [str(row) for row, unit in site.units.items() if not unit.solar]:
+        notices.append(
+            f"generators not taken for solar, and so always available: {some_of(others)}"
+        )
+    for kind in ("load", "solar"):
+        if columns and (kind, None) not in columns:
+            notices.append(f"the profile has no column {kind}, so the synthetic day's fills in")
+    outside = any(own.connection != SIMULATED for own in scenario.inverters.values())
+    if (outside or scenario.meters) and not scenario.schedule.real:
+        notices.append("outside devices keep their own clock: as a rule they need real time")
+    return notices

@@ -1,0 +1,351 @@
+"""The node's drivers and safety rules, against real Modbus servers."""
+
+import math
+import socket
+import struct
+import subprocess
+import sys
+import time
+import tomllib
+
+import pytest
+from pymodbus.simulator import DataType, SimData, SimDevice
+
+from edgeopf.node.devices import Devices, parse_devices
+from edgeopf.view import Answer, Generator, Line, Output, View
+from firmware_sim.firmware import Firmware
+from firmware_sim.models import CAPACITY, CONTROLS, MEASUREMENTS, STATUS
+from tests.support.brokers import wait_until
+
+BASE_MVA = 0.1  # so that 1 p.u. is the inverter's 100 kW
+VIEW = View(
+    *(7, 0.5, 0.1, 0, 0, 0.95, 1.05),
+    generators=(Generator(2, 0, 1.2, -1, 1),),
+    lines=(Line(4, 6, 7, 0.01, 0.01),),
+)
+
+
+class Loop:
+    """The node's side: one period at a time."""
+
+    def __init__(self, text):
+        problems = []
+        raw = {"timeout_seconds": 30} | tomllib.loads(text)
+        self.devices = Devices(parse_devices(raw, [VIEW], 2, problems), BASE_MVA)
+        assert not problems
+
+    def read(self):
+        self.devices.start_read()
+        wait_until(lambda: not self.devices.busy)
+        return self.devices.snapshot([VIEW])
+
+    def limits(self):
+        return self.read().views[0].generators[0][1:5]
+
+    def period(self, p=0.0, q=0.0, status="optimal"):
+        self.read()
+        self.devices.write([Answer(7, status, 1, 0, 0, 0, (Output(2, p, q),))] if status else [])
+        wait_until(lambda: not self.devices.busy)
+        return self.devices.report()[-1]
+
+
+@pytest.fixture
+def loop():
+    made = []
+
+    def make(text):
+        made.append(Loop(text))
+        return made[-1]
+
+    yield make
+    for own in made:
+        own.devices.close()
+
+
+@pytest.fixture
+def control(rack, inverter, loop):
+    def make(section="", device=""):
+        address = f'address = "127.0.0.1:{rack.serve([inverter])}"'
+        return loop(f"{section}\n[[inverter]]\ngenerator = 2\n{address}\n{device}")
+
+    return make
+
+
+@pytest.fixture
+def meter():
+    firmware = Firmware("meter 7", noise=0, seed=1)
+    firmware.measure(-30e3 - 4e3j, 0.98)
+    return firmware
+
+
+@pytest.fixture
+def metered(rack, meter, loop):
+    def make(section="", device=""):
+        address = f'address = "127.0.0.1:{rack.serve([meter])}"'
+        return loop(f"{section}\n[[meter]]\nbus = 7\nnominal_volts = 400\n{address}\n{device}")
+
+    return make
+
+
+def settled(inverter, seconds=9):
+    inverter.advance(seconds)
+    return pytest.approx(inverter.output / 1e5, abs=2e-4)
+
+
+def plain_server(rack, holding, inputs=(0,), start=0):
+    """Serve lists of registers. Returns the address, and the holding registers as written."""
+    stored = dict(enumerate(holding, start))
+
+    async def keep(function, first, address, count, registers, values):
+        stored.update(enumerate(values or (), address))
+
+    bits = [SimData(0, values=[False] * 16, datatype=DataType.BITS)]
+    blocks = [
+        [SimData(start, values=list(v), datatype=DataType.REGISTERS)] for v in (holding, inputs)
+    ]
+    port = rack.listen([SimDevice(1, (bits, bits, *blocks), action=keep)])
+    return f'address = "127.0.0.1:{port}"', stored
+
+
+def test_a_meter_gives_load_and_voltage(metered):
+    snapshot = metered().read()
+    assert snapshot.views[0][1:3] == pytest.approx((0.3, 0.04))
+    assert (snapshot.voltages, snapshot.faults) == (pytest.approx({7: 0.98}), ())
+
+
+def test_meters_behind_one_address_add_up_and_may_face_either_way(rack, meter, loop):
+    other, feeder = Firmware("meter b", 0, 1), Firmware("meter c", 0, 1)
+    other.measure(10e3, 1)
+    feeder.measure(45e3 + 5e3j, 1)
+    entry = f'[[meter]]\nbus = 7\naddress = "127.0.0.1:{rack.serve([meter, other, feeder])}"\n'
+    snapshot = loop(f"{entry}{entry}unit = 2\nsign = -1\n{entry}unit = 3\nline = 4").read()
+    assert snapshot.views[0].p_load == pytest.approx(0.4)
+    assert snapshot.flows == {(7, 4): pytest.approx((-0.45, -0.05))}
+
+
+def test_limits_follow_the_sun_and_the_ratings(control, inverter):
+    node = control()
+    assert node.limits() == pytest.approx((0, 0.9, -0.6, 0.6))
+    inverter.supply(130e3, 0)
+    assert node.limits() == pytest.approx((0, 1.0, -0.6, 0.6))
+    inverter.measure(0, None)  # it has left the grid
+    assert node.limits() == (0, 0, 0, 0)
+
+
+def test_a_set_point_is_written_with_a_timer(control, inverter):
+    report = control("reversion_seconds = 20").period(0.5, -0.2)
+    assert (report["action"], report["p_mw"], report["clamped"]) == ("set", 0.05, False)
+    assert settled(inverter) == 0.5 - 0.2j
+    assert settled(inverter, 30) == 0.9
+
+
+@pytest.mark.parametrize(
+    ("device", "wanted", "written"),
+    [
+        ("", (5.0, 0.1), (0.9, 0.1)),
+        ("", (-1.0, 5.0), (0.0, 0.6)),
+        ("rating_mva = 0.1", (0.9, -0.6), (0.8, -0.6)),
+    ],
+    ids=["sun", "box", "apparent power"],
+)
+def test_set_points_are_clamped_before_they_leave(control, inverter, device, wanted, written):
+    assert control(device=device).period(*wanted)["clamped"]
+    sent = [inverter._image.get(CONTROLS, name) / 1e5 for name in ("WSet", "VarSet")]
+    assert sent == pytest.approx(written, abs=2e-4)
+
+
+@pytest.mark.parametrize(
+    ("p", "status"), [(0.1, "not_converged"), (0.1, None), (math.nan, "optimal")]
+)
+def test_without_a_result_it_holds_and_then_releases(control, inverter, p, status):
+    node = control("hold_periods = 2\nreversion_seconds = 1000")
+    node.period(0.5, -0.2)
+    assert [node.period(p, 0, status)["action"] for _ in range(2)] == ["none", "none"]
+    assert settled(inverter) == 0.5 - 0.2j
+    assert node.period(p, 0, status)["action"] == "release"
+    assert settled(inverter) == 0.9
+
+
+@pytest.mark.parametrize(("policy", "output"), [("write", 0.2 - 0.6j), ("fallback", 0.9)])
+def test_an_infeasible_problem(control, inverter, policy, output):
+    node = control(f'on_infeasible = "{policy}"')
+    node.period(0.5, 0)
+    node.period(0.2, -0.6, "infeasible")
+    assert settled(inverter) == output
+
+
+@pytest.mark.parametrize("ending", ["shutdown", "death"])
+def test_a_fixed_fallback(control, inverter, ending):
+    node = control(device="fallback_p_mw = 0.01\nfallback_q_mvar = -0.005")
+    node.period(0.5, 0.1)
+    if ending == "shutdown":
+        node.devices.close()
+    assert settled(inverter, 9 if ending == "shutdown" else 100) == 0.1 - 0.05j
+
+
+def test_shutdown_releases_the_inverter(control, inverter):
+    node = control()
+    node.period(0.5, 0.1)
+    node.devices.close()
+    assert not inverter.commanded
+
+
+@pytest.mark.parametrize("device", ["", "fallback_p_mw = 0"])
+def test_a_dry_run_writes_nothing(control, inverter, device):
+    writes = []
+    inverter.write = lambda *request: writes.append(request)
+    node = control("dry_run = true\nhold_periods = 0", device)
+    assert node.period(0.5, 0.1)["p_mw"] == 0.05
+    node.period(status=None)
+    node.devices.close()
+    assert writes == []
+
+
+def test_a_silent_device_never_blocks_the_caller(control, inverter):
+    inverter.silent = True
+    devices = control("timeout_seconds = 5").devices
+    began = time.monotonic()
+    devices.start_read()
+    assert devices.busy
+    assert "no answer" in devices.snapshot([VIEW]).faults[0]
+    devices.write([Answer(7, "optimal", 1, 0, 0, 0, (Output(2, 0.5, 0),))])
+    assert devices.report()[0]["action"] == "none"
+    assert time.monotonic() - began < 4
+    inverter.silent = False
+
+
+def test_a_faulty_inverter_is_a_fixed_injection_until_it_returns(control, inverter):
+    node = control("hold_periods = 1")
+    inverter.measure(40e3 - 10e3j, 1.0)
+    node.read()
+    inverter.measure(900e3, 1.0)
+    assert node.limits() == pytest.approx((0.4, 0.4, -0.1, -0.1))
+    assert node.limits() == pytest.approx((0.9, 0.9, 0, 0))  # by now its timer has run out
+    assert node.period(0.3)["action"] == "none"
+    inverter.measure(90e3, 1.0)
+    assert node.limits() == pytest.approx((0, 0.9, -0.6, 0.6))
+
+
+@pytest.mark.parametrize(
+    ("power", "vm", "cause"), [(-900e3, 1.0, "power of 0.9 MVA"), (-10e3, 0.1, "voltage of 0.1")]
+)
+def test_an_implausible_load_is_held_and_then_given_up(metered, meter, power, vm, cause):
+    node = metered("hold_periods = 1")
+    node.read()
+    meter.measure(power, vm)
+    held, later = node.read(), node.read()
+    assert cause in held.faults[0]
+    assert not held.voltages
+    assert (held.views[0].p_load, later.views[0].p_load) == pytest.approx((0.3, VIEW.p_load))
+
+
+def test_frozen_readings_are_stale(metered, meter):
+    node = metered("frozen_periods = 2")
+    assert [len(node.read().faults) for _ in range(3)] == [0, 0, 1]
+    assert "stale" in node.read().faults[0]
+    meter.measure(-30e3 - 4e3j, 0.98)  # only its frequency moves
+    assert not node.read().faults
+
+
+def test_no_set_point_goes_to_a_device_that_ignores_its_timer(control, inverter):
+    write, timer = inverter.write, inverter._image.points[CONTROLS, "WSetEnaRvrt"].offset + 40000
+    inverter.write = lambda address, words: address == timer or write(address, words)
+    node = control()
+    assert "did not keep" in node.period(0.5)["fault"]
+    assert not inverter.commanded
+    assert node.limits() == pytest.approx((0.9, 0.9, 0, 0))
+
+
+@pytest.mark.parametrize("base", [0, 50000])
+def test_discovery_at_other_bases_past_unknown_models(rack, meter, loop, base):
+    words = meter.read(40000, meter.size)
+    address, _ = plain_server(rack, [*words[:2], 64001, 3, 9, 9, 9, *words[2:-2]], start=base)
+    assert loop(f"[[meter]]\nbus = 7\n{address}").read().views[0].p_load == pytest.approx(0.3)
+
+
+def test_unimplemented_points(control, inverter):
+    def blank(model, name, word):
+        inverter._image.words[inverter._image.points[model, name].offset] = word
+
+    node = control(device="nominal_volts = 400")
+    blank(MEASUREMENTS, "LLV", 0xFFFF)
+    blank(STATUS, "WAval", 0xFFFF)
+    blank(CAPACITY, "Var_SF", 0x8000)
+    assert node.read().voltages == pytest.approx({7: 1.03}, abs=1e-4)
+    assert node.limits() == pytest.approx((0, 1.0, -1, 1))
+    blank(MEASUREMENTS, "W", 0x8000)
+    assert "does not implement W" in node.read().faults[0]
+
+
+def test_devices_of_the_wrong_kind_are_named(rack, meter, loop):
+    def fault(address):
+        return loop(f"[[inverter]]\ngenerator = 2\n{address}").read().faults[0]
+
+    assert "no SunSpec model 702, 704" in fault(f'address = "127.0.0.1:{rack.serve([meter])}"')
+    assert "no SunSpec marker" in fault(plain_server(rack, [1, 2, 3])[0])
+    with socket.socket() as unused:
+        unused.bind(("127.0.0.1", 0))
+        assert "cannot connect" in fault(f'address = "127.0.0.1:{unused.getsockname()[1]}"')
+
+
+MAP = """
+[[inverter]]
+generator = 2
+{address}
+driver = "registers"
+nominal_volts = 230
+registers.p = {{ address = 0, type = "float32", scale = 1000, table = "input" }}
+registers.q = {{ address = 2, type = "int16", scale = 10, sign = -1, table = "input" }}
+registers.volts = {{ address = 3, type = "uint16", scale = 0.1, table = "input" }}
+registers.available = {{ address = 4, type = "uint32", word_order = "little", table = "input" }}
+registers.p_set = {{ address = 0, type = "int32", word_order = "little" }}
+registers.q_set = {{ address = 2, type = "int16", scale = {scale}, sign = -1 }}
+registers.enable = {{ address = 3, type = "uint16" }}
+registers.reversion = {{ address = 4, type = "uint16" }}
+"""
+INPUTS = [*struct.unpack(">2H", struct.pack(">f", 70.0)), 500, 2369, 80_000 % 65536, 1]
+
+
+def test_a_register_map(rack, loop):
+    address, stored = plain_server(rack, [0] * 5, INPUTS)
+    node = loop("reversion_seconds = 45" + MAP.format(address=address, scale=10))
+    assert node.read().voltages == pytest.approx({7: 1.03})
+    assert node.limits() == pytest.approx((0, 0.8, -1, 1))
+    node.period(0.7, 0.2)
+    assert list(stored.values()) == [70_000 % 65536, 1, 65536 - 2000, 1, 45]
+    node.devices.close()
+    assert stored[3] == 0
+
+
+def test_a_value_too_large_for_its_register_writes_nothing(rack, loop):
+    address, stored = plain_server(rack, [0] * 5, INPUTS)
+    assert "does not fit" in loop(MAP.format(address=address, scale=0.1)).period(0.7, 0.2)["fault"]
+    assert not any(stored.values())
+
+
+def test_nan_in_a_register_is_implausible(rack, loop):
+    address, _ = plain_server(rack, [0] * 5, [0x7FC0, *INPUTS[1:]])
+    assert "not a number" in loop(MAP.format(address=address, scale=10)).read().faults[0]
+
+
+def test_pymodbus_loads_only_for_devices_and_numpy_never():
+    script = """
+import sys
+from edgeopf.node.devices import DeviceConfig, Devices
+from edgeopf.node.devices.config import Connection, Meter
+Devices(DeviceConfig(), 1)
+assert "pymodbus" not in sys.modules
+Devices(DeviceConfig((Meter(1, Connection("127.0.0.1")),)), 1)
+assert "pymodbus" in sys.modules and "numpy" not in sys.modules
+"""
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+def test_a_heartbeat_that_stops_is_stale_even_at_zero_power(rack, loop):
+    address, _ = plain_server(rack, [0, 0, 17])
+    names = enumerate(("p", "q", "heartbeat"))
+    registers = "".join(f'registers.{n} = {{ address = {a}, type = "int16" }}\n' for a, n in names)
+    node = loop(
+        f'frozen_periods = 1\n[[meter]]\nbus = 7\ndriver = "registers"\n{address}\n{registers}'
+    )
+    assert [len(node.read().faults) for _ in range(2)] == [0, 1]

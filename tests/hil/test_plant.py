@@ -1,0 +1,114 @@
+"""The plant and the ideal dispatch, each against PYPOWER."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from pypower.api import ppoption, runopf, runpf
+
+from edgeopf.demo import FEEDER
+from edgeopf.errors import InputError
+from edgeopf.formats import load
+from edgeopf.grid.columns import Branch, Bus, Gen
+from firmware_sim import samples
+from firmware_sim.clock import HOUR
+from firmware_sim.plant import Plant
+from firmware_sim.profile import Profile
+from firmware_sim.site import Conditions, prepare
+from tests.support import bench, cases
+
+QUIET = {"VERBOSE": 0, "OUT_ALL": 0}
+
+
+def as_pypower(case):
+    gen = np.pad(case.gen, ((0, 0), (0, max(0, 21 - case.gen.shape[1]))))
+    matrices = {"bus": case.bus, "gen": gen, "branch": case.branch, "gencost": case.gencost}
+    return {"version": "2", "baseMVA": case.base_mva} | {k: v.copy() for k, v in matrices.items()}
+
+
+def solve_as_written(site, open_lines=frozenset()):
+    loads = {view.id: complex(view.p_load, view.q_load) for view in site.grid.views}
+    outputs = {row: unit.schedule for row, unit in site.units.items()}
+    return Plant(site).solve(Conditions(loads, {}, site.open_lines | open_lines), outputs)
+
+
+def assert_agrees(state, case):
+    """PYPOWER's power flow, with every bus but the reference at fixed P and Q."""
+    given = as_pypower(case)
+    given["bus"][given["bus"][:, Bus.BUS_TYPE] == 2, Bus.BUS_TYPE] = 1
+    solved, converged = runpf(given, ppoption(PF_TOL=1e-11, **QUIET))
+    assert converged
+    assert list(state.vm.values()) == pytest.approx(solved["bus"][:, Bus.VM], abs=1e-7)
+    supply = complex(*solved["gen"][0, [Gen.PG, Gen.QG]]) / case.base_mva
+    assert state.outputs[1] == pytest.approx(supply, abs=1e-6)
+    return solved
+
+
+def test_taps_shifts_shunts_and_charging():
+    case = load(cases.matpower("case14"))
+    case.branch[7, Branch.SHIFT], case.branch[7, Branch.BR_B], case.bus[4, Bus.GS] = 3, 0.05, 4
+    state = solve_as_written(prepare(case, None))
+    flows = assert_agrees(state, case)["branch"][7, 13:17] / 100
+    expected = complex(*flows[:2]), complex(*flows[2:])
+    assert (state.flows[4, 8], state.flows[7, 8]) == pytest.approx(expected, abs=1e-6)
+
+
+def test_an_open_line_takes_its_charging_with_it():
+    case = load(cases.matpower("case14"))
+    state = solve_as_written(prepare(case, None), {5})
+    case.branch[4, Branch.BR_STATUS] = 0
+    assert_agrees(state, case)
+
+
+def test_unequal_shunts_of_a_transformer():
+    case = load(cases.matpower("case14"))
+    shunts = np.zeros((len(case.branch), 4))
+    shunts[7] = 0.02, -0.05, 0.01, 0.03
+    state = solve_as_written(prepare(replace(case, branch_shunts=shunts), None))
+    case.bus[3, [Bus.GS, Bus.BS]] += 100 * shunts[7, :2] / case.branch[7, Branch.TAP] ** 2
+    case.bus[6, [Bus.GS, Bus.BS]] += 100 * shunts[7, 2:]
+    assert_agrees(state, case)
+
+
+def test_a_bus_that_is_cut_off_is_dead_in_all_three_runs(tmp_path):
+    site = bench.scenario(tmp_path).site
+    conditions = site.conditions(Profile(), 19 * HOUR, frozenset({3, 5}))
+    for sample in (
+        samples.uncontrolled(site, Plant(site), conditions),
+        samples.ideal(site, conditions)[0],
+    ):
+        assert (set(sample.vm), sample.unserved_mw) == ({1, 2, 3, 5}, pytest.approx(0.1))
+
+
+def test_a_collapse_has_no_state(tmp_path):
+    site = bench.scenario(tmp_path).site
+    conditions = Conditions(dict.fromkeys(site.buses, 50 + 0j), {}, site.open_lines)
+    assert Plant(site).solve(conditions, {2: 0j, 3: 0j}) is None
+
+
+def test_what_it_cannot_model_is_refused_by_name(tmp_path):
+    with pytest.raises(InputError, match="reference bus 1 has no generator"):
+        bench.scenario(tmp_path, case=bench.FEEDER.replace("1 0 0 4 ", "2 0 0 4 "))
+    unlimited = bench.FEEDER.replace("0.10 -0.10", "Inf -Inf")
+    with pytest.raises(InputError, match="generator 2 has an infinite limit"):
+        bench.scenario(tmp_path, case=unlimited)
+    rated = bench.scenario(tmp_path, "[[inverter]]\ngenerator = 2\nrating_mva = 0.5", unlimited)
+    assert rated.site.units[2].rating == 0.5
+    with pytest.raises(InputError, match="300 buses"):
+        prepare(load(cases.matpower("case300")), None)
+
+
+@pytest.mark.parametrize("hour", [9, 12, 19])
+def test_the_ideal_cost_is_a_central_solvers(hour):
+    case = load(FEEDER)
+    site = prepare(case, None)
+    conditions = site.conditions(Profile(), hour * HOUR, site.open_lines)
+    given = as_pypower(case)
+    loads = np.array(list(conditions.loads.values())) * case.base_mva
+    given["bus"][:, Bus.PD], given["bus"][:, Bus.QD] = loads.real, loads.imag
+    given["gen"][1:, Gen.PMAX] = np.array(list(conditions.available.values())) * case.base_mva
+    tight = {f"PDIPM_{name}TOL": 1e-8 for name in ("GRAD", "COMP", "COST")}
+    central = runopf(given, ppoption(**tight, **QUIET))
+    ideal, status = samples.ideal(site, conditions)
+    assert (central["success"], status) == (True, "optimal")
+    assert ideal.cost_per_hour == pytest.approx(central["f"], rel=1e-5)
