@@ -1,0 +1,5 @@
+from edgeopf._core.agent import Agent
+
+DEFAULT_PENALTY: float
+
+class PaperAgent(Agent): ...
