@@ -11,7 +11,7 @@ from edgeopf.errors import InputError
 from edgeopf.files import read_text
 from edgeopf.node.broker import Broker, read_broker
 from edgeopf.node.devices import DeviceConfig, parse_devices
-from edgeopf.node.elements import read_bus, read_line
+from edgeopf.node.elements import identify, read_bus, read_line
 from edgeopf.node.tables import Table, shown
 from edgeopf.node.topics import NAME_RULE, is_name
 from edgeopf.view import Line, Settings, View
@@ -129,10 +129,10 @@ def _refuse_repeats(top: Table, kind: str, labels: Iterable[int]) -> None:
 def _read_buses(top: Table, base_mva: float) -> tuple[list[View], dict[int, str]]:
     buses, names = [], {}
     for table in top.tables("bus"):
-        name = table.text("name", "")
-        buses.append(read_bus(table, base_mva))
-        if name:
-            names[buses[-1].id] = name
+        label = identify(table, "bus")
+        if name := table.text("name", ""):
+            names[label] = name
+        buses.append(read_bus(table, label, base_mva))
     if not buses:
         top.fault("a node needs at least one [[bus]]")
     _refuse_repeats(top, "bus", (view.id for view in buses))
@@ -146,9 +146,10 @@ def _read_lines(
     lines, open_lines = [], set()
     peers: dict[int, str] = {}
     for table in top.tables("line"):
+        row = identify(table, "line")
         peer = _read_name(table, "neighbour") if "neighbour" in table else None
         closed = table.flag("closed", True)
-        line = read_line(table, base_mva)
+        line = read_line(table, row, base_mva)
         lines.append(line)
         if not closed:
             open_lines.add(line.row)

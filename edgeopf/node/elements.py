@@ -6,7 +6,7 @@ from itertools import pairwise
 from math import inf
 from typing import Any, Literal, NamedTuple
 
-from edgeopf.node.tables import MAX_ROW, Table, as_number
+from edgeopf.node.tables import MAX_ID, MAX_ROW, Table, as_number
 from edgeopf.view import Cost, Generator, Line, View
 
 MAX_COEFFICIENTS = 16
@@ -132,7 +132,9 @@ def _finish(table: Table, element: View | Generator | Line, problems_before: int
     table.finish()
 
 
-def _identify(table: Table, kind: str, key: str, high: int) -> int:
+def identify(table: Table, kind: str) -> int:
+    """Read an element's id or row, by which later faults then name it."""
+    key, high = ("id", MAX_ID) if kind == "bus" else ("row", MAX_ROW)
     number = table.integer(key, high=high)
     if number >= 0:
         table.where = f"{kind} {number}"
@@ -140,7 +142,7 @@ def _identify(table: Table, kind: str, key: str, high: int) -> int:
 
 
 def read_generator(table: Table, base_mva: float) -> Generator:
-    row, before = _identify(table, "generator", "row", MAX_ROW), len(table.problems)
+    row, before = identify(table, "generator"), len(table.problems)
     generator = Generator(
         row,
         **_read(table, GENERATOR, base_mva),
@@ -151,9 +153,8 @@ def read_generator(table: Table, base_mva: float) -> Generator:
     return generator
 
 
-def read_bus(table: Table, base_mva: float) -> View:
+def read_bus(table: Table, label: int, base_mva: float) -> View:
     """Read a bus with its generators, and no lines."""
-    label = _identify(table, "bus", "id", 2**53)
     generators = tuple(read_generator(entry, base_mva) for entry in table.tables("generator"))
     before = len(table.problems)
     numbers = _read(table, BUS, base_mva) | read_changes(table, [REFERENCE], base_mva)
@@ -162,8 +163,8 @@ def read_bus(table: Table, base_mva: float) -> View:
     return view
 
 
-def read_line(table: Table, base_mva: float) -> Line:
-    row, before = _identify(table, "line", "row", MAX_ROW), len(table.problems)
+def read_line(table: Table, row: int, base_mva: float) -> Line:
+    before = len(table.problems)
     line = Line(
         row,
         table.integer("from_bus"),

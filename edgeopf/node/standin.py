@@ -56,8 +56,8 @@ class StandIns:
     def __init__(self) -> None:
         self._boundaries: dict[int, Boundary] = {}  # by line
         self._supplies: dict[int, Path] = {}  # by bus, as are the rest
-        self._expected: dict[int, float] = {}  # the voltage of a doubtful dispatch
-        self._margins: dict[int, tuple[float, float]] = {}  # from the lower and the upper limit
+        self._expected: dict[int, float] = {}  # the voltage of the last dispatch
+        self._margins: dict[int, tuple[float, float]] = {}  # from each limit, while in doubt
         self._leeway: dict[int, float] = {}
 
     def note_idle(self, row: int, now: float) -> None:
@@ -73,7 +73,7 @@ class StandIns:
         oldest: float,
     ) -> Model:
         """`voltage` and `flows` are measured. Boundaries from before `oldest` are not trusted."""
-        solved, source, fixed = self._narrow(view, voltage), None, 0j
+        solved, source, fixed = self._narrow(view, voltage, bool(lost)), None, 0j
         doubts: list[Doubt] = []
         supply = self._supplies.get(view.id)
         for line in lost:
@@ -103,16 +103,16 @@ class StandIns:
         elif not doubtful:
             self._supplies.pop(bus, None)
         self._expected.pop(bus, None)
-        if not doubtful:
+        if doubtful:
+            low, high = self._margins.get(bus, (0.0, 0.0))
+            failed = answer.status == "not_converged"
+            self._margins[bus] = (low / 2, high / 2) if failed else (low, high)
+        else:
             self._margins.pop(bus, None)
         if answer.status != "optimal":
             self._leeway[bus] = min(self._leeway.get(bus, LEEWAY) * LEEWAY_GROWTH, 1.0)
-        if answer.status == "not_converged":
-            low, high = self._margins.get(bus, (0.0, 0.0))
-            self._margins[bus] = low / 2, high / 2
-        elif Cause.BLIND not in causes:
-            if doubtful:
-                self._expected[bus] = answer.vm
+        if answer.status != "not_converged" and Cause.BLIND not in causes:
+            self._expected[bus] = answer.vm
             self._remember(answer, now)
 
     def _remember(self, answer: Answer, now: float) -> None:
@@ -124,8 +124,10 @@ class StandIns:
             power = complex(flow.p, flow.q)
             self._boundaries[flow.row] = Boundary(now, power, volts, flow.far_vm, price)
 
-    def _narrow(self, view: View, measured: float | None) -> View:
+    def _narrow(self, view: View, measured: float | None, in_doubt: bool) -> View:
         """Keep as far from each limit as the model has lately erred toward it."""
+        if not in_doubt and view.id not in self._margins:
+            return view
         margins = self._margins.get(view.id, (0.0, 0.0))
         if measured is not None and view.id in self._expected:
             error = measured - self._expected[view.id]
@@ -138,9 +140,10 @@ class StandIns:
         """The lost side may be at a voltage limit, so do not push it further that way."""
         vm, leeway = abs(agreed.volts), self._leeway.get(view.id, LEEWAY)
         room = min(LEEWAY, view.v_max - view.v_min)
+        low, high = self._margins.get(view.id, (0.0, 0.0))
         if agreed.far_vm > vm:
-            return view._replace(v_max=min(view.v_max, max(vm + leeway, view.v_min + room)))
-        return view._replace(v_min=max(view.v_min, min(vm - leeway, view.v_max - room)))
+            return view._replace(v_max=min(view.v_max, max(vm + leeway - high, view.v_min + room)))
+        return view._replace(v_min=max(view.v_min, min(vm - leeway + low, view.v_max - room)))
 
 
 def _follow(margin: float, error: float) -> float:

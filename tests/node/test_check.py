@@ -1,0 +1,60 @@
+"""A node's own check of its answers."""
+
+import pytest
+
+from edgeopf.formats import load
+from edgeopf.grid import build
+from edgeopf.node import check
+from tests.support import cases, village
+from tests.support.simulation import Simulation, configs
+
+
+@pytest.mark.parametrize("method", village.METHODS)
+@pytest.mark.parametrize("name", ["case30", "case141", "case14"])
+def test_true_optima_pass(name, method):
+    views = build(load(cases.matpower(name))).views
+    answers = village.optimum(views, method)
+    assert {answer.status for answer in answers.values()} == {"optimal"}
+    assert [fault for view in views for fault in check.faults(view, answers[view.id], method)] == []
+
+
+def with_line(view, **changes):
+    return view._replace(lines=(view.lines[0]._replace(**changes),))
+
+
+def with_unit(view, **changes):
+    return view._replace(generators=(view.generators[0]._replace(**changes),))
+
+
+@pytest.mark.parametrize("method", village.METHODS)
+@pytest.mark.parametrize(
+    ("change", "text"),
+    [
+        (lambda view: view._replace(p_load=0.16), "out of balance"),
+        (lambda view: view._replace(b_shunt=0.01), "out of balance"),
+        (lambda view: view._replace(v_max=1.04), "over its maximum"),
+        (lambda view: view._replace(v_min=1.06), "under its minimum"),
+        (lambda view: with_unit(view, p_max=0.5), "P is beyond"),
+        (lambda view: with_unit(view, q_min=0.2), "Q is beyond"),
+        (lambda view: with_unit(view, q_per_p=1.0), "power factor"),
+        (lambda view: with_line(view, r=0.06), "Ohm's law"),
+        (lambda view: with_line(view, tap=1.01), "Ohm's law"),
+        (lambda view: with_line(view, rating=0.5), "over its rating"),
+        (lambda view: with_line(view, angle_min=0.0), "angle is beyond"),
+        (lambda view: view._replace(generators=()), "other generators"),
+    ],
+)
+def test_an_answer_to_another_problem_fails(method, change, text):
+    views = village.views()
+    (fault,) = check.faults(change(views[3]), village.optimum(views)[4], method)
+    assert text in fault
+
+
+def test_an_answer_that_fails_is_neither_called_optimal_nor_dispatched(monkeypatch):
+    monkeypatch.setitem(check.TOLERANCES, "newton", -1.0)
+    with Simulation(configs(village.grid())) as grid:
+        verdicts = grid.settle().values()
+    assert {(v.status, v.answer.status, v.usable) for v in verdicts} == {
+        ("not_converged", "not_converged", False)
+    }
+    assert all("failed its check" in verdict.reasons[0] for verdict in verdicts)

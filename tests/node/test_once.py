@@ -1,0 +1,49 @@
+"""The one-shot worker, driven as its parent drives it."""
+
+import json
+
+import pytest
+
+from edgeopf.fleet.broker import Mosquitto, free_port
+from edgeopf.fleet.processes import Launcher, python_command
+from edgeopf.node.broker import Broker
+from edgeopf.node.once import job_line
+from edgeopf.node.records import from_plain
+from edgeopf.view import Answer, Settings
+from tests.support import village
+
+
+def start(launcher, broker, view, method="newton"):
+    process = launcher.start("bus", python_command("edgeopf.node.once"), pipes=True).process
+    process.stdin.write(job_line(broker, view, Settings(method), None))
+    return process
+
+
+def next_event(process):
+    events = (json.loads(line) for line in process.stdout)
+    return next(event for event in events if event["event"] != "progress")
+
+
+@pytest.mark.parametrize("method", village.METHODS)
+def test_workers_give_the_in_process_answer_and_end_with_their_parent(method):
+    views = village.views(open_lines=())
+    with Mosquitto(settings=["max_packet_size 300"]) as mosquitto, Launcher() as launcher:
+        broker = Broker(mosquitto.host, mosquitto.port, max_payload_bytes=256)
+        workers = [start(launcher, broker, view, method) for view in views]
+        assert [next_event(worker)["event"] for worker in workers] == ["ready"] * 6
+        for worker in workers:
+            worker.stdin.write(b"go\n")
+        answers = [from_plain(Answer, next_event(worker)["answer"]) for worker in workers]
+        for worker in workers:
+            worker.stdin.close()
+        assert [worker.wait(90) for worker in workers] == [0] * 6
+    expected = village.optimum(views, method)
+    assert [village.point(a) for a in answers] == [village.point(a) for a in expected.values()]
+    assert {answer.status for answer in answers} == {"optimal"}
+
+
+def test_a_worker_without_a_broker_says_so():
+    with Launcher() as launcher:
+        worker = start(launcher, Broker("127.0.0.1", free_port()), village.views()[0])
+        assert "cannot reach the broker at mqtt://127.0.0.1" in next_event(worker)["text"]
+        assert worker.wait(90) == 3
