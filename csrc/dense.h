@@ -6,6 +6,12 @@
 #include <math.h>
 #include <stdbool.h>
 
+static inline double eo_dot(int n, const double *a, const double *b) {
+    double sum = 0;
+    for (int i = 0; i < n; i++) sum += a[i] * b[i];
+    return sum;
+}
+
 /* Replaces the lower triangle with L D L^T, D on the diagonal. False unless positive definite. */
 static inline bool eo_ldl_factor(int n, double *a) {
     for (int j = 0; j < n; j++) {

@@ -1,0 +1,54 @@
+#include "anderson.h"
+
+#include <math.h>
+
+#include "dense.h"
+
+/* Keeps the weights modest where steps are nearly dependent, as a share of their squared length. */
+static const double RIDGE = 2e-8;
+
+void eo_anderson_add_step(eo_anderson *a, int sample, const double *x, const double *y,
+                          const double *weight, bool afresh) {
+    double *sum = a->steps + sample * a->size;
+    for (int k = 0; k < a->size; k++)
+        sum[k] = (afresh ? 0 : sum[k]) + sqrt(weight[k / 2]) * (x[k] - y[k]);
+}
+
+void eo_anderson_add_state(eo_anderson *a, int sample, const double *state, double share,
+                           bool afresh) {
+    double *sum = a->states + sample * a->size;
+    for (int k = 0; k < a->size; k++) sum[k] = (afresh ? 0 : sum[k]) + share * state[k];
+}
+
+void eo_anderson_add_products(const eo_anderson *a, int sample, double *products) {
+    const double *step = a->steps + sample * a->size;
+    for (int other = 0; other <= sample; other++)
+        products[other] += eo_dot(a->size, step, a->steps + other * a->size);
+}
+
+void eo_anderson_weights(int count, const double *products, double *scratch, double *weights) {
+    const double latest = products[count * (count + 1) / 2 - 1];
+    double sum = 0;
+    for (int i = 0; i < count; i++) {
+        for (int j = 0; j <= i; j++) scratch[i * count + j] = *products++;
+        if (i < count - 1) scratch[i * count + i] += RIDGE * (scratch[i * count + i] + latest);
+        weights[i] = 1;
+    }
+    if (eo_ldl_factor(count, scratch)) {
+        eo_ldl_solve(count, scratch, weights);
+        for (int i = 0; i < count; i++) sum += weights[i];
+    }
+    const bool usable = sum > 0 && isfinite(sum);
+    for (int i = 0; i < count; i++) weights[i] = usable ? weights[i] / sum : i == count - 1;
+}
+
+void eo_anderson_mix(const eo_anderson *a, int count, const double *weights, double *state) {
+    /* Mixing differences keeps large weights of opposite sign from costing digits. */
+    const double *latest = a->states + (count - 1) * a->size;
+    for (int k = 0; k < a->size; k++) {
+        double change = 0;
+        for (int i = 0; i < count - 1; i++)
+            change += weights[i] * (a->states[i * a->size + k] - latest[k]);
+        state[k] = latest[k] + change;
+    }
+}
