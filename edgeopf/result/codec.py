@@ -14,11 +14,17 @@ MAX_PROBLEMS = 20
 
 T = TypeVar("T")
 
+
+def is_whole(value: Any) -> bool:
+    """Some tools write every number with a point, so 3.0 counts."""
+    return type(value) in (int, float) and abs(value) < 1 << 63 and value == int(value)
+
+
 _CONTAINERS: dict[type, str] = {list: "a list", dict: "an object"}
 _SCALARS: dict[type, tuple[str, Callable[[Any], bool]]] = {
     bool: ("true or false", lambda value: type(value) is bool),
     str: ("text", lambda value: type(value) is str),
-    int: ("a whole number", lambda value: type(value) is int and abs(value) < 1 << 63),
+    int: ("a whole number", is_whole),
     float: (
         "a finite number",
         lambda value: type(value) in (int, float) and abs(value) <= sys.float_info.max,

@@ -8,7 +8,7 @@ from typing import Any
 
 from edgeopf.errors import InputError
 from edgeopf.files import read_text
-from edgeopf.result.codec import decode, encode, parse
+from edgeopf.result.codec import decode, encode, is_whole, parse
 from edgeopf.view import Form, Method, Status
 
 FORMAT = 1
@@ -143,8 +143,8 @@ class Result:
         """Read a result's JSON file, of this release or an earlier one."""
         source = os.fspath(path)
         plain = parse(read_text(Path(source), MAX_FILE_BYTES), source)
-        version = plain.get("format") if isinstance(plain, dict) else None
-        if type(version) is not int or version < 1:
+        version = plain.get("format", 0) if isinstance(plain, dict) else 0
+        if not is_whole(version) or version < 1:
             raise InputError(f'{source}: not a result of edgeopf: it has no "format" number')
         if version > FORMAT:
             raise InputError(

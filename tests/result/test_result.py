@@ -78,6 +78,12 @@ def test_a_result_survives_its_file(tmp_path, encoding):
     assert Result.read(tmp_path / "r.json") == result
 
 
+def test_whole_numbers_may_have_a_point(tmp_path):
+    result = result_of(*ring())
+    (tmp_path / "r.json").write_text(json.dumps(json.loads(result.to_json(), parse_int=float)))
+    assert Result.read(tmp_path / "r.json").to_json() == result.to_json()
+
+
 def edited(**changes):
     return json.dumps(result_of(*ring()).to_dict() | changes)
 
