@@ -3,6 +3,7 @@
 import csv
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from fractions import Fraction
 from pathlib import Path
 
 from edgeopf.errors import InputError
@@ -16,7 +17,8 @@ MAX_MAP_BYTES = 8 << 20
 NODE_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,47}")
 RESERVED_NAMES = ("broker", "monitor", "operator")
 
-_BUS = re.compile(r"\+?([0-9]{1,16})(?:[.,]0*)?")  # spreadsheets write 7 as 7.0 or 7,00
+_NUMBER = re.compile(r"\+?[0-9]{1,16}([.,][0-9]{0,20})?([eE]\+?[0-9]{1,2})?")
+_THOUSANDS = re.compile(r"[0-9]{1,3}[.,][0-9]{3}")  # 1,000 may be one or a thousand
 _NODE_HEADINGS = ("node", "area")
 _TOP = -1  # joins the islands' trees into one
 
@@ -101,9 +103,10 @@ def read_map(path: Path, views: Sequence[View]) -> Hosts:
     mapped: Hosts = {}
     problems = []
     for line, bus_text, name in _entries(path):
-        number = _BUS.fullmatch(bus_text)
-        if not number or (bus := int(number[1])) not in hosts:
-            problem = f"the case has no bus {bus_text[:40]!r} in service"
+        if (bus := _bus_id(bus_text)) is None:
+            problem = f"{bus_text[:40]!r} is no bus id: write a whole number in plain digits"
+        elif bus not in hosts:
+            problem = f"the case has no bus {bus} in service"
         elif mapped.setdefault(bus, name) != name:
             problem = f"bus {bus} was already given to {mapped[bus][:60]!r}"
         else:
@@ -122,6 +125,14 @@ def read_map(path: Path, views: Sequence[View]) -> Hosts:
     return hosts
 
 
+def _bus_id(text: str) -> int | None:
+    """Spreadsheets also write 70 as 70.0, 70,00 or 7.0E+01."""
+    if not _NUMBER.fullmatch(text) or _THOUSANDS.fullmatch(text):
+        return None
+    number = Fraction(text.replace(",", "."))
+    return number.numerator if number.denominator == 1 else None
+
+
 def _name_problem(name: str) -> str:
     if not NODE_NAME.fullmatch(name):
         return f"{name[:60]!r} is no node name: use up to 48 ASCII letters, digits, '-' and '_'"
@@ -131,25 +142,25 @@ def _name_problem(name: str) -> str:
 
 
 def _entries(path: Path) -> Iterator[tuple[int, str, str]]:
-    """Yield the line, bus and node of each row below the headings, or from the first bus on."""
-    columns: tuple[int, int] | None = None
-    for line, cells in _rows(path):
+    """Yield the line, bus and node of each row. Titles may stand above the headings."""
+    rows = list(_rows(path))
+    bus_column, node_column = 0, 1
+    for place, (_, cells) in enumerate(rows):
         headings = [cell.lower() for cell in cells]
         node_heading = next((word for word in _NODE_HEADINGS if word in headings), None)
         if node_heading and "bus" in headings:
-            columns = headings.index("bus"), headings.index(node_heading)
-            continue
-        if columns is None and _BUS.fullmatch(cells[0]):
-            columns = 0, 1
-        if columns:
-            cells += [""] * (max(columns) + 1 - len(cells))
-            yield line, cells[columns[0]], cells[columns[1]]
+            bus_column, node_column = headings.index("bus"), headings.index(node_heading)
+            rows = [row for row in rows[place:] if row[1] != cells]
+            break
+    for line, cells in rows:
+        padded = cells + [""] * (bus_column + node_column)
+        yield line, padded[bus_column], padded[node_column]
 
 
 def _rows(path: Path) -> Iterator[tuple[int, list[str]]]:
     """Yield the rows that are neither empty nor comments."""
-    text = re.sub(r"(?m)^[ \t]*#.*", "", read_text(path, MAX_MAP_BYTES))
-    lines = text.split("\n")
+    text = re.sub(r"(?m)^[ \t]*#( .*)?$", "", read_text(path, MAX_MAP_BYTES))  # not #N/A
+    lines = [f"{line}\n" for line in text.split("\n")]
     delimiter = max(";\t|,", key=lambda mark: sum(mark in line for line in lines))
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     try:

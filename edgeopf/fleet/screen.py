@@ -62,16 +62,15 @@ def describe(dispatch: Dispatch) -> str:
 
 
 def effort(result: Result) -> str:
-    return (
-        f"{result.method}, {result.iterations:,} iterations, {result.messages:,} messages, "
-        f"{result.solve_seconds:.2f} s"
-    )
+    iterations = f"{result.iterations:,} iteration{'s' * (result.iterations != 1)}"
+    seconds = f"{result.solve_seconds:.2f} s"
+    return f"{result.method}, {iterations}, {result.messages:,} messages, {seconds}"
 
 
 def _dispatch_rows(dispatch: Dispatch, now: float, *, current: bool) -> Iterator[Row]:
     result = dispatch.result
     tone: Tone = "good" if result.status == "optimal" else "warning"
-    age = _age(now - dispatch.at)
+    age = f"{'' if current else 'outdated, '}{_age(now - dispatch.at)}"
     yield Row(f"dispatch  {age} ago: {describe(dispatch)}", tone if current else "faint")
     low, high = (pick(result.buses, key=lambda bus: bus.vm) for pick in (min, max))
     prices = [bus.price_p for bus in result.buses]

@@ -64,7 +64,7 @@ def test_an_impossible_split_is_refused(count):
     "content",
     [
         b"1,west\n2,west\n3,east",
-        b"Plan 7, draft\r\n\r\nBus;Node\r\n1,0;west\r\n;\r\n2,0;west\r\n3,0;east\r\n",
+        b"Plan 7, draft\r\n\r\nBus;Node\r\n1,0;west\r\n;\r\n2,0;west\r\n3,0E+00;east\r\n",
         "note\tArea\tbus\n\xe9\twest\t1\n\twest\t2\n\teast\t3\n".encode("utf-16"),
         b'\xef\xbb\xbf# by site\n"bus", "node"\n1, "west"\n2, "west"\n3, "east"\n',
     ],
@@ -77,16 +77,17 @@ def test_a_map_reads_as_spreadsheets_save_it(tmp_path, content):
 
 def test_every_fault_of_a_map_is_listed(tmp_path):
     path = tmp_path / "map.csv"
-    path.write_text("bus,node\n9,a\n1,a\n1,b\n2,../up\n3,Monitor\n4\nx,a\n5,A\n")
+    path.write_text("bus,node\n9,a\n1,a\n1,b\n2,../up\n3,Monitor\n4\n#N/A,a\n5,A\n1.000,a\n")
     with pytest.raises(InputError) as caught:
         areas.read_map(path, chain(5))
     expected = [
-        "line 2: the case has no bus '9'",
+        "line 2: the case has no bus 9",
         "line 4: bus 1 was already given to 'a'",
         "line 5: '../up' is no node name",
         "line 6: the name 'Monitor' is reserved",
         "line 7: '' is no node name",
-        "line 8: the case has no bus 'x'",
+        "line 8: '#N/A' is no bus id",
+        "line 10: '1.000' is no bus id",
         "'A' and 'a' differ in case alone",
     ]
     for problem, words in zip(caught.value.problems, expected, strict=True):

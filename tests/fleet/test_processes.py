@@ -8,7 +8,7 @@ import pytest
 
 from edgeopf.errors import TransportError
 from edgeopf.fleet.processes import Launcher
-from tests.support.brokers import BROKERS, Tap, wait_until
+from tests.support.brokers import BROKERS, Tap, alive, wait_until
 
 PARENT = """
 import time
@@ -18,13 +18,6 @@ launcher.start("stubborn", ["sh", "-c", "trap '' TERM HUP; sleep 600 & wait"])
 print(launcher.folder, flush=True)
 time.sleep(600)
 """
-
-
-def alive(process):
-    try:
-        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return False
 
 
 def test_nothing_outlives_a_killed_parent():

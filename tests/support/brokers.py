@@ -8,6 +8,7 @@ with BROKERS["mosquitto"]() as broker, Tap(broker) as tap:
 import threading
 import time
 
+import psutil
 from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion
 
@@ -24,6 +25,13 @@ def wait_until(condition, what="the condition", timeout=PATIENCE_SECONDS):
         assert time.monotonic() < deadline, f"waited {timeout} s for {what}"
         time.sleep(0.02)
     return value
+
+
+def alive(process):
+    try:
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
 
 
 class Tap:

@@ -1,0 +1,55 @@
+"""One client of the bare exchange in mqtt_iteration.py: paho's own loop, QoS 0 and no Nagle."""
+
+import pickle
+import socket
+import sys
+from collections import Counter
+from pathlib import Path
+
+from paho.mqtt.client import Client
+from paho.mqtt.enums import CallbackAPIVersion
+
+# Each step: the neighbour to wait for, if any, and then the (neighbour, payload) pairs to send.
+Script = list[tuple[int | None, list[tuple[int, bytes]]]]
+
+PREFIX = "edgeopf/run-000000000000/link"
+
+
+def play(host: str, port: int, bus: int, script: Script) -> None:
+    unread: Counter[str] = Counter()
+    steps = [
+        (
+            "" if cause is None else f"{PREFIX}/{bus}/{cause}",
+            [(f"{PREFIX}/{to}/{bus}", payload) for to, payload in sent],
+        )
+        for cause, sent in script
+    ]
+
+    def on_message(_client: Client, _userdata: object, message: object) -> None:
+        unread[message.topic] += 1
+
+    subscribed = []
+    client = Client(CallbackAPIVersion.VERSION2)
+    client.on_message = on_message
+    client.on_subscribe = lambda *_: subscribed.append(True)
+    client.connect(host, port, keepalive=600)
+    client.socket().setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    client.subscribe(f"{PREFIX}/{bus}/+")
+    while not subscribed:
+        client.loop()
+    print("ready", flush=True)
+    sys.stdin.readline()
+    for awaited, sent in steps:
+        if awaited:
+            while not unread[awaited]:
+                if client.loop():
+                    raise SystemExit("lost the broker")
+            unread[awaited] -= 1
+        for topic, payload in sent:
+            client.publish(topic, payload)
+    print("done", flush=True)
+    sys.stdin.readline()
+
+
+if __name__ == "__main__":
+    play(*pickle.loads(Path(sys.argv[1]).read_bytes()))
