@@ -8,6 +8,7 @@ from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any, Literal, get_args
 
+from edgeopf._core import paper_scope
 from edgeopf.errors import InputError
 from edgeopf.formats import load
 from edgeopf.grid import Case, Grid, build
@@ -112,7 +113,10 @@ def choose_transport(transport: Transport | None, broker: str | None) -> Transpo
 
 def prepare(case: Case, settings: Settings) -> Grid:
     """Validate the case, and check that the method can model it."""
-    return build(case)
+    grid = build(case)
+    if settings.method == "paper":
+        return replace(grid, notices=(*grid.notices, *paper_scope.review(grid.views)))
+    return grid
 
 
 def solve_grid(

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import get_args
 
 from edgeopf import formats, solver
+from edgeopf._core.paper import DEFAULT_PENALTY
 from edgeopf.cli.frame import say
 from edgeopf.cli.progress import ProgressLine
 from edgeopf.errors import InputError
@@ -35,7 +36,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     how.add_argument("--max-iterations", metavar="N", type=int, help="give up after N iterations")
     paper = parser.add_argument_group("for --method paper alone")
     paper.add_argument("--form", choices=get_args(Form), help="of the voltages; default: rect")
-    paper.add_argument("--penalty", metavar="RHO", type=float, help="on disagreement")
+    paper.add_argument(
+        "--penalty",
+        metavar="RHO",
+        type=float,
+        help=f"on disagreement, per hour and p.u. squared; default: {DEFAULT_PENALTY:g}",
+    )
     output = parser.add_argument_group("output")
     output.add_argument("--json", action="store_true", help="print JSON in place of the summary")
     output.add_argument(

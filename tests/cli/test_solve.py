@@ -2,6 +2,7 @@
 
 import gc
 import json
+import re
 import shutil
 import signal
 import subprocess
@@ -76,6 +77,15 @@ def test_notices_go_to_standard_error_once(solve):
         edgeopf.solve(matpower("case4_dist"))
 
 
+def test_paper_takes_its_options_and_warns_of_what_it_lacks(solve):
+    words = [matpower("case9"), "--method", "paper", "--max-iterations", 3, "--json"]
+    status, out, err = solve(*words, "--form", "polar", "--penalty", 1e3)
+    result = json.loads(out)
+    assert (status, result["form"], result["iterations"]) == (1, "polar", 3)
+    assert re.search("warning: .*rating", err)
+    assert json.loads(solve(*words, "--form", "polar")[1])["objective"] != result["objective"]
+
+
 def test_out_and_report_are_written(solve, tmp_path):
     status, out, _ = solve(
         FEEDER, "--json", "--out", tmp_path / "r.json", "--report", tmp_path / "r.html"
@@ -147,7 +157,7 @@ def test_one_infeasible_island_spoils_the_whole(method):
     case.branch[11, Branch.BR_STATUS] = 0  # leaves 0.59 MW of load with 0.4 MW of sun
     with pytest.warns(UserWarning, match="reference"):
         result = edgeopf.solve(case, method, max_iterations=3000)
-    assert result.status == ("infeasible" if method == "newton" else "not_converged")
+    assert result.status == "infeasible"
     assert [island.status == "optimal" for island in result.islands] == [True, False]
 
 

@@ -81,7 +81,9 @@ def test_a_result_survives_its_file(tmp_path, encoding):
 def test_whole_numbers_may_have_a_point(tmp_path):
     result = result_of(*ring())
     (tmp_path / "r.json").write_text(json.dumps(json.loads(result.to_json(), parse_int=float)))
-    assert Result.read(tmp_path / "r.json").to_json() == result.to_json()
+    read = Result.read(tmp_path / "r.json")
+    assert read == result
+    assert type(read.buses[0].id) is int
 
 
 def edited(**changes):
