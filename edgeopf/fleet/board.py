@@ -162,6 +162,8 @@ def _complaints(member: Member) -> Iterator[str]:
             yield f"no link to {some_of(member.status.neighbours_down)}"
     if member.report:
         yield from member.report.reasons
+        if member.report.late:
+            yield "the solve took longer than the period"
 
 
 def _misfits(reports: list[Report]) -> Iterator[str]:

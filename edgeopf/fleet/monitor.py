@@ -42,11 +42,18 @@ class Monitor:
         return [dispatch for dispatch in heard if dispatch]
 
     def next_dispatch(self, timeout_seconds: float | None = None) -> Dispatch:
-        """Wait for a dispatch that is not degraded; at the time-out, make do with one that is."""
+        """Wait for a dispatch that is not degraded; at the time-out, make do with one that is.
+
+        One failed solve is passed over, as nodes then try again from a flat start.
+        """
         began = connected = time.monotonic()
+        failures = 0
         while time.monotonic() - began < (timeout_seconds or self._usual_patience()):
             for dispatch in self.listen():
-                if not dispatch.degraded:
+                if dispatch.degraded:
+                    continue
+                failures += dispatch.result.status == "not_converged"
+                if dispatch.result.status != "not_converged" or failures > 1:
                     return dispatch
             if not self.outage:
                 connected = time.monotonic()

@@ -38,6 +38,7 @@ class Report(NamedTuple):
     solve_seconds: float
     buses: tuple[BusReport, ...]
     reasons: tuple[str, ...] = ()
+    late: bool = False
 
 
 def read_status(payload: bytes) -> NodeStatus:

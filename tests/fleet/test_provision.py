@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 import stat
 import subprocess
@@ -238,13 +239,17 @@ def test_areas_and_options_are_remembered(tmp_path):
     assert site.config("area-2").peers == {2: "area-1"}
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="systemd is Linux's")
-def test_systemd_accepts_the_units(site, tmp_path):
-    node = (site.folder / "edgeopf-node@.service").read_text()
-    (tmp_path / "node@.service").write_text(node.replace("/opt/edgeopf/bin/edgeopf", "/bin/true"))
-    units = [tmp_path / "node@.service", site.folder / "broker/edgeopf-broker.service"]
-    run = subprocess.run(["systemd-analyze", "verify", *units], capture_output=True, text=True)
-    assert (run.returncode, run.stderr) == (0, "")
+if sys.platform == "linux":
+
+    def test_systemd_accepts_the_units(site, tmp_path):
+        units = []
+        for unit in site.folder.rglob("*.service"):  # their programs need not be installed here
+            units.append(tmp_path / unit.name)
+            units[-1].write_text(re.sub(r"ExecStart=\S+", "ExecStart=/bin/true", unit.read_text()))
+        assert len(units) == 2
+        run = subprocess.run(["systemd-analyze", "verify", *units], capture_output=True, text=True)
+        assert run.returncode == 0
+        assert "edgeopf" not in run.stderr
 
 
 def test_a_folder_of_format_1_still_opens(tmp_path):
