@@ -91,7 +91,7 @@ class Element:
 
 
 def is_number(value: Any) -> bool:
-    return isinstance(value, float | int | np.floating | np.integer) and bool(abs(value) < _HUGE)
+    return isinstance(value, float | int | np.floating | np.integer) and bool(-_HUGE < value < _HUGE)
 
 
 def _show(value: Any) -> str:
