@@ -71,7 +71,9 @@ def test_mutated_text():
         mutant = list(words)
         for _ in range(rng.randint(1, 3)):
             at = rng.randrange(len(mutant))
-            mutant[at : at + rng.randint(0, 2)] = [rng.choice(rng.choice([NUMBERS, SYMBOLS, words]))]
+            mutant[at : at + rng.randint(0, 2)] = [
+                rng.choice(rng.choice([NUMBERS, SYMBOLS, words]))
+            ]
         return case_of("".join(mutant))
 
     outcomes(attempt, 700)
@@ -144,7 +146,25 @@ def test_damaged_pandapower_files(tmp_path):
         if isinstance(value, dict) and "_object" in value
     }
     frames = {key: frame for key, frame in frames.items() if frame["data"]}
-    junk = [None, True, False, 0, 1, 2, -1, 1e-25, 1e25, 10**400, inf, nan, "b", "hv", [], [[1]], {}]
+    junk = [
+        None,
+        True,
+        False,
+        0,
+        1,
+        2,
+        -1,
+        1e-25,
+        1e25,
+        10**400,
+        inf,
+        nan,
+        "b",
+        "hv",
+        [],
+        [[1]],
+        {},
+    ]
 
     def attempt(rng):
         tables = copy.deepcopy(frames)

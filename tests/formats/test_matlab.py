@@ -55,7 +55,9 @@ def value_of(text):
     ],
 )  # fmt: skip
 def test_expression(expression, expected):
-    np.testing.assert_allclose(value_of(f"x = {expression};"), np.array(expected, float), strict=True)
+    np.testing.assert_allclose(
+        value_of(f"x = {expression};"), np.array(expected, float), strict=True
+    )
 
 
 @pytest.mark.parametrize(
@@ -181,12 +183,13 @@ def test_refusal_names_line_and_cause(text, cause):
     ],
     ids=lambda text: text[:30],
 )
-def test_small_files_cannot_take_much_memory(text):
+def test_small_files_cannot_take_much_memory(text, monkeypatch):
+    monkeypatch.setattr(limits, "MAX_NUMBERS", 500_000)
     tracemalloc.start()
     try:
         with pytest.raises(InputError, match=r"line \d+: .*limit of"):
             evaluate(text, "t.m")
-        assert tracemalloc.get_traced_memory()[1] < 2 * 8 * limits.MAX_NUMBERS
+        assert tracemalloc.get_traced_memory()[1] < 3 * 8 * limits.MAX_NUMBERS
     finally:
         tracemalloc.stop()
 

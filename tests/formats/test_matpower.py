@@ -144,7 +144,9 @@ def test_mat_files(tmp_path, struct_name, compressed):
     case = four_bus.case(tmp_path, "mpc.gen(2, :) = []; mpc.gencost(2, :) = [];")
     fields = fields_of(case) | {"gen": case.gen[0]}
     path = tmp_path / "four_bus.mat"
-    scipy.io.savemat(path, {struct_name: fields} if struct_name else fields, do_compression=compressed)
+    scipy.io.savemat(
+        path, {struct_name: fields} if struct_name else fields, do_compression=compressed
+    )
     assert build(load(path)) == build(case)
 
 

@@ -89,7 +89,9 @@ def test_every_kind_of_element(net, original):
     assert net.res_line.loading_percent.max() == pytest.approx(100, abs=1e-3)
     flow = assert_runpp_confirms(net)
     np.testing.assert_allclose(net.res_switch.i_ka, flow.res_switch.i_ka, atol=1e-5)
-    assert pp.toolbox.nets_equal(net, original, check_only_results=False, name_selection=TABLES.split())
+    assert pp.toolbox.nets_equal(
+        net, original, check_only_results=False, name_selection=TABLES.split()
+    )
 
 
 def edit(table, index, **values):
@@ -106,7 +108,9 @@ def add_shunt_table(net):
     edit("shunt", 0, step_dependency_table=True, id_characteristic_table=1)(net)
 
 
-VK_3W = {f"vk{r}_{side}_percent": 0.4 if r else 9.0 for r in ("", "r") for side in ("hv", "mv", "lv")}
+VK_3W = {
+    f"vk{r}_{side}_percent": 0.4 if r else 9.0 for r in ("", "r") for side in ("hv", "mv", "lv")
+}
 VARIANTS = {
     "ideal shifter in degrees": edit("trafo", 1, tap_changer_type="Ideal", tap_step_percent=np.nan),
     "ideal shifter in percent": edit("trafo", 0, tap_changer_type="Ideal"),

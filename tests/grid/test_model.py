@@ -116,7 +116,7 @@ def test_each_island_gets_one_reference(grid, edits, angles, notice):
     edited = grid(f"mpc.bus(:, VA) = 1:4; {edits}")
     found = {v.id: v.reference_angle for v in edited.views if v.reference_angle is not None}
     assert found == {bus: radians(angle) for bus, angle in angles.items()}
-    assert notice in edited.notices[0]
+    assert notice in edited.notices[-1]
 
 
 @pytest.mark.parametrize(

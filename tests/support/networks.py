@@ -15,7 +15,10 @@ def with_limits(net, band=(0.9, 1.1), loading=100.0):
 def with_der(net, scale=1.0):
     """Let each static generator be curtailed and give vars, at a price below the grid's."""
     net.sgen["max_p_mw"], net.sgen["min_p_mw"] = net.sgen.p_mw * scale, 0.0
-    net.sgen["max_q_mvar"], net.sgen["min_q_mvar"] = 0.3 * net.sgen.max_p_mw, -0.3 * net.sgen.max_p_mw
+    net.sgen["max_q_mvar"], net.sgen["min_q_mvar"] = (
+        0.3 * net.sgen.max_p_mw,
+        -0.3 * net.sgen.max_p_mw,
+    )
     net.sgen["controllable"], net.sgen["scaling"] = True, 1.0
     for index in net.ext_grid.index:
         pandapower.create_poly_cost(net, index, "ext_grid", 50)
