@@ -25,7 +25,8 @@ SCALE = int(os.environ.get("EDGEOPF_FUZZ", "1"))
 NUMBERS = ["0", "1", "2", "-1", "4", "0.5", "20", "1e9", "1e308", "1e-320", "Inf", "-Inf", "NaN"]
 SYMBOLS = [*"()[]{},;:'\"%.=~+-*/^&|<\n\t #\\é", "...", "%{\n", "\n%}\n", "end", "if ", "mpc"]
 OPERATORS = [*"+-*/^:&|<", ".*", "./", ".^", "==", "&&", "||"]
-FUNCTIONS = "sqrt acos round zeros ones true size find sum max any repmat ismember isempty".split()
+FUNCTIONS = ["sqrt", "acos", "round", "zeros", "ones", "true", "size", "find", "sum", "max", "any"]
+FUNCTIONS += ["repmat", "ismember", "isempty"]
 MATRICES = ["mpc.bus", "mpc.gen", "mpc.branch", "mpc.gencost", "mpc.baseMVA", "x"]
 
 
@@ -84,8 +85,9 @@ def expression(rng, depth):
         return rng.choice([*NUMBERS[:7], *NUMBERS, *MATRICES, "[]", "end", "'a'", "{1}", "mpc"])
     a, b = (expression(rng, rng.randrange(depth)) for _ in "ab")
     return rng.choice([
-        f"({a}{rng.choice(OPERATORS)}{b})", f"[{a} {b}]", f"[{a}; {b}]", f"-{a}", f"~{a}", f"({a})'",
-        f"{rng.choice(FUNCTIONS)}({a})", f"{rng.choice(FUNCTIONS)}({a}, {b})", indexed(rng, a, b),
+        f"({a}{rng.choice(OPERATORS)}{b})", f"[{a} {b}]", f"[{a}; {b}]", f"-{a}", f"~{a}",
+        f"({a})'", indexed(rng, a, b),
+        f"{rng.choice(FUNCTIONS)}({a})", f"{rng.choice(FUNCTIONS)}({a}, {b})",
     ])  # fmt: skip
 
 

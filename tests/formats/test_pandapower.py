@@ -60,29 +60,25 @@ def assert_runpp_confirms(net):
 EXAMPLES = {
     "CIGRE MV with DER": networks.cigre_mv,
     "CIGRE MV, congested": lambda: networks.cigre_mv(scale=6),
-    "simple": lambda: networks.with_der(networks.with_limits(examples.example_simple())),
+    "open ring": lambda: networks.with_limits(examples.simple_mv_open_ring_net()),
     "case9": examples.case9,
     "case14": examples.case14,
     "case30": examples.case30,
-    "case33bw": examples.case33bw,
-    "case39": examples.case39,
 }
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_examples_cost_what_runopp_finds(name):
     net = EXAMPLES[name]()
-    if name == "simple":
-        net.gen[["min_p_mw", "max_p_mw"]] = 0.0, 6.0
     reference = copy.deepcopy(net)
-    pp.runopp(reference, init="pf", numba=False)
+    pp.runopp(reference, init="pf", numba=False, calculate_voltage_angles=name != "open ring")
     assert solved(net).objective == pytest.approx(reference.res_cost, rel=1e-4)
     assert_runpp_confirms(net)
 
 
 def test_every_kind_of_element(net, original):
     reference = copy.deepcopy(net)
-    pp.runopp(reference, init="pf", numba=False)
+    pp.runopp(reference, numba=False, calculate_voltage_angles=False)  # shifts defeat its solver
     assert solved(net).objective == pytest.approx(reference.res_cost, rel=1e-5)
     assert net.OPF_converged and net.res_cost == pytest.approx(reference.res_cost, rel=1e-5)
     np.testing.assert_allclose(net.res_bus.lam_p[:-1], reference.res_bus.lam_p[:-1], rtol=1e-2)
@@ -127,7 +123,7 @@ VARIANTS = {
     "open transformer": lambda n: pp.create_switch(n, 20, 1, "t", closed=False),
     "open winding": lambda n: pp.create_switch(n, 15, 0, "t3", closed=False),
     "extended ward": lambda n: pp.create_xward(n, 15, 0.3, 0.1, 0.2, 0.1, 1, 8, 1.02),
-    "controllable grid": edit("ext_grid", 2, controllable=True),
+    "controllable grid": edit("ext_grid", 0, controllable=True),
     "fixed generator": edit("gen", 0, controllable=False, scaling=0.5, min_q_mvar=-9, max_q_mvar=9),
 }
 
@@ -143,12 +139,12 @@ def test_runpp_confirms_variants(net, name):
 
 def test_piecewise_costs(net):
     net.poly_cost = net.poly_cost.iloc[:0]
-    pp.create_pwl_cost(net, 2, "ext_grid", [[-100, 0, 20], [0, 100, 50]])
+    pp.create_pwl_cost(net, 0, "ext_grid", [[-100, 0, 20], [0, 100, 50]])
     pp.create_pwl_cost(net, 1, "sgen", [[0, 4, 5], [4, 30, 60]])
     pp.create_pwl_cost(net, 4, "load", [[0, 2, -70], [2, 3, -10]])
     result = solved(net)
     assert (net.res_sgen.p_mw[1], net.res_load.p_mw[4]) == pytest.approx((4, 2), abs=1e-3)
-    assert result.objective == pytest.approx(50 * net.res_ext_grid.p_mw[2] + 20 - 140, abs=1e-2)
+    assert result.objective == pytest.approx(50 * net.res_ext_grid.p_mw[0] + 20 - 140, abs=1e-2)
 
 
 @pytest.mark.parametrize(

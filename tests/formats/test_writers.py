@@ -73,8 +73,11 @@ def assert_pypower_confirms(path):
     )
     assert converged
     live = written["bus"][:, Bus.BUS_TYPE] != 4
-    voltages = np.ix_(live, [Bus.VM, Bus.VA])
-    np.testing.assert_allclose(flow["bus"][voltages], written["bus"][voltages], atol=1e-4)
+    found, stated = (
+        bus[live, Bus.VM] * np.exp(1j * np.radians(bus[live, Bus.VA]))
+        for bus in (flow["bus"], written["bus"])
+    )
+    np.testing.assert_allclose(found, stated, atol=1e-6)
     np.testing.assert_allclose(flow["gen"][:, Gen.PG], written["gen"][:, Gen.PG], atol=1e-3)
     return flow, written
 

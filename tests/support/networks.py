@@ -39,7 +39,7 @@ def one_of_everything():
     for index, kv in {5: 110, 3: 20, 8: 20, 9: 20, 12: 20, 14: 10, 15: 20, 20: 0.4, 21: 20}.items():
         pp.create_bus(net, kv, index=index, name=f"<b>{index}</b>")
     pp.create_bus(net, 20, index=30, in_service=False)
-    pp.create_ext_grid(net, 5, vm_pu=1.02, va_degree=10, index=2)
+    pp.create_ext_grid(net, 5, vm_pu=1.02, va_degree=10)
     tap = {"tap_neutral": 0, "tap_min": -9, "tap_max": 9, "tap_changer_type": "Ratio"}
     pp.create_transformer_from_parameters(
         net, 5, 3, 25, 110, 21, 0.3, 12, 14, 0.07, shift_degree=150, parallel=2, df=0.9,
@@ -76,7 +76,7 @@ def one_of_everything():
     pp.create_motor(net, 12, 0.4, 0.85, efficiency_percent=92, loading_percent=80)
     pp.create_shunt(net, 8, -0.4, 0.01, vn_kv=21, step=2, max_step=3)
     pp.create_ward(net, 15, 0.5, 0.2, 0.3, 0.1)
-    for element, table, price in ((2, "ext_grid", 50), (1, "sgen", 5), (4, "load", -70)):
+    for element, table, price in ((0, "ext_grid", 50), (1, "sgen", 5), (4, "load", -70)):
         pp.create_poly_cost(net, element, table, price)
     pp.create_poly_cost(net, 0, "storage", -20)
     pp.create_poly_cost(net, 0, "gen", 40, cp2_eur_per_mw2=2, cp0_eur=3, cq2_eur_per_mvar2=1)

@@ -147,10 +147,14 @@ class _Rows:
                 self.rows[element] |= _power(
                     -drawn[element] if table in GENERATING else drawn[element]
                 )
-                self.rows[element] |= _voltage(self._at(circuit.node_of[bus]))
+                node = circuit.node_of[bus]
+                is_live = node.in_service and (element.in_service or table != "gen")
+                self.rows[element] |= _voltage(self._at(node) if is_live else 0)
         for element in circuit.network.all("bus"):
+            if element.in_service:
+                self.rows[element] = _power(at_bus[element.index])
             if found := self._buses.get(circuit.node_of[element.index].label):
-                self.rows[element] = _power(at_bus[element.index]) | {
+                self.rows[element] |= {
                     "vm_pu": found.vm,
                     "va_degree": (found.va_deg + 180) % 360 - 180,
                     "lam_p": found.price_p,
