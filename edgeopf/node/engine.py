@@ -23,6 +23,7 @@ from edgeopf.node.inputs import Inputs
 from edgeopf.node.link import Link
 from edgeopf.node.neighbour import Neighbour
 from edgeopf.node.solve import Solve
+from edgeopf.node.tables import MAX_ID
 from edgeopf.node.terms import LineTerms, Terms
 from edgeopf.view import Line, View
 
@@ -230,7 +231,8 @@ class Engine:
         if self.phase is Phase.GATHER and highest > self.round:
             self._interrupt(now)
         if self.phase is Phase.IDLE and (calling or now >= self._due):
-            self.phase, self.round = Phase.GATHER, max(self.round + 1, highest)
+            # The count wraps, or one neighbour that names the last round could stop all for good.
+            self.phase, self.round = Phase.GATHER, max(self.round % MAX_ID + 1, highest)
             self._began, self.views = now, self.inputs.views()
             self._meet_neighbours()
         if self.phase is Phase.GATHER:

@@ -255,6 +255,14 @@ def test_a_bad_agent_message_fails_one_round_and_is_counted(method, offset, patc
     assert [r.outcome.verdicts[0].status for r in spoilt_round] == ["not_converged"] * 6
 
 
+def test_a_neighbour_cannot_use_up_the_round_numbers(method):
+    with simulate(method) as grid:
+        grid.settle()
+        grid.engines["bus-6"].round = 2**53 - 2
+        assert_optimal(grid.settle(5), method)
+    assert all(engine.round < 9 for engine in grid.engines.values())
+
+
 def test_stepped_nodes_run_one_round_for_each_step_and_no_other(method):
     with simulate(method, timing=TIMING._replace(stepped=True)) as grid:
         grid.run(10)

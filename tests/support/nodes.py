@@ -22,7 +22,7 @@ TIMING = Timing(period_seconds=0.3, timeout_seconds=2.0)
 
 
 class Relay(Thread):
-    """Each node has its own name as its prefix, so its frames arrive only if this passes them on."""
+    """Each node has its name as its prefix, so its frames arrive only if this passes them on."""
 
     def __init__(self, broker):
         super().__init__()

@@ -1,0 +1,163 @@
+"""Feed a node's decoders and agents with spoilt messages. test_fuzz.py runs it under sanitizers.
+
+python -m tests.node.fuzz TARGET FIRST_SEED COUNT [FOLDER_OF_EXTENSIONS]
+"""
+
+import math
+import random
+import struct
+import sys
+from collections import Counter, deque
+
+import edgeopf
+
+ODD_NUMBERS = [0, -1, 1, 2, 3, 7, 0.5, 1e-300, 1e9, 2**31, 2**32, 2**53, 1e19, -1e19, 1e308]
+ODD_NUMBERS += [math.inf, math.nan]
+MAX_MESSAGES = 3000  # of one solve, as a spoilt one may take all its iterations
+
+
+def spoil(data, draw):
+    """Change a message in one way, as a rule keeping its form so that it gets far."""
+    data = bytearray(data)
+    words = len(data) // 8
+    at = 8 * draw.randrange(1, words) if words > 1 else len(data)
+    match draw.randrange(9):
+        case 0 if data:
+            data[draw.randrange(len(data))] ^= 1 << draw.randrange(8)
+        case 1 if len(data) > 1:
+            data[1] = (data[1] + draw.choice([-2, -1, 1, 2, draw.randrange(256)])) % 256
+        case 2:
+            del data[draw.choice([at, draw.randrange(len(data) + 1)]) :]
+        case 3:
+            data += struct.pack("<d", draw.choice(ODD_NUMBERS)) * draw.choice([1, 4, 20, 500])
+        case 4 if words > 1:
+            (number,) = struct.unpack_from("<d", data, at)
+            struct.pack_into("<d", data, at, number + draw.choice([-1, 1]))
+        case 5:
+            data = draw.randbytes(draw.randrange(100))
+        case _:
+            at = draw.choice([at, min(at, 8 * draw.randrange(1, 12))])  # counts come first
+            data[at : at + 8] = struct.pack("<d", draw.choice(ODD_NUMBERS))
+    return bytes(data)
+
+
+def fuzz_decoders(draw, tally):
+    from edgeopf._core import wire
+    from edgeopf.node import frames
+    from edgeopf.node.terms import LineTerms, Terms
+    from tests.support.village import LINES
+
+    message = struct.pack("<BBHI4d", wire.VERSION, 9, 0, 3, 1, 2, 3, 4)
+    record = frames.RECORD.pack(frames.AGENT, 1, len(message)) + message
+    terms = Terms("newton", 0, 1.0, {row: LineTerms(line, 0) for row, line in LINES.items()})
+    for decode, data in [
+        (wire.check, message),
+        (frames.decode, frames.encode(frames.DATA, 0, 1, 2, 3, 4, record)),
+        (lambda stream: frames.take_records(bytearray(stream)), record * 3),
+        (Terms.decode, terms.encode()),
+    ]:
+        for _ in range(draw.randrange(1, 4)):
+            data = spoil(data, draw)
+        try:
+            decode(data)
+            tally["accepted"] += 1
+        except wire.WireError as error:
+            tally[error.reason] += 1
+
+
+def fuzz_agents(draw, tally, method):
+    """One bus turns bad at a random moment of a solve; or a warm start is nonsense."""
+    from edgeopf._core import make_agent, wire
+    from edgeopf.node.records import dumps, to_plain
+    from edgeopf.view import Settings
+    from tests.support import village
+
+    views = village.views(draw.choice([(), (), (village.TIE,), (2, 4)]))
+    settings = Settings(method, draw.choice(["rect", "polar"]), max_iterations=60)
+    starts = {}
+    if draw.random() < 0.2:
+        for bus, answer in village.optimum(views, draw.choice([method, "newton"])).items():
+            memory = [draw.choice([n] * 9 + ODD_NUMBERS[:-2]) for n in answer.memory]
+            starts[bus] = answer._replace(memory=tuple(memory[: draw.choice([None, None, -1])]))
+    agents = {view.id: make_agent(view, settings, starts.get(view.id)) for view in views}
+    queue = deque((bus, *sent) for bus, agent in agents.items() for sent in agent.start())
+    first, rate = int(draw.expovariate(1 / 80)), draw.choice([0, 0, 0.05])
+    for count in range(MAX_MESSAGES):
+        if not queue:
+            break
+        sender, to, message = queue.popleft()
+        if count == first or (count > first and draw.random() < rate):
+            if draw.random() < 0.2:
+                queue.insert(draw.randrange(len(queue) + 1), (sender, to, message))
+            else:
+                message = spoil(message, draw)
+        try:
+            queue.extend((to, *sent) for sent in agents[to].receive(sender, message))
+        except wire.WireError as error:
+            tally[error.reason] += 1
+    for agent in agents.values():
+        answer = agent.answer()
+        assert 'inf"' not in (text := dumps(to_plain(answer))) and 'nan"' not in text
+        tally[answer.status] += 1
+
+
+def fuzz_nodes(draw, tally):
+    """A node with a valid credential talks nonsense. Once it is restarted, all must recover."""
+    from edgeopf.node import frames, results
+    from tests.support import village
+    from tests.support.simulation import Simulation, configs
+
+    def tamper(sender, to, frame):
+        if sender != "bad" or draw.random() > rate:
+            return frame
+        header, data = frames.decode(frame)
+        header, records = list(header[1:]), frames.take_records(bytearray(data))
+        if records and draw.random() < 0.8:
+            at = draw.randrange(len(records))
+            kind, row, payload = records[at]
+            others = [(draw.randrange(7), row, payload), (kind, draw.randrange(7), payload)]
+            records[at] = draw.choice([*others, *[(kind, row, spoil(payload, draw))] * 3])
+            data = b"".join(frames.RECORD.pack(k, r, len(p)) + p for k, r, p in records)
+        else:
+            header[draw.randrange(6)] = draw.choice([0, 1, 2, 3, 4, 17, 255])
+        return frames.encode(*header, data)
+
+    hosts = {1: "a", 2: "a", 3: "bad", 4: "b", 5: "c", 6: "c"}
+    rate = draw.choice([0.01, 0.05, 0.3])
+    with Simulation(configs(village.grid(), hosts=hosts), draw.random()) as grid:
+        grid.on_report = lambda r: results.payloads(grid.configs[r.node], "", r.outcome, [])
+        grid.tamper = tamper
+        grid.run(2.5)
+        grid.kill("bad")
+        grid.run(1.5)
+        rate = 0
+        grid.start("bad")
+        grid.run(3)
+    expected = village.optimum(village.views())
+    for bus, verdict in grid.latest().items():
+        assert verdict.status == "optimal" and village.agrees(verdict.answer, expected[bus], "newton")
+    for engine in grid.engines.values():
+        tally.update(engine.drops)
+
+
+def main(target, first, count, extensions=None):
+    if extensions:
+        # The package imports its base class as it loads, so its path is set beforehand.
+        from importlib.util import find_spec, module_from_spec
+
+        spec = find_spec("edgeopf._core")
+        spec.submodule_search_locations.insert(0, extensions)
+        edgeopf._core = sys.modules[spec.name] = module_from_spec(spec)
+        spec.loader.exec_module(edgeopf._core)
+        assert sys.modules["edgeopf._core.agent"].__file__.startswith(extensions)
+    targets = {"decoders": fuzz_decoders, "nodes": fuzz_nodes}
+    fuzz = targets.get(target, lambda draw, tally: fuzz_agents(draw, tally, target))
+    tally = Counter()
+    for seed in range(int(first), int(first) + int(count)):
+        print(f"\rseed {seed}", end=" ", flush=True)
+        fuzz(random.Random(seed), tally)
+    print(dict(tally))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
