@@ -69,14 +69,17 @@ def fuzz_agents(draw, tally, method):
     """One bus turns bad at a random moment of a solve; or a warm start is nonsense."""
     from edgeopf._core import make_agent, wire
     from edgeopf.node.records import dumps, to_plain
-    from edgeopf.view import Settings
+    from edgeopf.view import Cost, Settings
     from tests.support import village
 
     views = village.views(draw.choice([(), (), (village.TIE,), (2, 4)]))
+    if method == "paper":  # it has no reactive costs
+        units = [tuple(g._replace(cost_q=Cost()) for g in view.generators) for view in views]
+        views = [view._replace(generators=own) for view, own in zip(views, units, strict=True)]
     settings = Settings(method, draw.choice(["rect", "polar"]), max_iterations=60)
     starts = {}
     if draw.random() < 0.2:
-        for bus, answer in village.optimum(views, draw.choice([method, "newton"])).items():
+        for bus, answer in village.optimum(views, draw.choice(village.METHODS)).items():
             memory = [draw.choice([n] * 9 + ODD_NUMBERS[:-2]) for n in answer.memory]
             starts[bus] = answer._replace(memory=tuple(memory[: draw.choice([None, None, -1])]))
     agents = {view.id: make_agent(view, settings, starts.get(view.id)) for view in views}
