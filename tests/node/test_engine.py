@@ -238,7 +238,7 @@ def test_a_bad_agent_message_fails_one_round_and_is_counted(method, offset, patc
     def spoil(sender, to, frame):
         header, data = frames.decode(frame)
         lone = len(data) > 25 and frames.RECORD.unpack_from(data)[::2] == (0, len(data) - 9)
-        if spoilt or not lone or to != "bus-3":
+        if spoilt or not lone or (to, header[1]) != ("bus-3", frames.DATA):
             return frame
         spoilt.append(grid.engines[to].round)
         message = data[9 : 9 + offset] + patch + data[9 + offset + len(patch) :]

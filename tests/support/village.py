@@ -32,6 +32,7 @@ _GENERATORS = {
     6: (Generator(3, 0.0, 0.8, -0.4, 0.4, Cost((0.0, 50.0, 30.0)), Cost((0.0, 0.0, 5.0))),),
 }
 _LOADS = {1: 0.0, 2: 0.4, 3: 0.25, 4: 0.15, 5: 0.3, 6: 0.2}
+_SHUNTS = {5: 0.1}  # without it, the cost of an island would hardly depend on its voltage
 
 
 def views(open_lines=(TIE,), loads=()):
@@ -39,7 +40,7 @@ def views(open_lines=(TIE,), loads=()):
     return tuple(
         View(
             bus,
-            *(dict(loads).get(bus, load), 0.3 * load, 0.0, 0.0),
+            *(dict(loads).get(bus, load), 0.3 * load, _SHUNTS.get(bus, 0.0), 0.0),
             *((1.02, 1.02, 0.0) if bus == 1 else (0.95, 1.05, None)),
             _GENERATORS.get(bus, ()),
             tuple(line for line in closed if bus in (line.from_bus, line.to_bus)),
