@@ -40,7 +40,7 @@ def solution_page(result: Result, grid: Grid) -> str:
     """The page for a result of this grid."""
     with np.errstate(all="ignore"):  # a diverged iterate may overflow a colour scale
         report = _Report(result, grid)
-        verdict = text.WARNINGS.get(result.status, "A local optimum that passed the AC check.")
+        verdict = text.warning(result) or "A local optimum that passed the AC check."
         return page(
             text.headline(result),
             banner(verdict, good=result.status == "optimal"),

@@ -9,15 +9,10 @@ from edgeopf.result.records import Finding, Result
 
 MAX_ROWS = 12
 
-WARNINGS = {
-    "infeasible": "No dispatch that meets every limit was found; this one breaks them least.",
-    "not_converged": "The figures are those of the last iterate. Do not use them as set-points.",
-}
-
 
 def summary(result: Result) -> str:
     """The status, the main figures, what went wrong if anything did, and the dispatch."""
-    lines = [headline(result), *filter(None, [WARNINGS.get(result.status)]), ""]
+    lines = [headline(result), *filter(None, [warning(result)]), ""]
     lines += (f"  {label:<16}{value}" for label, value in facts(result))
     if result.violations:
         lines += ["", f"{violations_title(result)}:", *_findings(result.violations)]
@@ -32,6 +27,15 @@ def headline(result: Result) -> str:
     where = "in one process" if result.transport == "local" else "over MQTT"
     status = result.status.replace("_", " ")
     return f"{result.name or 'Result'}: {status} ({method}, {where})"
+
+
+def warning(result: Result) -> str | None:
+    """What the figures are worth, unless they are optimal."""
+    if result.status == "infeasible" and result.method == "newton":
+        return "No dispatch that meets every limit was found; this one breaks them least."
+    if result.status != "optimal":
+        return "The figures are those of the last iterate. Do not use them as set-points."
+    return None
 
 
 def violations_title(result: Result) -> str:
