@@ -21,9 +21,37 @@ from edgeopf.node.topics import Topics
 
 CHORE_SECONDS = 0.1  # between looks at the status, the log and the config file
 RIVAL_WAIT_SECONDS = 0.3  # for an answer from another process that may have this node's name
+REST_SECONDS = 0.5  # for which a changed config must stay the same before it is read
 DEVICE_SECONDS = 0.05  # between looks at devices that keep the loop waiting
 
 log = logging.getLogger(__name__)
+
+
+class _Watcher:
+    """Tells of a changed file once it has come to rest: half a config may well be a valid one."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._seen, self._seen_at = self._stamp(), -inf
+        self._told: tuple[int, ...] | None = self._seen
+
+    def forget(self) -> None:
+        self._told = None
+
+    def changed(self, now: float) -> bool:
+        if (stamp := self._stamp()) != self._seen:
+            self._seen, self._seen_at = stamp, now
+        if stamp == self._told or now < self._seen_at + REST_SECONDS:
+            return False
+        self._told = stamp
+        return True
+
+    def _stamp(self) -> tuple[int, ...]:
+        try:
+            file = self._path.stat()
+        except OSError:
+            return ()
+        return file.st_ino, file.st_mtime_ns, file.st_size
 
 
 class Service:
@@ -31,7 +59,7 @@ class Service:
 
     def __init__(self, path: Path, dry_run: bool = False) -> None:
         self._path, self._dry_run = path, dry_run
-        self._stamp = self._file_stamp()
+        self._watcher = _Watcher(path)
         config, now = self._read(), time.monotonic()
         self._topics = topics = Topics(config.broker.prefix)
         self._link_prefix = topics.link(config.name, "")
@@ -55,7 +83,7 @@ class Service:
         self._ring()
 
     def reload(self) -> None:
-        self._stamp = None
+        self._watcher.forget()
 
     def run(self) -> None:
         config = self._engine.config
@@ -187,8 +215,7 @@ class Service:
             self._overdue = now + timing.period_seconds
             self._devices.write(())
             self._journal.overdue(engine)
-        if (stamp := self._file_stamp()) != self._stamp and not self._writing:
-            self._stamp = stamp
+        if not self._writing and self._watcher.changed(now):
             self._reconfigure(now)
         self._journal.review(self._engine, self._connection, now)
 
@@ -204,13 +231,6 @@ class Service:
                 log.warning("the broker does not return this node's status: check its ACL")
             self._linked = True
             self._engine.connected(now)
-
-    def _file_stamp(self) -> tuple[int, ...] | None:
-        try:
-            file = self._path.stat()
-        except OSError:
-            return ()
-        return file.st_ino, file.st_mtime_ns, file.st_size
 
     def _read(self) -> NodeConfig:
         config = read_config(self._path)

@@ -8,7 +8,7 @@ reference bus, and tells each bus which way its supply lies.
 from collections import deque
 from collections.abc import Mapping, Sequence
 from enum import IntEnum
-from math import hypot, isfinite
+from math import hypot
 from struct import Struct
 from typing import NamedTuple
 
@@ -19,6 +19,7 @@ from edgeopf.node.link import Link
 from edgeopf.view import Answer, Line, Settings, View
 
 MAX_DOUBTS = 8  # of one cause, at one bus
+MAX_PATH = 1e30  # beyond any impedance or price, and safe to square
 _DOUBT = Struct("<BQ")
 _PATH = Struct("<4d")
 
@@ -120,7 +121,7 @@ class Solve:
             self.doubt(bus, (Cause(cause), element), source)
         elif kind == PATH and len(payload) == _PATH.size:
             length, r, x, price = numbers = _PATH.unpack(payload)
-            if not isfinite(sum(map(abs, numbers))) or length < 0:
+            if not sum(map(abs, numbers)) < MAX_PATH or length < 0:
                 raise WireError("non_finite", "a path with a number that is out of range")
             line = self._lines[bus][source]
             path = Path(length + hypot(line.r, line.x), r + line.r, x + line.x, price, line.row)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from difflib import get_close_matches
 from typing import Any
 
 MAX_ID = 2**53
@@ -110,5 +109,7 @@ class Table:
     def finish(self) -> None:
         """Report the keys that nothing asked for."""
         for key in sorted(self._values.keys() - self._known):
+            from difflib import get_close_matches  # a sound config needs none of its memory
+
             near = get_close_matches(key[:60], self._known, n=1)
             self.fault(f"unknown key {shown(key)}" + (f"; did you mean {near[0]}?" if near else ""))
