@@ -9,7 +9,7 @@ import numpy as np
 from edgeopf import files
 from edgeopf.errors import InputError
 from edgeopf.formats import matlab
-from edgeopf.grid.case import Case, Matrix
+from edgeopf.grid.case import Case, Matrix, storable
 from edgeopf.grid.columns import Branch, Gen
 
 MAX_FILE_BYTES = 64 << 20
@@ -46,7 +46,7 @@ def from_fields(
     gen, branch = _as_version_2(matrices["gen"], matrices["branch"], version)
     names, notices = _bus_names(fields.get("bus_name"), len(matrices["bus"]))
     return Case(
-        name=name,
+        name=storable(name),
         base_mva=matrices["baseMVA"].item(),
         bus=matrices["bus"],
         gen=gen,

@@ -48,8 +48,9 @@ def find_islands(case: Case) -> list[Island]:
         members.setdefault(roots[row], []).append(row)
 
     references = set(np.flatnonzero(case.bus[:, Bus.BUS_TYPE] == REFERENCE_BUS).tolist())
-    consumes = is_dispatchable_load(case)
     at = case.bus_rows(case.gen[:, Gen.GEN_BUS])
+    # At a reference bus, a unit that can only absorb is a grid connection for export.
+    consumes = is_dispatchable_load(case) & (case.bus[at, Bus.BUS_TYPE] != REFERENCE_BUS)
     sources = set(at[generators & ~consumes].tolist())
     loaded = set(np.flatnonzero(case.bus[:, [Bus.PD, Bus.QD]].any(axis=1)).tolist())
     loaded.update(at[generators & consumes].tolist())

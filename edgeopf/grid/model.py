@@ -110,7 +110,7 @@ def _lines(case: Case, chosen: Mask) -> list[Line]:
         *shunts.T,
         np.where(tap == 0, 1, tap),
         np.radians(branch[:, Branch.SHIFT]),
-        _per_unit_limits(np.where(rating == 0, inf, rating), case.base_mva),
+        _upper_limits(np.where(rating == 0, inf, rating), case.base_mva),
         np.full(len(branch), case.rates_current),
         np.where(free | (low <= -360), -inf, np.radians(low)),
         np.where(free | (high >= 360), inf, np.radians(high)),
@@ -118,8 +118,8 @@ def _lines(case: Case, chosen: Mask) -> list[Line]:
     return list(map(Line, *(column.tolist() for column in columns)))
 
 
-def _per_unit_limits(limits: Matrix, base_mva: float) -> Matrix:
-    return np.where(abs(limits) >= _NO_LIMIT, np.copysign(inf, limits), limits) / base_mva
+def _upper_limits(limits: Matrix, base_mva: float) -> Matrix:
+    return np.where(limits >= _NO_LIMIT, inf, limits) / base_mva
 
 
 def _generators(case: Case, on: Mask, notices: list[str]) -> dict[int, list[Generator]]:
@@ -130,10 +130,12 @@ def _generators(case: Case, on: Mask, notices: list[str]) -> dict[int, list[Gene
             "every MW generated costs 1, and the objective is the total generation"
         )
     rows = np.flatnonzero(on).tolist()
+    signs = np.array([-1, 1, -1, 1])
     limits = case.gen[on][:, [Gen.PMIN, Gen.PMAX, Gen.QMIN, Gen.QMAX]]
+    limits = signs * _upper_limits(signs * limits, case.base_mva)
     ratios = _power_factors(case, on, notices)
     at: dict[int, list[Generator]] = {}
-    for i, box in zip(rows, _per_unit_limits(limits, case.base_mva).tolist(), strict=True):
+    for i, box in zip(rows, limits.tolist(), strict=True):
         p_min, p_max, q_min, q_max = box
         generator = Generator(i + 1, p_min, p_max, q_min, q_max, *_costs(case, i), ratios.get(i))
         at.setdefault(int(case.gen[i, Gen.GEN_BUS]), []).append(generator)

@@ -22,7 +22,7 @@ from tests.support import four_bus, networks
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 SCALE = int(os.environ.get("EDGEOPF_FUZZ", "1"))
-NUMBERS = ["0", "1", "2", "-1", "4", "0.5", "20", "1e9", "1e308", "1e-320", "Inf", "-Inf", "NaN"]
+NUMBERS = ["0", "1", "2", "-1", "4", ".5", "20", "1e12", "1e308", "1e-320", "Inf", "-Inf", "NaN"]
 SYMBOLS = [*"()[]{},;:'\"%.=~+-*/^&|<\n\t #\\é", "...", "%{\n", "\n%}\n", "end", "if ", "mpc"]
 OPERATORS = [*"+-*/^:&|<", ".*", "./", ".^", "==", "&&", "||"]
 FUNCTIONS = ["sqrt", "acos", "round", "zeros", "ones", "true", "size", "find", "sum", "max", "any"]

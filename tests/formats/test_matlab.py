@@ -97,6 +97,7 @@ def test_statements(statements, expected):
 def test_strings_and_cells():
     assert value_of("x = 'a % b; ''c'' ...';") == "a % b; 'c' ..."
     assert value_of("x = {\n'a}';  % it's\n\"b\"\n'c''' };") == [["a}"], ["b"], ["c'"]]
+    assert value_of("x = {'a'}; x = [x; {'b'}; 'c'];") == [["a"], ["b"], ["c"]]
     assert value_of("x = {'a' 1; 'b', -2};") == [["a", 1], ["b", -2]]
 
 
@@ -208,6 +209,8 @@ def test_plain_rows_cost_no_tokens(monkeypatch):
     assert value_of(f"x = [\n{rows}1 2 6/2\n{rows}];").shape == (1001, 3)
     with pytest.raises(InputError, match="limit of 100 tokens"):
         value_of("x = 1;" * 100)
+    with pytest.raises(InputError, match="limit of 100 tokens"):
+        value_of("x = [" + "1; 1 1;" * 100)
     monkeypatch.setattr(scanner, "MAX_PLAIN_ROWS", 100)
     with pytest.raises(InputError, match="limit of 100 rows"):
         value_of(f"x = [\n{rows}];")

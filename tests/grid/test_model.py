@@ -135,5 +135,12 @@ def test_data_that_are_not_used_are_named(grid, edits, name):
     assert name in notice
 
 
+def test_a_grid_connection_that_only_exports_is_a_source(grid):
+    edited = grid(
+        "mpc.gen(:, [PMIN PMAX QMIN QMAX]) = [-90 0 0 0; -1 0 0 0]; mpc.bus(2, PD) = -70;"
+    )
+    assert len(edited.views) == 4
+
+
 def test_a_capability_curve_outside_the_limits_changes_nothing(grid):
     assert grid("mpc.gen(2, PC1:QC2MAX) = [0 25 -30 30 -10 15];") == grid()

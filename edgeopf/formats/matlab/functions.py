@@ -113,6 +113,11 @@ def is_function(name: str) -> bool:
 
 
 def call(name: str, arguments: list[Array], budget: Budget) -> Array:
+    match arguments:
+        case [x] if name in _MEASURES:
+            return np.array(_MEASURES[name](x), ndmin=2)
+        case [x, axis] if name == "size" and as_scalar(axis) in (1, 2):
+            return np.array([[float(x.shape[int(as_scalar(axis)) - 1])]])
     budget.spend(sum(argument.size for argument in arguments))
     match [argument.astype(float, copy=False) for argument in arguments]:
         case [] if name == "pi":
@@ -126,10 +131,6 @@ def call(name: str, arguments: list[Array], budget: Budget) -> Array:
             if (np.isnan(result) & ~np.isnan(x)).any():
                 raise MatlabError(f"{name} gives no real number here")
             return result
-        case [x] if name in _MEASURES:
-            return np.array(_MEASURES[name](x), ndmin=2)
-        case [x, axis] if name == "size" and as_scalar(axis) in (1, 2):
-            return np.array([[float(x.shape[int(as_scalar(axis)) - 1])]])
         case [x] if name in _REDUCTIONS:
             return _reduce(name, x, 1 if len(x) == 1 else 0, budget)
         case [x, y] if name in ("min", "max"):

@@ -145,7 +145,8 @@ class _Interpreter:
                 return self._chain(node)
             case syntax.Brackets():
                 rows = [(self._items(row), row.line) for row in node.rows]
-                join = values.join_cells if node.is_cell else values.join_numbers
+                has_cells = any(isinstance(item, list) for items, _ in rows for item in items)
+                join = values.join_cells if node.is_cell or has_cells else values.join_numbers
                 return join(rows, self._budget)
             case syntax.End() if self._extents:
                 return scalar(float(self._extents[-1]))

@@ -2,7 +2,7 @@
 
 MAX_NESTING = 32  # brackets, operators, fields and blocks inside each other
 MAX_TOKENS = 500_000  # outside plain rows
-MAX_PLAIN_ROWS = 2_000_000  # lines of numbers alone, or of one string; comments and blank lines
+MAX_PLAIN_ROWS = 1_000_000  # between brackets: numbers alone, one string, a comment or nothing
 MAX_NUMBERS = 40_000_000  # read and computed, in all
 
 

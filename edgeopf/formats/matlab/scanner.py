@@ -32,6 +32,7 @@ _STRAY_COMMA = re.compile(r"(?:^|,)[ \t]*+,")
 _OCTAVE = {"!": "~", "!=": "~=", "endif": "end", "endfunction": "end"}
 KEYWORDS = frozenset({"if", "elseif", "else", "end", "function", "return"})
 END_OF_FILE = ""
+_TOKENS_PER_BLOCK = 3  # a run of plain rows takes the memory of so many
 
 
 class Token(NamedTuple):
@@ -91,6 +92,7 @@ class Scanner:
             self._pass_row(match)
         if not width:
             return None
+        self._count_tokens(_TOKENS_PER_BLOCK)
         return Numbers(np.frombuffer(numbers).reshape(-1, width), np.array(lines))
 
     def string_rows(self) -> Cells | None:
@@ -109,8 +111,8 @@ class Scanner:
         self._position = match.end()
         self._line += self._text[self._position - 1] == "\n"
 
-    def _count_token(self) -> None:
-        self._tokens += 1
+    def _count_tokens(self, count: int = 1) -> None:
+        self._tokens += count
         if self._tokens > MAX_TOKENS:
             message = f"more than the limit of {MAX_TOKENS:,} tokens outside rows of plain numbers"
             raise MatlabError(message, self._line)
@@ -118,7 +120,7 @@ class Scanner:
     def _next_match(self) -> re.Match[str]:
         """Skip comments and continuations."""
         while True:
-            self._count_token()
+            self._count_tokens()
             start = self._position
             match = _TOKEN.match(self._text, start)
             assert match, "the last alternative matches anything"
@@ -133,7 +135,7 @@ class Scanner:
     def _skip_block_comment(self, start: int) -> None:
         depth = 0
         for mark in _BLOCK_MARK.finditer(self._text, start):
-            self._count_token()
+            self._count_tokens()
             depth += 1 if mark[1] == "{" else -1
             if depth == 0:
                 self._position = mark.end()

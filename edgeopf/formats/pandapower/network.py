@@ -17,6 +17,7 @@ import numpy as np
 from edgeopf import files
 from edgeopf.errors import InputError
 from edgeopf.formats.matpower import MAX_FILE_BYTES
+from edgeopf.grid.case import storable
 
 MAX_JSON_CONTAINERS = 2_000_000  # arrays and objects
 MAX_JSON_VALUES = 20_000_000
@@ -41,7 +42,7 @@ class Element:
     @property
     def name(self) -> str:
         name = self.values.get("name")
-        return str(name) if isinstance(name, str | int) else ""
+        return storable(str(name)) if isinstance(name, str | int) else ""
 
     @property
     def in_service(self) -> bool:
@@ -91,7 +92,9 @@ class Element:
 
 
 def is_number(value: Any) -> bool:
-    return isinstance(value, float | int | np.floating | np.integer) and bool(-_HUGE < value < _HUGE)
+    return isinstance(value, float | int | np.floating | np.integer) and bool(
+        -_HUGE < value < _HUGE
+    )
 
 
 def _show(value: Any) -> str:
@@ -106,8 +109,7 @@ class Network:
         self.tables: dict[str, dict[float, Element]] = {}
         self._steps: dict[str, dict[tuple[float, float], Element]] = {}
         self.settings = Element("the network", -1, settings, self.problems)
-        name = settings.get("name")
-        self.name = name if isinstance(name, str) and name else default_name
+        self.name = self.settings.name or storable(default_name)
         self.source = source
         version = str(settings.get("format_version") or settings.get("version"))[:20]
         if version.startswith(("0.", "1.")):
