@@ -14,19 +14,24 @@ from firmware_sim.clock import HOUR
 from firmware_sim.field import Field
 from firmware_sim.nodes import Nodes
 from firmware_sim.outcome import Outcome, Step
-from firmware_sim.plant import Plant
+from firmware_sim.plant import Plant, State
 from firmware_sim.rack import Rack
 from firmware_sim.scenario import MAX_PERIODS_PER_STEP, Scenario
 
 TICK_SECONDS = 0.1  # of the plant in real time
+AT_REST_PU = 2e-4  # a period that moves no voltage by more has changed nothing
 MAX_REASONS = 10
 OPEN_FILES = 4096
 
 
 def play(
-    scenario: Scenario, configs: Path, say: Callable[[str], None], watch: Callable[[Step], None]
+    scenario: Scenario,
+    configs: Path,
+    logs: Path | None,
+    say: Callable[[str], None],
+    watch: Callable[[Step], None],
 ) -> Outcome:
-    """Run it to its end. The configs of external nodes are written to `configs`."""
+    """Run it to its end. The configs of external nodes go to `configs`, and logs to `logs`."""
     began, first_port = time.monotonic(), scenario.network.first_port
     ports = itertools.count(first_port) if first_port else itertools.repeat(0)
     _allow_open_files()
@@ -53,6 +58,8 @@ def play(
             reversions = {row: own.reversions for row, own in field.inverters.items()}
         finally:
             nodes.stop()
+            if logs:
+                nodes.save_logs(logs)
         relay = nodes.relay
         frames = {"lost": relay.lost if relay else 0, "delayed": relay.delayed if relay else 0}
         broker = nodes.broker_name
@@ -66,6 +73,12 @@ def _allow_open_files() -> None:
         with suppress(ValueError, OSError):
             wanted = OPEN_FILES if hard < 0 else min(OPEN_FILES, hard)
             resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+
+
+def _at_rest(before: State | None, after: State | None) -> bool:
+    if before is None or after is None:
+        return False
+    return all(abs(vm - before.vm.get(bus, 0)) < AT_REST_PU for bus, vm in after.vm.items())
 
 
 class _Bench:
@@ -87,12 +100,14 @@ class _Bench:
         field.impose(self._scenario.conditions(start, start))
         field.advance(settle)
         unsettled, elapsed = self._sample(), settle
-        for _ in range(MAX_PERIODS_PER_STEP if nodes.broker_is_up else 0):
+        for period in range(MAX_PERIODS_PER_STEP if nodes.broker_is_up else 0):
+            before = field.state
             nodes.switch(field.conditions.open_lines)
             nodes.run_period()
             field.advance(settle)
             elapsed += settle
-            if set(self._statuses().values()) <= {"optimal", "infeasible"}:
+            finished = set(self._statuses().values()) <= {"optimal", "infeasible"}
+            if finished or (period and _at_rest(before, field.state)):
                 break
         step = self._record(start, end, unsettled)
         field.advance(max(end - start - elapsed, 0.0))

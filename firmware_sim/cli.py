@@ -56,6 +56,7 @@ def _parser() -> argparse.ArgumentParser:
         default=Path("external-nodes"),
         help="where the configs of external nodes go (default: %(default)s)",
     )
+    add("--logs", type=Path, metavar="DIR", help="keep the logs of the nodes there")
     add("--check", action="store_true", help="check the inputs and list the steps; start nothing")
     add("--json", action="store_true", help="print the outcome as one JSON object")
     add("--report", type=Path, metavar="FILE.html", help="write the outcome as one page")
@@ -72,8 +73,13 @@ def _run(args: argparse.Namespace) -> int:
         _print(report.plan(scenario))
         return 0
     from firmware_sim.bench import play
+    from firmware_sim.nodes import make_folder
 
-    outcome = play(scenario, args.configs, say, lambda step: say(report.progress_line(step)))
+    if args.logs:
+        make_folder(args.logs)
+    outcome = play(
+        scenario, args.configs, args.logs, say, lambda step: say(report.progress_line(step))
+    )
     if args.json:
         json.dump(outcome.to_dict(), sys.stdout, indent=1, allow_nan=False)
         print()

@@ -50,10 +50,13 @@ class Nodes:
         self._scenario, self._rack, self._ports = scenario, rack, ports
         self._stack = ExitStack()
         self._children: dict[int, Child] = {}
+        self._starts: dict[int, list[Child]] = {}
         self._configs: dict[int, NodeConfig] = {}
         self._paths: dict[int, Path] = {}
         self._bus_of: dict[str, int] = {}
         self._killed: set[int] = set()
+        self._stopped_broker = False
+        self._relay_port = 0
         self._statuses: dict[int, dict[str, Any]] = {}
         self._link_faults: list[Fault] = []
         self._step = int(time.time())  # an external node may remember an earlier run's steps
@@ -96,14 +99,14 @@ class Nodes:
             self._bus_of[config.name] = bus
             self._configs[bus] = config._replace(devices=devices[bus], broker=self._route(bus))
             is_external = bus in scenario.network.external_nodes
-            folder = _made(external) if is_external else self._launcher.folder
+            folder = make_folder(external) if is_external else self._launcher.folder
             self._paths[bus] = folder / f"{config.name}.toml"
             write_atomically(self._paths[bus], dump_config(self._configs[bus]), 0o600)
         return [self._paths[bus] for bus in sorted(scenario.network.external_nodes)]
 
     def start(self) -> None:
         for bus in self._configs.keys() - self._scenario.network.external_nodes:
-            self._children[bus] = self._launcher.start_node(self._paths[bus])
+            self._start_node(bus)
         self.await_ready()
 
     def stop(self) -> None:
@@ -123,7 +126,7 @@ class Nodes:
             self._children.pop(bus).kill()
         for bus in self._killed - wanted:
             self._statuses.pop(bus, None)
-            self._children[bus] = self._launcher.start_node(self._paths[bus])
+            self._start_node(bus)
         returned, self._killed = bool(self._killed - wanted), wanted
         if self._broker and active(now, "broker_down"):
             self._broker.stop()
@@ -163,9 +166,18 @@ class Nodes:
     def listen(self, seconds: float) -> None:
         self._wait(lambda: False, seconds)
 
+    def save_logs(self, folder: Path) -> None:
+        """Write one file for each node that ran here, with the logs of all its starts."""
+        for bus, starts in self._starts.items():
+            path = make_folder(folder) / f"{self._configs[bus].name}.log"
+            write_atomically(path, "".join(child.log() for child in starts))
+
+    def _start_node(self, bus: int) -> None:
+        self._children[bus] = self._launcher.start_node(self._paths[bus])
+        self._starts.setdefault(bus, []).append(self._children[bus])
+
     def _start_broker(self) -> Broker | None:
         network = self._scenario.network
-        self._stopped_broker = False
         if network.broker not in BROKERS:
             return None
         mosquitto = network.broker == "mosquitto" or (network.broker == "auto" and find_mosquitto())
@@ -261,7 +273,7 @@ class Nodes:
             )
 
 
-def _made(folder: Path) -> Path:
+def make_folder(folder: Path) -> Path:
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
