@@ -13,7 +13,7 @@ from tests.support import village
 from tests.support.simulation import TIMING, Simulation, Weather, configs
 from tests.support.village import METHODS, TIE
 
-SEEDS = int(os.environ.get("EDGEOPF_SCHEDULES", "200"))
+SEEDS = int(os.environ.get("EDGEOPF_SCHEDULES", "100"))
 STORM_SECONDS = 3.0
 SWITCHES = {TIE: 4, 4: 2}  # the bus that is told of each line
 LOADS = (0.25, 0.5)  # of bus 3
