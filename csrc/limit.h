@@ -150,12 +150,27 @@ static inline double eo_limit_predict(eo_limit *limit, double bend) {
                                limit->by_e * limit->curve_e;
 }
 
-static inline void eo_limit_step(eo_limit *limit, double primal, double dual) {
-    limit->s += primal * limit->ds;
-    limit->z += dual * limit->dz;
+/* Keep slack * multiplier from falling below `least`: such a pair would block every later step.
+ * What the multiplier gains comes from its twin, if that can spare it. */
+static inline void eo_keep_centred(double slack, double *multiplier, double *twin, double least) {
+    if (slack * *multiplier >= least) return;
+    double gain = least / slack - *multiplier;
+    if (*twin > 0) *twin -= gain = eo_min(gain, *twin / 2);
+    *multiplier += gain;
+}
+
+static inline void eo_limit_step(eo_limit *limit, const eo_step *step) {
+    limit->s += step->primal * limit->ds;
+    limit->z += step->dual * limit->dz;
     if (!eo_limit_is_elastic(limit)) return;
-    limit->e += primal * limit->de;
-    limit->u -= dual * limit->dz;
+    limit->e += step->primal * limit->de;
+    limit->u -= step->dual * limit->dz;
+}
+
+static inline void eo_limit_advance(eo_limit *limit, const eo_step *step) {
+    eo_limit_step(limit, step);
+    eo_keep_centred(limit->s, &limit->z, &limit->u, step->least);
+    if (eo_limit_is_elastic(limit)) eo_keep_centred(limit->e, &limit->u, &limit->z, step->least);
 }
 
 #endif

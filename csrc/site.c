@@ -194,7 +194,7 @@ static void assemble_load(const eo_site *site, double *vectors, double *block) {
         }
         block[5 * EO_MAGNITUDE] += 2 * shunt[k] * x[row];
         block[4 * EO_MAGNITUDE + row] = block[4 * row + EO_MAGNITUDE] = 2 * shunt[k] * v;
-        block[5 * row] -= BALANCE_GIVE * site->scales.power;
+        block[5 * row] -= (site->voltage_limit_count ? eo_tune(43, 1e-14) : BALANCE_GIVE) * site->scales.power;
     }
 }
 
@@ -292,13 +292,12 @@ void eo_site_direct(eo_site *site, double mu, double omega, double *correction, 
         eo_branch_direct(&site->branches[k], mu, omega, correction, reach);
 }
 
-void eo_site_step(eo_site *site, double primal, double dual) {
-    const double prices = site->scales.penalty > 0 || eo_tune(42, 1) ? dual : primal;
+void eo_site_step(eo_site *site, const eo_step *step) {
     for (eo_point *point = site->points; point < site->points + site->size; point++)
-        for (int k = 0; k < 4; k++) point->x[k] += (k < EO_PRICE_P ? primal : prices) * point->dx[k];
-    for (int k = 0; k < site->voltage_limit_count; k++) eo_limit_step(&site->voltage[k], primal, dual);
-    for (int k = 0; site->scales.penalty > 0 && k < 2; k++) eo_limit_step(&site->balance[k], primal, dual);
-    for (int k = 0; k < site->unit_count; k++) eo_unit_step(&site->units[k], primal, dual);
+        for (int k = 0; k < 4; k++) point->x[k] += (k < EO_PRICE_P ? step->primal : step->dual) * point->dx[k];
+    for (int k = 0; k < site->voltage_limit_count; k++) eo_limit_advance(&site->voltage[k], step);
+    for (int k = 0; site->scales.penalty > 0 && k < 2; k++) eo_limit_step(&site->balance[k], step);
+    for (int k = 0; k < site->unit_count; k++) eo_unit_step(&site->units[k], step);
     for (eo_branch *branch = site->branches; branch < site->branches + site->branch_count; branch++)
-        for (int k = 0; k < branch->limit_count; k++) eo_limit_step(&branch->limits[k], primal, dual);
+        for (int k = 0; k < branch->limit_count; k++) eo_limit_advance(&branch->limits[k], step);
 }

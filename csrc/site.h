@@ -39,6 +39,6 @@ void eo_site_assemble(eo_site *site, double damping, double *part, eo_state *sta
 void eo_add_residuals(const eo_front *front, eo_state *state);
 /* Complete the direction from the points' dx; write second-order terms if `correction` is given. */
 void eo_site_direct(eo_site *site, double mu, double omega, double *correction, eo_reach *reach);
-void eo_site_step(eo_site *site, double primal, double dual);
+void eo_site_step(eo_site *site, const eo_step *step);
 
 #endif

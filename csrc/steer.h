@@ -6,17 +6,26 @@
 
 #include "sweep.h"
 
+/* When one attempt gets nowhere the next is made, and in the end all again with caution. */
+typedef enum {
+    EO_FROM_EARLIER,    /* hard limits, from the earlier answer */
+    EO_FROM_FLAT,       /* hard limits, from the flat start */
+    EO_LEAST_VIOLATION, /* elastic limits and next to no cost, from the flat start */
+    EO_FROM_FEASIBLE    /* hard limits, from where that found no violation */
+} eo_attempt;
+
 typedef struct {
     double buses, power; /* the island's size, and its typical bus load */
-    int max_iterations;
-    int iteration;
-    int attempt, steps, stalls; /* the place in the list of attempts, and progress within it */
-    double cost_weight, penalty;
-    double mu, omega, damping, last_damping;
-    double best_mismatch, first_mismatch;
-    int corrections;
-    eo_state state;
+    int max_iterations, iteration;
     eo_order order; /* the last one given */
+    eo_state state; /* at the present point */
+
+    eo_attempt attempt;
+    bool cautious;
+    double cost_weight;
+    double mu, damping, last_damping, last_length;
+    int steps, short_steps, idle_steps;
+    double first_error, best_error;
 } eo_steering;
 
 /* Each sets `order`. Before the first, set buses, power and max_iterations, and zero the rest. */

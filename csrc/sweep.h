@@ -22,18 +22,20 @@ typedef enum {
 typedef enum { EO_GAVE_UP, EO_SOLVED, EO_INFEASIBLE } eo_verdict;
 
 typedef struct {
+    double primal, dual; /* step lengths */
+    double least;        /* product of a slack and its multiplier that the step may leave */
+    double damping;      /* the multiple of the grid's Laplacian that is added to the Hessian */
+} eo_step;
+
+typedef struct {
     double action, iteration;
     union {
         struct {
             double mu;          /* the product of each slack and its multiplier */
             double cost_weight; /* of the cost, against the violations */
             double penalty;     /* on the violations; zero keeps the limits hard */
-            double damping;
         } start;
-        struct {
-            double primal, dual; /* step lengths */
-            double damping; /* the multiple of the grid's Laplacian that is added to the Hessian */
-        } step;
+        eo_step step;
         struct {
             double mu;
             double omega; /* the weight of the correction */

@@ -5,7 +5,8 @@
 #include "front.h"
 #include "limit.h"
 #include "model.h"
-double eo_tune(int k, double fallback);
+extern double eo_tuned[100]; extern bool eo_has[100];
+#define eo_tune(k, f) (eo_has[k] ? eo_tuned[k] : (f))
 
 /* The four variables of a bus: the order within each block and vector. */
 enum { EO_ANGLE, EO_MAGNITUDE, EO_PRICE_P, EO_PRICE_Q };

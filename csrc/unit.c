@@ -165,7 +165,7 @@ void eo_unit_predict(eo_unit *unit, double *correction) {
         correction[EO_PRICE_P + k] += unit->share[k] * unit->compliance * unit->correction;
 }
 
-void eo_unit_step(eo_unit *unit, double primal, double dual) {
-    unit->x += primal * unit->dx;
-    for (int k = 0; k < unit->edge_count; k++) eo_limit_step(&unit->edges[k].limit, primal, dual);
+void eo_unit_step(eo_unit *unit, const eo_step *step) {
+    unit->x += step->primal * unit->dx;
+    for (int k = 0; k < unit->edge_count; k++) eo_limit_advance(&unit->edges[k].limit, step);
 }

@@ -36,6 +36,6 @@ void eo_unit_assemble(eo_unit *unit, const eo_scales *scales, const double price
 void eo_unit_direct(eo_unit *unit, const double price_changes[2], double mu, double omega,
                     eo_reach *reach);
 void eo_unit_predict(eo_unit *unit, double *correction);
-void eo_unit_step(eo_unit *unit, double primal, double dual);
+void eo_unit_step(eo_unit *unit, const eo_step *step);
 
 #endif

@@ -370,7 +370,7 @@ cdef void move(NewtonAgent self, double* part, eo_state* state) noexcept nogil:
     """Go to the point that the order names, and write this bus's part there."""
     cdef eo_site* site = &self.site
     cdef int k, action = <int>self.order.action
-    cdef double damping = self.order.start_damping
+    cdef double damping = 0
     if action == EO_SMOOTH:
         for k in range(site.size):
             site.points[k].x[EO_ANGLE] = self.flat_angles[k]
@@ -383,8 +383,8 @@ cdef void move(NewtonAgent self, double* part, eo_state* state) noexcept nogil:
     elif action == EO_RESTART:
         eo_site_restart(site, &self.order)
     else:
-        eo_site_step(site, self.order.primal, self.order.dual)
-        damping = self.order.damping
+        eo_site_step(site, &self.order.step)
+        damping = self.order.step.damping
     eo_site_assemble(site, damping, part, state)
     if self.facts.reference == self.bus.id:
         state.rotation = self.bus.reference_angle - site.points[site.own].x[EO_ANGLE]

@@ -34,12 +34,12 @@ cdef extern from "sweep.h" nogil:
         EO_FINISH, EO_ACTIONS
         EO_GAVE_UP, EO_SOLVED, EO_INFEASIBLE
 
+    ctypedef struct eo_step:
+        double damping
+
     ctypedef struct eo_order:
         double action, iteration
-        double start_damping "start.damping"
-        double primal "step.primal"
-        double dual "step.dual"
-        double damping "step.damping"
+        eo_step step
         double mu "direction.mu"
         double omega "direction.omega"
         double verdict "finish.verdict"
@@ -95,7 +95,7 @@ cdef extern from "site.h" nogil:
     void eo_site_direct(
         eo_site* site, double mu, double omega, double* correction, eo_reach* reach
     )
-    void eo_site_step(eo_site* site, double primal, double dual)
+    void eo_site_step(eo_site* site, const eo_step* step)
     void eo_line_flows(const eo_line* line, const double* at_from, const double* at_to, double* out)
 
 
