@@ -1,0 +1,27 @@
+"""Carry agents' messages as bytes, with the links taking turns at random."""
+
+import random
+from collections import defaultdict, deque
+
+from edgeopf._core import make_agent
+
+
+def solve_shuffled(views, settings, seed, tamper=None):
+    """Return the answers, and every message as (sender, receiver, bytes)."""
+    rng = random.Random(seed)
+    agents = {view.id: make_agent(view, settings) for view in views}
+    links, busy, traffic = defaultdict(deque), [], []
+
+    def post(sender, messages):
+        for receiver, message in messages:
+            traffic.append((sender, receiver, message))
+            links[sender, receiver].append(tamper(len(traffic), message) if tamper else message)
+            busy.append((sender, receiver))
+
+    for bus, agent in agents.items():
+        post(bus, agent.start())
+    while busy:
+        sender, receiver = busy.pop(rng.randrange(len(busy)))
+        post(receiver, agents[receiver].receive(sender, links[sender, receiver].popleft()))
+    assert all(agent.done for agent in agents.values())
+    return [agent.answer() for agent in agents.values()], traffic
