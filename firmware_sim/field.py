@@ -26,6 +26,7 @@ class Field:
         self.inverters: dict[int, InverterFirmware] = {}
         self.configs = {view.id: self._equip(view) for view in site.grid.views}
         self.state: State | None = None
+        self._shown = State(dict.fromkeys(site.buses, 1.0), {}, {})
         self.conditions = scenario.conditions(scenario.schedule.start, -math.inf)
 
     def __enter__(self) -> Self:
@@ -63,8 +64,10 @@ class Field:
         outputs = {row: own.output / self._watts for row, own in self.inverters.items()}
         self._outside.poll()
         self.conditions = self._outside.apply(self.conditions)
-        self.state = self._plant.solve(self.conditions, outputs | self._outside.outputs)
-        state = self.state or State({}, {}, {})
+        outputs |= self._outside.outputs
+        self.state = self._plant.solve(self.conditions, outputs)
+        # In a collapse the instruments keep their last voltages, so that control can end it.
+        self._shown = state = self.state or self._shown._replace(outputs=outputs)
         for (bus, line), meter in self._meters.items():
             load = self.conditions.loads[bus] if bus in state.vm else 0j
             drawn = load if line is None else state.flows.get((bus, line), 0j)

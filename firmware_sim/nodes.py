@@ -97,9 +97,13 @@ class Nodes:
         for config in configs:
             bus = config.views[0].id
             self._bus_of[config.name] = bus
-            self._configs[bus] = config._replace(devices=devices[bus], broker=self._route(bus))
             is_external = bus in scenario.network.external_nodes
             folder = make_folder(external) if is_external else self._launcher.folder
+            broker = self._route(bus)
+            if broker.password is not None:
+                broker = broker._replace(password_file=Path(f"{config.name}.password"))
+                write_atomically(folder / str(broker.password_file), broker.password or "", 0o600)
+            self._configs[bus] = config._replace(devices=devices[bus], broker=broker)
             self._paths[bus] = folder / f"{config.name}.toml"
             write_atomically(self._paths[bus], dump_config(self._configs[bus]), 0o600)
         return [self._paths[bus] for bus in sorted(scenario.network.external_nodes)]

@@ -24,7 +24,13 @@ _TOTALS = (
     ("Load cut off, MWh", "unserved_mwh", 3),
     ("Cost", "cost", 2),
 )
-_STATUSES = {"degraded": _ORANGE, "infeasible": _PINK, "not_converged": _GREY, "absent": _BLUE}
+_STATUSES = {
+    "optimal": _GREEN,
+    "degraded": _ORANGE,
+    "infeasible": _PINK,
+    "not_converged": _GREY,
+    "absent": _BLUE,
+}
 
 
 def plan(scenario: Scenario) -> list[str]:
@@ -121,7 +127,6 @@ def _key_figures(outcome: Outcome) -> Iterator[tuple[str, str]]:
         excess = outcome.totals[run].max_voltage_excess_pu
         yield f"Outside the band, {_NAMES[run]}", f"{_figure(excess, 4)} p.u."
     yield "Cost above the ideal", f"{_figure(outcome.cost_gap_percent, 3)}%"
-    yield "Curtailed", f"{_figure(outcome.totals['controlled'].curtailed_mwh, 3)} MWh"
     times = sorted(step.solve_seconds for step in outcome.steps if step.solve_seconds is not None)
     yield "Median solve", duration(times[len(times) // 2]) if times else "n/a"
 
@@ -159,16 +164,20 @@ def _charts(outcome: Outcome) -> Iterator[page.Html]:
         page.section("Cost", half(costs, y_label="per hour")),
     )
     solves = Series("at the slowest node", hours, [step.solve_seconds for step in steps], dots=True)
-    counts = [Counter(step.statuses.values()) for step in steps]
-    census = [
-        Series(status.replace("_", " "), hours, [count[status] for count in counts], colour)
-        for status, colour in {"optimal": _GREEN, **_STATUSES}.items()
+    yield page.side_by_side(
+        page.section("Solve time", half([solves], y_label="s")),
+        page.section("Nodes by status", half(_staircases(outcome), y_label="nodes")),
+    )
+
+
+def _staircases(outcome: Outcome) -> list[Series]:
+    edges = [step.time / HOUR + part * step.hours for step in outcome.steps for part in (0, 1)]
+    counts = [Counter(step.statuses.values()) for step in outcome.steps for _ in (0, 1)]
+    return [
+        Series(status.replace("_", " "), edges, [count[status] for count in counts], colour)
+        for status, colour in _STATUSES.items()
         if any(count[status] for count in counts)
     ]
-    yield page.side_by_side(
-        page.section("Solve time", half([solves], y_label="s", limits=[Limit(0)])),
-        page.section("Nodes by status", half(census, y_label="nodes", limits=[Limit(0)])),
-    )
 
 
 def _band(outcome: Outcome) -> list[Limit]:

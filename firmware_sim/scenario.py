@@ -49,7 +49,7 @@ class Network(NamedTuple):
     broker: str = "auto"  # or embedded, mosquitto, or a URL
     first_port: int = 0  # of the broker, and then of each device; 0: any that are free
     external_nodes: frozenset[int] = frozenset()
-    start_seconds: float = 120.0
+    start_seconds: float = 600.0
 
 
 class Criteria(NamedTuple):

@@ -158,7 +158,7 @@ def _network(table: Table, site: Site) -> Network:
         table.text("broker", usual.broker),
         table.integer("first_port", 0, 0, 64_000),
         frozenset(external),
-        table.number("start_seconds", 600.0 if external else usual.start_seconds, 1, 86_400),
+        table.number("start_seconds", usual.start_seconds, 1, 86_400),
     )
     if ":" in network.host or network.host == "0.0.0.0" or not split_address(network.host):
         wanted = "the name or IPv4 address by which the nodes reach this machine"
@@ -243,7 +243,7 @@ def _faults(top: Table, scenario: Scenario) -> tuple[Fault, ...]:
         if len(faults) > MAX_FAULTS:
             top.fault(f"more than the limit of {MAX_FAULTS:,} faults")
             break
-    return tuple(faults)
+    return tuple(sorted(faults, key=lambda fault: fault.start))
 
 
 def _ineffective(fault: Fault, scenario: Scenario) -> str | None:
