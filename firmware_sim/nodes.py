@@ -7,8 +7,6 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
-from edgeopf.node.mqtt import Connection
-
 from edgeopf.errors import InputError, TransportError
 from edgeopf.files import write_atomically
 from edgeopf.fleet.broker import Broker, EmbeddedBroker, Mosquitto, find_mosquitto
@@ -20,6 +18,7 @@ from edgeopf.node.broker import parse_url
 from edgeopf.node.config import NodeConfig, Timing
 from edgeopf.node.config_writer import dump_config
 from edgeopf.node.devices import DeviceConfig
+from edgeopf.node.mqtt import Connection
 from edgeopf.node.records import dumps, loads
 from edgeopf.node.topics import Topics
 from edgeopf.view import Settings

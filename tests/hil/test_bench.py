@@ -33,6 +33,12 @@ def by_time(outcome):
     return {step["time"]: step for step in outcome["steps"]}
 
 
+def keep_sampling(firmware, power):
+    """Take a new sample at each read, as a device with its own clock would."""
+    read = firmware.read
+    firmware.read = lambda *request: firmware.measure(power, 1.0) or read(*request)
+
+
 def test_the_default_day(run, tmp_path):
     outcome = run("--report", tmp_path / "day.html")
     assert (outcome["nodes"], len(outcome["steps"])) == (30, 48)
@@ -103,7 +109,8 @@ def test_admm_on_a_users_broker_and_profile(run, tmp_path):
 
 def test_real_time_with_an_external_node_and_outside_devices(run, tmp_path, rack, inverter):
     meter = Firmware("meter 5", noise=0, seed=1)
-    meter.measure(-400e3, 1.0)
+    keep_sampling(meter, -400e3)
+    keep_sampling(inverter, 90e3)
     port = rack.serve([inverter, meter])
     text = f"""
         [time]
