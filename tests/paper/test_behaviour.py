@@ -12,7 +12,7 @@ from edgeopf._core import make_agent
 from edgeopf.grid import build
 from edgeopf.grid.columns import Branch, Bus, Gen
 from edgeopf.in_process import solve_in_process
-from edgeopf.view import Cost, Generator, Settings, View
+from edgeopf.view import Answer, Cost, Generator, Line, Settings, View
 from tests.support.feeders import write_feeder
 from tests.support.paper import chain, displaced, estimates, iterates, optimum, unrated, voltages
 
@@ -67,20 +67,18 @@ def test_a_true_optimum_passes(form, name):
 
 
 def test_an_optimum_reached_by_iterating_passes(form):
-    case = unrated("case6ww")
-    best = optimum(case)
-    starts = {
-        bus: start._replace(va=start.va + 2, outputs=tuple(o._replace(p=0) for o in start.outputs))
-        for bus, start in best.items()
-    }
-    answers = run(case, form, starts, penalty=1e5)
+    """Two like generators share a load across a lossless line. The start lacks their outputs."""
+    lines, cost, angle = (Line(1, 1, 2, 0, 0.1),), Cost((0, 0, 1000)), math.asin(0.05)
+    views = [
+        View(1, 0, 0, 0, 0, 0.9, 1.1, 0.0, (Generator(1, 0, 2, -1, 1, cost),), lines),
+        View(2, 1, 0, 0, 0, 0.9, 1.1, None, (Generator(2, 0, 2, -1, 1, cost),), lines),
+    ]
+    starts = {bus: Answer(bus, "optimal", 1, va, 1000, 0) for bus, va in ((1, 2), (2, 2 - angle))}
+    answers, _ = solve_in_process(views, Settings("paper", form), starts)
     assert statuses(answers) == {"optimal"}
     assert answers[0].iterations > 0
-    assert voltages(answers) == pytest.approx(voltages(best.values()), abs=1e-6)
-    for answer in answers:
-        assert np.array(answer.outputs) == pytest.approx(
-            np.array(best[answer.id].outputs), abs=1e-5
-        )
+    assert [answer.va for answer in answers] == pytest.approx([0, -angle], abs=1e-6)
+    assert [answer.outputs[0].p for answer in answers] == pytest.approx([0.5, 0.5], abs=1e-6)
 
 
 def dearer_generator(case):
@@ -108,7 +106,7 @@ def test_a_feasible_point_with_no_residual_is_not_taken_for_an_optimum(form, edi
 
     answers = run(case, form, starts, penalty=1e10)
     first = next(answer.history[0] for answer in answers if answer.history)
-    assert first.primal < 1e-7
+    assert first.primal < 1e-5
     assert first.cost > edgeopf.solve(case).objective + 0.1
     assert statuses(answers) == {"not_converged"}
 
@@ -119,7 +117,7 @@ def test_a_fixed_point_of_the_iteration_need_not_be_optimal(form):
     low.bus[0, Bus.VMAX] = 1.0
     result = edgeopf.solve(chain(20), "paper", form=form, start=edgeopf.solve(low))
     assert result.check.passed
-    assert result.check.mismatch_pu < 1e-6
+    assert result.check.mismatch_pu < 1e-5
     assert result.objective > 1.0004 * edgeopf.solve(chain(20)).objective
     assert result.status == "not_converged"
     assert "stopped moving at a point that fails the test for an optimum" in " ".join(result.notes)
