@@ -86,7 +86,7 @@ class Dispatcher:
             reasons = [_REASONS[cause].format(at) for cause, at in sorted(solve.doubts[bus])]
             verdict = self._judge(model, answers[bus], causes, reasons)
             verdicts.append(verdict)
-            self.stand_ins.learn(bus, verdict.answer, causes, solve.paths.get(bus), now)
+            self.stand_ins.learn(model, verdict.answer, causes, solve.paths.get(bus), now)
             # The precautions outlasted their cause, or a warm start may be what failed.
             again |= causes == {Cause.NARROWED}
             again |= answers[bus].status == "not_converged" and bus in self._starts

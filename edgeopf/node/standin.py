@@ -15,7 +15,7 @@ from edgeopf.node.tables import MAX_ID
 from edgeopf.view import Answer, Cost, Generator, Line, View
 
 LEEWAY = 0.002  # p.u. that a boundary's voltage may move toward the lost side's limit
-LEEWAY_GROWTH = 3  # after each solve that fails
+LEEWAY_GROWTH = 2  # each time that it proves too small
 RELEASE = 0.25  # the share of a needless voltage margin that is given back each period
 SOURCE_DROP = 0.01  # a source's price doubles over the flow that moves the voltage by this much
 SOURCE_REACH = 10  # its limits, in multiples of that flow
@@ -84,8 +84,10 @@ class StandIns:
                 source = _source(view.id, line, agreed, supply)
                 solved = solved._replace(lines=view.lines + source.lines)
             else:
-                fixed += flows.get(line.row, agreed.power if agreed else 0j)
-                solved = self._hold(solved, agreed) if agreed and agreed.volts else solved
+                power = flows.get(line.row, agreed.power if agreed else 0j)
+                fixed += power
+                if agreed and agreed.volts:
+                    solved = self._hold(solved, line, agreed, power)
         if (solved.v_min, solved.v_max) != (view.v_min, view.v_max):
             doubts.append((Cause.NARROWED, view.id))
         if not lost:
@@ -94,10 +96,10 @@ class StandIns:
         return Model(view, solved, source, fixed, tuple(doubts))
 
     def learn(
-        self, bus: int, answer: Answer, causes: set[Cause], path: Path | None, now: float
+        self, model: Model, answer: Answer, causes: set[Cause], path: Path | None, now: float
     ) -> None:
         """Take note of a finished solve. `causes` are those of the island's doubts."""
-        doubtful = bool(causes - {Cause.NARROWED})
+        bus, doubtful = answer.id, bool(causes - {Cause.NARROWED})
         if path is not None:
             self._supplies[bus] = path
         elif not doubtful:
@@ -109,11 +111,20 @@ class StandIns:
             self._margins[bus] = (low / 2, high / 2) if failed else (low, high)
         else:
             self._margins.pop(bus, None)
-        if answer.status != "optimal":
-            self._leeway[bus] = min(self._leeway.get(bus, LEEWAY) * LEEWAY_GROWTH, 1.0)
+        self._relax(model.solved, answer)
         if answer.status != "not_converged" and Cause.BLIND not in causes:
             self._expected[bus] = answer.vm
             self._remember(answer, now)
+
+    def _relax(self, solved: View, answer: Answer) -> None:
+        """Let a floor that is out of reach give way: voltages sag as loads grow, whatever is done.
+
+        A ceiling stays if the solve found the least violation, which is to curtail all it can.
+        """
+        shortfall = solved.v_min - answer.vm if answer.status == "infeasible" else 0.0
+        if shortfall > 0 or answer.status == "not_converged":
+            leeway = self._leeway.get(answer.id, LEEWAY) * LEEWAY_GROWTH + shortfall
+            self._leeway[answer.id] = min(leeway, 1.0)
 
     def _remember(self, answer: Answer, now: float) -> None:
         volts = cmath.rect(answer.vm, answer.va)
@@ -136,12 +147,14 @@ class StandIns:
         low, high = (min(margin, 0.45 * (view.v_max - view.v_min)) for margin in margins)
         return view._replace(v_min=view.v_min + low, v_max=view.v_max - high)
 
-    def _hold(self, view: View, agreed: Boundary) -> View:
+    def _hold(self, view: View, line: Line, agreed: Boundary, power: complex) -> View:
         """The lost side may be at a voltage limit, so do not push it further that way."""
-        vm, leeway = abs(agreed.volts), self._leeway.get(view.id, LEEWAY)
+        rising, leeway = agreed.far_vm > abs(agreed.volts), self._leeway.get(view.id, LEEWAY)
+        extra_drop = (complex(line.r, -line.x) * (power - agreed.power)).real / abs(agreed.volts)
+        vm = abs(agreed.volts) + extra_drop  # which keeps the far bus at its agreed voltage
         room = min(LEEWAY, view.v_max - view.v_min)
         low, high = self._margins.get(view.id, (0.0, 0.0))
-        if agreed.far_vm > vm:
+        if rising:
             return view._replace(v_max=min(view.v_max, max(vm + leeway - high, view.v_min + room)))
         return view._replace(v_min=max(view.v_min, min(vm - leeway + low, view.v_max - room)))
 

@@ -138,7 +138,9 @@ def fuzz_nodes(draw, tally):
         grid.run(3)
     expected = village.optimum(village.views())
     for bus, verdict in grid.latest().items():
-        assert verdict.status == "optimal" and village.agrees(verdict.answer, expected[bus], "newton")
+        assert verdict.status == "optimal" and village.agrees(
+            verdict.answer, expected[bus], "newton"
+        )
     for engine in grid.engines.values():
         tally.update(engine.drops)
 

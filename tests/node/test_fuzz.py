@@ -47,7 +47,9 @@ def sanitized():
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         objects = list(pool.map(build, [*sources, *ROOT.glob("csrc/*.c")]))
     for name, own in zip(names, objects, strict=False):
-        run(*COMPILE, "-shared", own, *objects[len(names) :], "-lm", "-o", BUILD / f"{name}.abi3.so")
+        run(
+            *COMPILE, "-shared", own, *objects[len(names) :], "-lm", "-o", BUILD / f"{name}.abi3.so"
+        )
     return os.environ | {
         "LD_PRELOAD": run("cc", "-print-file-name=libasan.so").strip(),
         "ASAN_OPTIONS": "detect_leaks=0",  # the interpreter itself leaks on purpose

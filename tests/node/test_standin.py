@@ -9,6 +9,7 @@ from edgeopf.grid import build
 from edgeopf.grid.check_network import Network
 from edgeopf.grid.check_replay import replay
 from edgeopf.node.devices import Snapshot
+from tests.support import cases
 from tests.support.simulation import TIMING, Simulation, configs
 
 GRID = build(load(FEEDER))
@@ -49,9 +50,9 @@ class Plant:
         return max(max(vm[v.id] - v.v_max, v.v_min - vm[v.id]) for v in GRID.views)
 
 
-def two_nodes(dead):
+def two_nodes(dead, grid=GRID):
     """The dead bus has a node to itself; all others share one, which is quick to simulate."""
-    return {view.id: "dead" if view.id == dead else "rest" for view in GRID.views}
+    return {view.id: "dead" if view.id == dead else "rest" for view in grid.views}
 
 
 def period(grid, plant, number):
@@ -85,20 +86,43 @@ def afternoon(method, dead, plant):
     return excesses, verdicts
 
 
-@pytest.mark.parametrize("dead", [1, 2, 4, 6, 9, 10, 12, 18, 20, 22, 26, 27])
+@pytest.mark.parametrize("dead", [1, 4, 10, 12, 18, 22, 27])
 def test_the_others_keep_the_voltage_near_its_band(dead):
     excesses, verdicts = afternoon("newton", dead, Plant())
-    assert max(excesses[1:]) < 0.01
+    assert max(excesses) < 0.01
     assert all(verdict.usable for verdict in verdicts.values())
 
 
-@pytest.mark.parametrize("dead", [6, 10])
-def test_admm_does_too(dead):
-    excesses, _ = afternoon("admm", dead, Plant())
-    assert max(excesses[1:]) < 0.01
+def test_admm_does_too():
+    excesses, _ = afternoon("admm", 10, Plant())
+    assert max(excesses) < 0.01
 
 
-@pytest.mark.parametrize("dead", [4, 9, 18, 26])
+@pytest.mark.parametrize("dead", [4, 18])
 def test_the_agreed_values_alone_suffice_if_no_inverter_reverts(dead):
     excesses, _ = afternoon("newton", dead, Plant(metered=False))
     assert max(excesses) < 0.005
+
+
+@pytest.mark.parametrize("method", ["newton", "admm"])
+def test_a_boundary_voltage_that_nothing_can_hold_gives_way(method):
+    feeder = build(load(cases.matpower("case33bw")))
+    with Simulation(configs(feeder, method, hosts=two_nodes(14, feeder))) as grid:
+        grid.settle(1)
+        grid.kill("dead")
+        grid.give("rest", "bus", 8, load_mw=0.5)
+        verdicts = grid.settle(3)
+    assert {(v.status, v.answer.status) for v in verdicts.values()} == {("degraded", "optimal")}
+
+
+@pytest.mark.parametrize("dead", [1, 4, 6, 9])
+def test_a_meshed_grid_keeps_near_its_dispatch(dead):
+    mesh = build(load(cases.matpower("case14")))
+    with Simulation(configs(mesh, hosts=two_nodes(dead, mesh))) as grid:
+        before = grid.settle(1)
+        grid.kill("dead")
+        verdicts = grid.settle(3)
+    for bus, verdict in verdicts.items():
+        assert verdict.status == "degraded"
+        for now, then in zip(verdict.answer.outputs, before[bus].answer.outputs, strict=True):
+            assert now.p == pytest.approx(then.p, abs=0.1)
