@@ -83,7 +83,7 @@ void eo_branch_centre(eo_branch *branch, const eo_scales *scales, double mu) {
     for (int k = 0; k < branch->limit_count; k++) {
         const bool rating = k < branch->rating_count;
         const double g = limit_value(branch, k);
-        const double room = eo_max(g, rating ? eo_tune(32, 0.1) * branch->line->rating : 0.01);
+        const double room = eo_max(g, rating ? 0.1 * branch->line->rating : 0.01);
         const double weight = rating ? EO_RATING_WEIGHT : EO_VOLTAGE_WEIGHT * scales->power;
         eo_limit_centre(&branch->limits[k], g, room, mu, weight * scales->penalty);
     }
@@ -116,7 +116,7 @@ static inline void add_outer(reduced *terms, double weight, const double a[3]) {
 /* Block (a, b) over the two sides; `gradients` are the flows'. */
 static inline void add_block(const reduced *terms, double gradients[4][3], int a, int b,
                              double *block) {
-    const double(*h)[3] = terms->hessian;
+    const double (*h)[3] = terms->hessian;
     const double sign_a = a ? -1 : 1, sign_b = b ? -1 : 1;
     block[0] += sign_a * sign_b * h[0][0];
     block[1] += sign_a * h[0][1 + b];
@@ -288,7 +288,7 @@ void eo_branch_direct(eo_branch *branch, double mu, double omega, double *correc
     if (!correction) return;
 
     for (int k = 0; k < branch->rating_count; k++) {
-        const double bend = eo_tune(33, 1) * rating_bend(branch, k, change, first, second);
+        const double bend = rating_bend(branch, k, change, first, second);
         const double push = eo_limit_predict(&branch->limits[k], bend);
         for (int r = 0; r < 3; r++) force[r] += push * branch->normals[k][r];
     }
@@ -298,7 +298,7 @@ void eo_branch_direct(eo_branch *branch, double mu, double omega, double *correc
         double *vector = correction + 4 * branch->index[side];
         vector[EO_ANGLE] += side ? -force[0] : force[0];
         vector[EO_MAGNITUDE] += force[1 + side];
-        vector[EO_PRICE_P] += eo_tune(34, 1) * second[2 * side];
-        vector[EO_PRICE_Q] += eo_tune(34, 1) * second[2 * side + 1];
+        vector[EO_PRICE_P] += second[2 * side];
+        vector[EO_PRICE_Q] += second[2 * side + 1];
     }
 }

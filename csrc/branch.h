@@ -31,7 +31,8 @@ void eo_branch_resume(eo_branch *branch, const eo_scales *scales, const double *
 void eo_branch_smooth(const eo_branch *branch, int size, double *part);
 void eo_branch_assemble(eo_branch *branch, const eo_scales *scales, double damping, int size,
                         double *part, eo_state *state);
-/* Complete the direction. If `correction` is given (a vector a bus), add second-order terms to it. */
+/* Complete the direction. If `correction` is given (a vector a bus), add second-order terms to it.
+ */
 void eo_branch_direct(eo_branch *branch, double mu, double omega, double *correction,
                       eo_reach *reach);
 

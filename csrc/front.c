@@ -155,7 +155,8 @@ WIDEST static void solve(eo_front *front, const double *known, double mu, double
         for (int j = e + 1; j < front->size; j++, block += 4)
             for (int r = 0; r < 4; r++) sums[r] += block[r] * step[j];
         double coupled[4];
-        for (int r = 0; r < 4; r++) coupled[r] = (sums[r][0] + sums[r][1]) + (sums[r][2] + sums[r][3]);
+        for (int r = 0; r < 4; r++)
+            coupled[r] = (sums[r][0] + sums[r][1]) + (sums[r][2] + sums[r][3]);
         const quad reduced = *(const quad *)bus->affine + mu * *(const quad *)bus->centring +
                              omega * *(const quad *)bus->correction +
                              MIX(coupled, 1, (const quad *)bus->pivot.inverse);

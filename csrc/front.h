@@ -22,7 +22,8 @@ enum {
 
 typedef struct {
     int size;
-    const int *place; /* in the front, for each bus of the part; rising among those not eliminated */
+    const int
+        *place; /* in the front, for each bus of the part; rising among those not eliminated */
     const int *index; /* in the part, for each bus of the front; or -1 */
     const double *numbers;
 } eo_part;

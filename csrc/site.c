@@ -7,7 +7,8 @@
 
 /* Added to each power balance. A bus with a fixed voltage and no free Q has a singular block of
  * its own, and blocks cannot swap places between tree nodes. Residuals stay exact. */
-#define BALANCE_GIVE eo_tune(35, 1e-10)
+#define FIXED_BUS_GIVE 1e-10
+#define FREE_BUS_GIVE 1e-14
 
 /* How far a voltage or angle could still move: it turns a derivative into a cost. */
 #define VOLTAGE_RANGE 0.1
@@ -20,7 +21,8 @@ size_t eo_site_bytes(const eo_bus *bus, const int *followed, int size) {
         if (followed[line->port] >= 0)
             bytes += sizeof(eo_branch) + (size_t)eo_line_limits(line) * sizeof(eo_limit);
     for (int k = 0; k < bus->generator_count; k++)
-        bytes += 2 * sizeof(eo_unit) + (size_t)eo_generator_edges(&bus->generators[k]) * sizeof(eo_edge);
+        bytes +=
+            2 * sizeof(eo_unit) + (size_t)eo_generator_edges(&bus->generators[k]) * sizeof(eo_edge);
     return bytes;
 }
 
@@ -33,7 +35,8 @@ static void *carve(char **memory, int count, size_t size) {
 void eo_site_init(eo_site *site, const int *followed, void *memory) {
     const eo_bus *bus = site->bus;
     char *next = memory;
-    for (int k = 0; k < bus->line_count; k++) site->branch_count += followed[bus->lines[k].port] >= 0;
+    for (int k = 0; k < bus->line_count; k++)
+        site->branch_count += followed[bus->lines[k].port] >= 0;
     site->unit_count = 2 * bus->generator_count;
     site->points = carve(&next, site->size, sizeof(eo_point));
     site->branches = carve(&next, site->branch_count, sizeof(eo_branch));
@@ -45,7 +48,8 @@ void eo_site_init(eo_site *site, const int *followed, void *memory) {
         eo_branch_init(branch, line, carve(&next, eo_line_limits(line), sizeof(eo_limit)));
         branch->index[line->side] = site->own;
         branch->index[1 - line->side] = followed[line->port];
-        for (int side = 0; side < 2; side++) branch->ends[side] = &site->points[branch->index[side]];
+        for (int side = 0; side < 2; side++)
+            branch->ends[side] = &site->points[branch->index[side]];
         branch++;
     }
     for (int k = 0; k < bus->generator_count; k++) {
@@ -60,7 +64,8 @@ void eo_site_init(eo_site *site, const int *followed, void *memory) {
     site->voltage_limit_count = is_fixed(own) ? 0 : 2;
 }
 
-static int list_multiplier(const eo_site *site, const eo_limit *limit, double *multipliers, int at) {
+static int list_multiplier(const eo_site *site, const eo_limit *limit, double *multipliers,
+                           int at) {
     if (multipliers) multipliers[at] = limit->z / site->scales.cost;
     return at + 1;
 }
@@ -86,7 +91,7 @@ static double voltage_value(const eo_site *site, int k) {
 }
 
 static double usual_magnitude(const eo_point *point) {
-    return eo_inside(1, point->v_min, point->v_max, 0.5, 0.2);
+    return eo_inside(1, point->v_min, point->v_max, 0.5, EO_USUAL_BAND);
 }
 
 static double *own_block(const eo_site *site, double *part) {
@@ -94,7 +99,8 @@ static double *own_block(const eo_site *site, double *part) {
 }
 
 static void clear_part(const eo_site *site, double *part) {
-    memset(part, 0, (4 * EO_VECTORS * (size_t)site->size + 16 * eo_blocks(site->size)) * sizeof *part);
+    memset(part, 0,
+           (4 * EO_VECTORS * (size_t)site->size + 16 * eo_blocks(site->size)) * sizeof *part);
 }
 
 static void pin_variables(const eo_site *site, double *part) {
@@ -115,15 +121,19 @@ void eo_site_smooth(eo_site *site, double *part) {
     clear_part(site, part);
     for (int k = 0; k < site->size; k++)
         site->points[k].x[EO_MAGNITUDE] = usual_magnitude(&site->points[k]);
-    block[5 * EO_MAGNITUDE] = site->scales.power * eo_tune(36, 0.04) / (band * band);
+    block[5 * EO_MAGNITUDE] = site->scales.power * pow(EO_USUAL_BAND / band, 2);
     block[5 * EO_PRICE_P] = block[5 * EO_PRICE_Q] = -1;
     pin_variables(site, part);
-    for (int k = 0; k < site->branch_count; k++) eo_branch_smooth(&site->branches[k], site->size, part);
+    for (int k = 0; k < site->branch_count; k++)
+        eo_branch_smooth(&site->branches[k], site->size, part);
 }
 
 static void adopt(eo_site *site, const eo_order *order) {
     site->scales.cost = order->start.cost_weight / site->scales.price;
     site->scales.penalty = order->start.penalty;
+    /* A fixed voltage is a set-point where there is a generator, and elsewhere just a limit. */
+    const bool yields = site->scales.penalty > 0 && site->unit_count == 0;
+    site->voltage_limit_count = is_fixed(&site->points[site->own]) && !yields ? 0 : 2;
 }
 
 static void centre(eo_site *site, const eo_order *order, double margin) {
@@ -131,7 +141,8 @@ static void centre(eo_site *site, const eo_order *order, double margin) {
     const double mu = order->start.mu;
     adopt(site, order);
     for (eo_point *point = site->points; point < site->points + site->size; point++) {
-        point->x[EO_MAGNITUDE] = eo_inside(point->x[EO_MAGNITUDE], point->v_min, point->v_max, margin, 0.2);
+        point->x[EO_MAGNITUDE] =
+            eo_inside(point->x[EO_MAGNITUDE], point->v_min, point->v_max, margin, EO_USUAL_BAND);
         point->x[EO_PRICE_P] = order->start.cost_weight;
         point->x[EO_PRICE_Q] = 0;
     }
@@ -155,12 +166,14 @@ void eo_site_start_flat(eo_site *site, const eo_order *order, double share) {
         eo_unit *unit = &site->units[k];
         const double range = unit->upper - unit->lower;
         const bool generates = k % 2 == 0 && unit->lower >= 0 && isfinite(range);
-        unit->x = generates ? unit->lower + share * range : eo_inside(0, unit->lower, unit->upper, eo_tune(37, 0.5), 10 * site->scales.power);
+        unit->x = generates ? unit->lower + share * range
+                            : eo_inside(0, unit->lower, unit->upper, 0.5,
+                                        EO_USUAL_RANGE * site->scales.power);
     }
-    centre(site, order, eo_tune(38, 0.1));
+    centre(site, order, 0.1);
 }
 
-void eo_site_restart(eo_site *site, const eo_order *order) { centre(site, order, eo_tune(39, 0.01)); }
+void eo_site_restart(eo_site *site, const eo_order *order) { centre(site, order, 0.01); }
 
 void eo_site_start_warm(eo_site *site, const eo_order *order, const double *multipliers) {
     const eo_scales *scales = &site->scales;
@@ -168,13 +181,15 @@ void eo_site_start_warm(eo_site *site, const eo_order *order, const double *mult
     int at = 0;
     adopt(site, order);
     for (eo_point *point = site->points; point < site->points + site->size; point++) {
-        point->x[EO_MAGNITUDE] = eo_inside(point->x[EO_MAGNITUDE], point->v_min, point->v_max, 0, 0);
+        point->x[EO_MAGNITUDE] =
+            eo_inside(point->x[EO_MAGNITUDE], point->v_min, point->v_max, 0, 0);
         point->x[EO_PRICE_P] *= scales->cost;
         point->x[EO_PRICE_Q] *= scales->cost;
     }
     for (; at < site->voltage_limit_count; at++)
         eo_limit_resume(&site->voltage[at], voltage_value(site, at),
-                        multipliers ? scales->cost * multipliers[at] : 0, eo_tune(40, 0.01) / scales->power, mu, 0);
+                        multipliers ? scales->cost * multipliers[at] : 0, 1e-3 / scales->power, mu,
+                        0);
     for (int k = 0; k < site->unit_count; at += site->units[k++].edge_count)
         eo_unit_resume(&site->units[k], scales, site->points[site->own].x + EO_PRICE_P,
                        multipliers ? multipliers + at : NULL, mu);
@@ -186,6 +201,7 @@ static void assemble_load(const eo_site *site, double *vectors, double *block) {
     const eo_bus *bus = site->bus;
     const double *x = site->points[site->own].x, v = x[EO_MAGNITUDE];
     const double load[2] = {bus->p_load, bus->q_load}, shunt[2] = {bus->g_shunt, -bus->b_shunt};
+    const double give = site->voltage_limit_count ? FREE_BUS_GIVE : FIXED_BUS_GIVE;
     for (int k = 0; k < 2; k++) {
         const int row = EO_PRICE_P + k;
         for (int vector = EO_AFFINE; vector <= EO_RESIDUAL; vector += EO_RESIDUAL - EO_AFFINE) {
@@ -194,7 +210,7 @@ static void assemble_load(const eo_site *site, double *vectors, double *block) {
         }
         block[5 * EO_MAGNITUDE] += 2 * shunt[k] * x[row];
         block[4 * EO_MAGNITUDE + row] = block[4 * row + EO_MAGNITUDE] = 2 * shunt[k] * v;
-        block[5 * row] -= (site->voltage_limit_count ? eo_tune(43, 1e-14) : BALANCE_GIVE) * site->scales.power;
+        block[5 * row] -= give * site->scales.power;
     }
 }
 
@@ -234,7 +250,7 @@ void eo_site_assemble(eo_site *site, double damping, double *part, eo_state *sta
     assemble_load(site, vectors, block);
     assemble_voltage(site, vectors, block, state);
     if (site->scales.penalty > 0) assemble_balance(site, vectors, block, state);
-    block[5 * EO_MAGNITUDE] += eo_tune(41, 1) * damping * site->scales.power;
+    block[5 * EO_MAGNITUDE] += damping * site->scales.power;
     pin_variables(site, part);
     for (eo_unit *unit = site->units; unit < site->units + site->unit_count; unit++)
         eo_unit_assemble(unit, &site->scales, x + EO_PRICE_P, damping, vectors, block, state);
@@ -247,7 +263,8 @@ void eo_add_residuals(const eo_front *front, eo_state *state) {
         const double *vectors = front->vectors + 4 * EO_VECTORS * e;
         double excess[4];
         for (int k = 0; k < 4; k++) /* in this order, a NaN gets through */
-            excess[k] = eo_max(0, fabs(vectors[4 * EO_RESIDUAL + k]) - vectors[4 * EO_ROUNDING + k]);
+            excess[k] =
+                eo_max(0, fabs(vectors[4 * EO_RESIDUAL + k]) - vectors[4 * EO_ROUNDING + k]);
         state->dual += VOLTAGE_RANGE * (excess[EO_ANGLE] + excess[EO_MAGNITUDE]);
         state->mismatch += excess[EO_PRICE_P] + excess[EO_PRICE_Q];
         state->worst_mismatch =
@@ -277,7 +294,8 @@ void eo_site_direct(eo_site *site, double mu, double omega, double *correction, 
     reach->swing = eo_max(reach->swing, fabs(dv / own->x[EO_MAGNITUDE]));
     for (int k = 0; k < site->voltage_limit_count; k++) {
         eo_limit_direct(&site->voltage[k], voltage_sign(k) * dv, mu, omega, reach);
-        if (vector) vector[EO_MAGNITUDE] += voltage_sign(k) * eo_limit_predict(&site->voltage[k], 0);
+        if (vector)
+            vector[EO_MAGNITUDE] += voltage_sign(k) * eo_limit_predict(&site->voltage[k], 0);
     }
     if (site->scales.penalty > 0) direct_balance(site, mu, omega, vector, reach);
     for (eo_unit *unit = site->units; unit < site->units + site->unit_count; unit++) {
@@ -285,8 +303,8 @@ void eo_site_direct(eo_site *site, double mu, double omega, double *correction, 
         if (vector) eo_unit_predict(unit, vector);
     }
     if (vector) {
-        vector[EO_PRICE_P] += eo_tune(34, 1) * site->bus->g_shunt * dv * dv;
-        vector[EO_PRICE_Q] -= eo_tune(34, 1) * site->bus->b_shunt * dv * dv;
+        vector[EO_PRICE_P] += site->bus->g_shunt * dv * dv;
+        vector[EO_PRICE_Q] -= site->bus->b_shunt * dv * dv;
     }
     for (int k = 0; k < site->branch_count; k++)
         eo_branch_direct(&site->branches[k], mu, omega, correction, reach);
@@ -294,7 +312,8 @@ void eo_site_direct(eo_site *site, double mu, double omega, double *correction, 
 
 void eo_site_step(eo_site *site, const eo_step *step) {
     for (eo_point *point = site->points; point < site->points + site->size; point++)
-        for (int k = 0; k < 4; k++) point->x[k] += (k < EO_PRICE_P ? step->primal : step->dual) * point->dx[k];
+        for (int k = 0; k < 4; k++)
+            point->x[k] += (k < EO_PRICE_P ? step->primal : step->dual) * point->dx[k];
     for (int k = 0; k < site->voltage_limit_count; k++) eo_limit_advance(&site->voltage[k], step);
     for (int k = 0; site->scales.penalty > 0 && k < 2; k++) eo_limit_step(&site->balance[k], step);
     for (int k = 0; k < site->unit_count; k++) eo_unit_step(&site->units[k], step);

@@ -14,9 +14,10 @@ typedef struct {
     eo_branch *branches;
     eo_unit *units; /* two for each generator */
     int branch_count, unit_count, voltage_limit_count;
-    bool holds_angle;   /* true at one bus of the island */
+    bool holds_angle;    /* true at one bus of the island */
     eo_limit voltage[2]; /* lower, upper */
-    eo_limit *balance;  /* P and Q while elastic: e is a shortage, s a surplus, z - u twice the price */
+    eo_limit
+        *balance; /* P and Q while elastic: e is a shortage, s a surplus, z - u twice the price */
 } eo_site;
 
 /* `followed[port]` is that neighbour's index in the part, or -1 if it assembles their lines. */

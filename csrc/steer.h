@@ -6,6 +6,9 @@
 
 #include "sweep.h"
 
+/* What every bus of the island has kept of an earlier answer. */
+typedef enum { EO_COLD, EO_POINT, EO_MULTIPLIERS } eo_warmth;
+
 /* When one attempt gets nowhere the next is made, and in the end all again with caution. */
 typedef enum {
     EO_FROM_EARLIER,    /* hard limits, from the earlier answer */
@@ -23,13 +26,13 @@ typedef struct {
     eo_attempt attempt;
     bool cautious;
     double cost_weight;
-    double mu, damping, last_damping, last_length;
+    double damping, last_damping, predicted_length;
     int steps, short_steps, idle_steps;
     double first_error, best_error;
 } eo_steering;
 
 /* Each sets `order`. Before the first, set buses, power and max_iterations, and zero the rest. */
-void eo_steer_begin(eo_steering *steering, bool warm);
+void eo_steer_begin(eo_steering *steering, eo_warmth warmth);
 void eo_steer_state(eo_steering *steering, const eo_state *state);
 void eo_steer_reach(eo_steering *steering, const eo_reach *reach);
 

@@ -5,8 +5,6 @@
 #include "front.h"
 #include "limit.h"
 #include "model.h"
-extern double eo_tuned[100]; extern bool eo_has[100];
-#define eo_tune(k, f) (eo_has[k] ? eo_tuned[k] : (f))
 
 /* The four variables of a bus: the order within each block and vector. */
 enum { EO_ANGLE, EO_MAGNITUDE, EO_PRICE_P, EO_PRICE_Q };
@@ -33,10 +31,16 @@ typedef struct {
 #define EO_GENERATOR_WEIGHT 10.0
 #define EO_BALANCE_WEIGHT 100.0
 
+/* A start keeps its distance from a bound in shares of the range, or of these if they are less:
+ * a voltage band, and a number of typical loads. */
+#define EO_USUAL_BAND 0.2
+#define EO_USUAL_RANGE 10
+
 /* Bounds this close, relative to their scale, fix their variable. */
 #define EO_NARROW 1e-9
 
-/* The value nearest to x that keeps `margin` of the range (or of `scale`, if less) from each bound. */
+/* The value nearest to x that keeps `margin` of the range (or of `scale`, if less) from each bound.
+ */
 static inline double eo_inside(double x, double lower, double upper, double margin, double scale) {
     const double room = margin * eo_min(upper - lower, scale);
     return eo_min(eo_max(x, lower + room), upper - room);

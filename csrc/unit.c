@@ -15,7 +15,8 @@ static double segment_slope(const eo_cost *cost, int segment) {
 }
 
 static void add_edge(eo_unit *unit, double sign, double at, double rise) {
-    if (isfinite(at)) unit->edges[unit->edge_count++] = (eo_edge){.sign = sign, .at = at, .rise = rise};
+    if (isfinite(at))
+        unit->edges[unit->edge_count++] = (eo_edge){.sign = sign, .at = at, .rise = rise};
 }
 
 static void add_edges(eo_unit *unit, double power_scale) {
@@ -31,7 +32,8 @@ static void add_edges(eo_unit *unit, double power_scale) {
         for (int corner = 1; share != 0 && corner <= corners(cost); corner++) {
             const double rise = segment_slope(cost, corner) - segment_slope(cost, corner - 1);
             if (rise > 0)
-                add_edge(unit, copysign(1, share), cost->data[2 * corner] / share, rise * fabs(share));
+                add_edge(unit, copysign(1, share), cost->data[2 * corner] / share,
+                         rise * fabs(share));
         }
     }
 }
@@ -88,7 +90,7 @@ static double price_of(const eo_unit *unit, const double prices[2]) {
 
 void eo_unit_centre(eo_unit *unit, const eo_scales *scales, double margin, double mu) {
     if (is_fixed(unit)) return;
-    unit->x = eo_inside(unit->x, unit->lower, unit->upper, margin, eo_tune(30, 10) * scales->power);
+    unit->x = eo_inside(unit->x, unit->lower, unit->upper, margin, EO_USUAL_RANGE * scales->power);
     for (eo_edge *edge = unit->edges; edge < unit->edges + unit->edge_count; edge++) {
         const double weight =
             edge->rise > 0 ? edge->rise * scales->cost : EO_GENERATOR_WEIGHT * scales->penalty;
@@ -122,7 +124,8 @@ void eo_unit_assemble(eo_unit *unit, const eo_scales *scales, const double price
     state->turnover += fabs(price * unit->x);
 
     /* A concave cost's curvature is left out: the step stays a descent, and only slows. */
-    double second = scales->cost * eo_max(curvature, 0) + (LEAST_CURVATURE + eo_tune(31, 0.01) * damping) / scales->power;
+    double second =
+        scales->cost * eo_max(curvature, 0) + (LEAST_CURVATURE + 0.01 * damping) / scales->power;
     double gradient = scales->cost * slope - price;
     unit->affine = gradient;
     unit->centring = unit->correction = 0;

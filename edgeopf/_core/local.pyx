@@ -7,7 +7,7 @@ from libc.stdlib cimport calloc, free
 
 from edgeopf._core.agent cimport Agent
 from edgeopf._core.post cimport Message, Post, Queue, close_post, free_chain, pop, push
-from edgeopf._core.wire cimport NEWTON_KINDS
+from edgeopf._core.wire cimport BEGIN
 
 cdef enum:
     SLICE = 2000000  # the work between two ticks, counted in numbers carried
@@ -104,7 +104,7 @@ cdef class Network:
             message.port = route.port
             push(&route.station.mail, message)
             if not route.station.in_line:
-                self.line_up(route.station, depth_first and message.kind >= NEWTON_KINDS)
+                self.line_up(route.station, depth_first and message.kind >= BEGIN)
             message = pop(&self.post.outgoing)
 
     cdef inline void line_up(self, Station* station, bint at_front) noexcept nogil:

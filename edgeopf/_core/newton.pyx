@@ -17,14 +17,14 @@ from edgeopf._core.agent cimport (
 )
 from edgeopf._core.model cimport eo_bus, eo_generator, eo_line
 from edgeopf._core.newton_kernels cimport (
-    EO_ACTIONS, EO_ANGLE, EO_DIRECT, EO_FINISH, EO_FLAT, EO_INFEASIBLE, EO_LAST_STEP, EO_MAGNITUDE,
-    EO_PREDICT, EO_PRICE_P, EO_PRICE_Q, EO_RESTART, EO_SMOOTH, EO_SOLVED, EO_STEP, EO_VECTORS,
-    EO_WARM, eo_add_reach, eo_add_residuals, eo_add_state, eo_blocks, eo_eliminated, eo_front,
-    eo_front_correct, eo_front_factor, eo_front_solve, eo_front_sum, eo_line_flows, eo_order,
-    eo_part, eo_point, eo_reach, eo_site, eo_site_assemble, eo_site_bytes, eo_site_direct,
-    eo_site_init, eo_site_multipliers, eo_site_restart, eo_site_smooth, eo_site_start_flat,
-    eo_site_start_warm, eo_site_step, eo_state, eo_steer_begin, eo_steer_reach, eo_steer_state,
-    eo_steering, eo_unit
+    EO_ACTIONS, EO_ANGLE, EO_COLD, EO_DIRECT, EO_FINISH, EO_FLAT, EO_INFEASIBLE, EO_LAST_STEP,
+    EO_MAGNITUDE, EO_MULTIPLIERS, EO_POINT, EO_PREDICT, EO_PRICE_P, EO_PRICE_Q, EO_RESTART,
+    EO_SMOOTH, EO_SOLVED, EO_STEP, EO_VECTORS, EO_WARM, eo_add_reach, eo_add_residuals,
+    eo_add_state, eo_blocks, eo_eliminated, eo_front, eo_front_correct, eo_front_factor,
+    eo_front_solve, eo_front_sum, eo_line_flows, eo_order, eo_part, eo_point, eo_reach, eo_site,
+    eo_site_assemble, eo_site_bytes, eo_site_direct, eo_site_init, eo_site_multipliers,
+    eo_site_restart, eo_site_smooth, eo_site_start_flat, eo_site_start_warm, eo_site_step,
+    eo_state, eo_steer_begin, eo_steer_reach, eo_steer_state, eo_steering, eo_unit
 )
 from edgeopf._core.post cimport Message, borrow, recycle
 from edgeopf._core.tree cimport TreeAgent
@@ -395,10 +395,18 @@ cdef inline double load_share(NewtonAgent self) noexcept nogil:
     return fmin(fmax(1 - (self.facts.supply - self.facts.demand) / self.facts.cost_weight, 0), 1)
 
 
+cdef int own_warmth(NewtonAgent self) noexcept nogil:
+    if self.start_values == NULL:
+        return EO_COLD
+    if self.memory_count == eo_site_multipliers(&self.site, NULL):
+        return EO_MULTIPLIERS
+    return EO_POINT
+
+
 cdef void start_warm(NewtonAgent self) noexcept nogil:
     cdef const double* outputs = self.start_values + 4
     cdef int k, units = 2 * self.bus.generator_count
-    cdef bint fits = self.memory_count == eo_site_multipliers(&self.site, NULL)
+    cdef bint fits = own_warmth(self) == EO_MULTIPLIERS
     for k in range(units):
         self.site.units[k].x = outputs[k]
     eo_site_start_warm(&self.site, &self.order, outputs + units if fits else NULL)
@@ -438,7 +446,7 @@ cdef int report_state(NewtonAgent self) except -1 nogil:
     if self.parent >= 0:
         memcpy(out + count, &state, sizeof(state))
         return 0
-    if action != EO_SMOOTH and not state.broken:
+    if action != EO_SMOOTH and not state.broken and self.iteration > self.latest.iteration:
         self.record(state.worst_mismatch, state.dual / (self.facts.buses * self.site.scales.power),
                     state.cost * self.site.scales.price)
     eo_steer_state(self.steering, &state)

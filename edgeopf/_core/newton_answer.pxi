@@ -28,7 +28,7 @@ cdef void read_solution(NewtonAgent self, Solution* solution) noexcept:
     cdef double power
     cdef int k
     solution.vm, solution.va = own[EO_MAGNITUDE], own[EO_ANGLE] + self.rotation
-    if self.facts.reference == self.bus.id and self.finished:
+    if self.facts.reference == self.bus.id and self.waiting == FOR_VOLTAGES:
         solution.va = self.bus.reference_angle  # without the rounding of the sum
     if site.scales.penalty == 0 and site.scales.cost > 0:
         solution.price_p = own[EO_PRICE_P] / site.scales.cost

@@ -100,11 +100,14 @@ cdef extern from "site.h" nogil:
 
 
 cdef extern from "steer.h" nogil:
+    enum:
+        EO_COLD, EO_POINT, EO_MULTIPLIERS
+
     ctypedef struct eo_steering:
         double buses, power
         int max_iterations
         eo_order order
 
-    void eo_steer_begin(eo_steering* steering, bint warm)
+    void eo_steer_begin(eo_steering* steering, int warmth)
     void eo_steer_state(eo_steering* steering, const eo_state* state)
     void eo_steer_reach(eo_steering* steering, const eo_reach* reach)

@@ -16,7 +16,7 @@ cdef inline int part_numbers(int size) noexcept nogil:
 
 
 cdef bint is_shape(const Message* message) noexcept nogil:
-    """A SHAPE message is a count of warm buses, then entries."""
+    """A SHAPE message is the subtree's least warmth, then entries."""
     cdef const Entry* entries = <const Entry*>(message.numbers + 1)
     cdef int k, size = message.count // 2
     if message.kind != SHAPE or message.count % 2 == 0 or size > MAX_BOUNDARY:
@@ -24,7 +24,7 @@ cdef bint is_shape(const Message* message) noexcept nogil:
     for k in range(1, size):
         if not entries[k - 1].bus < entries[k].bus:
             return False
-    return True
+    return 0 <= message.numbers[0] <= <int>EO_MULTIPLIERS
 
 
 cdef void own_shape(NewtonAgent self, Entry* entries) noexcept nogil:
@@ -99,7 +99,7 @@ cdef inline const Entry* entries_of(NewtonAgent self, int part, const Entry* own
 cdef int plan_front(NewtonAgent self) except -1 nogil:
     """Lay out the front from the children's shapes, and send the parent what remains of it."""
     cdef eo_front* front = &self.front
-    cdef double warm_buses = self.start_values != NULL
+    cdef int warmth = own_warmth(self)
     cdef int k, total = self.site.size
     cdef Message* message
     front.parts[0].size = self.site.size
@@ -108,7 +108,7 @@ cdef int plan_front(NewtonAgent self) except -1 nogil:
         if not is_shape(message):
             return self.give_up(BAD_MESSAGE)
         self.count_hops(self.children[k])
-        warm_buses += message.numbers[0]
+        warmth = min(warmth, <int>message.numbers[0])
         front.parts[k + 1].size = message.count // 2
         total += message.count // 2
 
@@ -127,7 +127,7 @@ cdef int plan_front(NewtonAgent self) except -1 nogil:
         self.give_up(BAD_MESSAGE)
     else:
         reserve_front(self, own, merged, places, total)
-        report_shape(self, merged, warm_buses)
+        report_shape(self, merged, warmth)
     recycle(self.post, scratch)
     return 0
 
@@ -149,15 +149,15 @@ cdef int reserve_front(
     return 0
 
 
-cdef int report_shape(NewtonAgent self, const Entry* merged, double warm_buses) except -1 nogil:
+cdef int report_shape(NewtonAgent self, const Entry* merged, int warmth) except -1 nogil:
     cdef double* numbers
     cdef int k
     drop_reports(self)
     if self.parent < 0:
-        eo_steer_begin(self.steering, warm_buses == self.facts.buses)
+        eo_steer_begin(self.steering, warmth)
         return 0
     numbers = self.compose(self.parent, SHAPE, 1 + 2 * self.boundary)
-    numbers[0] = warm_buses
+    numbers[0] = warmth
     for k in range(self.front.size):
         if merged[k].tally != 0:
             numbers[1], numbers[2] = merged[k].bus, merged[k].tally

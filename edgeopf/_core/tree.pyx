@@ -17,7 +17,7 @@ from libc.string cimport memcpy
 from edgeopf._core.agent cimport BAD_MESSAGE
 from edgeopf._core.model cimport eo_bus, eo_cost_at, eo_generator, eo_line
 from edgeopf._core.post cimport Message
-from edgeopf._core.wire cimport NEWTON_KINDS, TREE_KINDS
+from edgeopf._core.wire cimport BEGIN, NEWTON_KINDS, TREE_KINDS
 
 cdef enum:
     WAVE = TREE_KINDS  # candidate
@@ -27,7 +27,7 @@ cdef enum:
     SURVEY  # round, depth, radial
     FACTS  # Facts
     MOVE  # the height of the rest of the tree, radial
-    BEGIN  # Facts, root, shift_angle
+    # then BEGIN: Facts, root, shift_angle
 
 cdef enum:
     FACT_COUNT = 10

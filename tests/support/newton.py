@@ -1,9 +1,7 @@
 """Solve views with `newton`, and have the AC check judge the answers."""
 
-from types import SimpleNamespace
-
 from edgeopf.formats import load
-from edgeopf.grid import build
+from edgeopf.grid import Grid, build
 from edgeopf.in_process import solve_in_process
 from edgeopf.result import assemble
 from edgeopf.view import Settings
@@ -16,5 +14,5 @@ def views_of(path):
 def solve_views(views, starts=(), **options):
     """Return the result, on a base of 1 MVA, and the answers."""
     answers, seconds = solve_in_process(views, Settings(**options), {a.id: a for a in starts})
-    grid = SimpleNamespace(views=views, base_mva=1.0, name="", bus_names={}, notices=())
+    grid = Grid(name="", base_mva=1.0, views=tuple(views))
     return assemble(grid, answers, method="newton", solve_seconds=seconds), answers

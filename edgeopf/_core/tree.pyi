@@ -1,0 +1,3 @@
+from edgeopf._core.agent import Agent
+
+class TreeAgent(Agent): ...
