@@ -207,6 +207,7 @@ def test_plain_rows_cost_no_tokens(monkeypatch):
     monkeypatch.setattr(scanner, "MAX_TOKENS", 100)
     rows = "1, -2e3 Inf; % note\n" * 500
     assert value_of(f"x = [\n{rows}1 2 6/2\n{rows}];").shape == (1001, 3)
+    assert value_of("% note\n\n" * 500 + "x = 1;") == 1
     with pytest.raises(InputError, match="limit of 100 tokens"):
         value_of("x = 1;" * 100)
     with pytest.raises(InputError, match="limit of 100 tokens"):

@@ -1,7 +1,7 @@
 """The limits that bound the time and memory which any file can take."""
 
 MAX_NESTING = 32  # brackets, operators, fields and blocks inside each other
-MAX_TOKENS = 500_000  # outside plain rows
+MAX_TOKENS = 200_000  # outside plain rows; a hundred blank or comment lines count as one
 MAX_PLAIN_ROWS = 1_000_000  # between brackets: numbers alone, one string, a comment or nothing
 MAX_NUMBERS = 40_000_000  # read and computed, in all
 

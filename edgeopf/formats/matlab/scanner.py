@@ -24,6 +24,7 @@ _STRINGS = {
     '"': re.compile(r'((?:[^"\n]++|"")*+)"'),
 }
 _BLOCK_MARK = re.compile(r"^[^\S\n]*+[%#]([{}])[^\S\n]*+$", re.MULTILINE)
+_IDLE_LINES = re.compile(r"(?:[ \t]*+(?:%(?!\{)[^\n]*+)?\n){1,100}")
 # Longer rows take the slow path, so that no one line can make a huge list of words.
 _ROW_END = r"(?:;[ \t]*+(?:%[^\n]*+)?\n|;|(?:%(?!\{)[^\n]*+)?\n)"
 _NUMBER_ROW = re.compile(r"([-+.0-9eEInfiNa \t,]{0,100000}+)" + _ROW_END)
@@ -64,7 +65,8 @@ class Scanner:
             kind, text = "string", self._string(text)
         elif kind == "symbol" or (previous.kind != "." and _OCTAVE.get(text, text) in KEYWORDS):
             kind = _OCTAVE.get(text, text)
-            self._line += kind == "\n"
+            if kind == "\n":
+                self._skip_idle_lines()
         following = self._text[self._position : self._position + 1]
         self.token = Token(kind, text, line, spaced, following.isspace())
         return previous
@@ -131,6 +133,13 @@ class Scanner:
                 return match
             elif (mark := _BLOCK_MARK.match(self._text, start)) and mark[1] == "{":
                 self._skip_block_comment(start)
+
+    def _skip_idle_lines(self) -> None:
+        """Count the line that just ended, and pass the blank and comment lines after it."""
+        self._line += 1
+        if match := _IDLE_LINES.match(self._text, self._position):
+            self._line += match[0].count("\n")
+            self._position = match.end()
 
     def _skip_block_comment(self, start: int) -> None:
         depth = 0
