@@ -13,6 +13,7 @@ from edgeopf.grid.case import Case, Matrix, storable
 from edgeopf.grid.columns import Branch, Gen
 
 MAX_FILE_BYTES = 64 << 20
+MAX_FILE_ROWS = 500_000  # in one matrix: a short file can compute, or unpack to, a huge case
 _LEAST_COLUMNS = {"bus": 13, "gen": 10, "branch": 11, "gencost": 4}
 _READ = {"version", "baseMVA", "bus_name", *_LEAST_COLUMNS}
 
@@ -34,6 +35,8 @@ def from_fields(
     for key in ("baseMVA", *_LEAST_COLUMNS):
         try:
             matrices[key] = _matrix(key, fields.get(key))
+            if source and len(matrices[key]) > MAX_FILE_ROWS:
+                raise ValueError(f"has more than the limit of {MAX_FILE_ROWS:,} rows")
         except ValueError as error:
             line = f", line {lines[key][0]}" if len(lines.get(key, ())) else ""
             problems.append(f"{source or name}{line}: {key} {error}")

@@ -13,7 +13,7 @@ from edgeopf.grid.unmodelled import ignored_fields
 from edgeopf.grid.validate import faulty_branches, validate
 from edgeopf.view import Cost, Generator, Line, View
 
-_NO_LIMIT = 1e10  # MW, MVAr or MVA
+NO_LIMIT = 1e10  # MW, MVAr or MVA
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ def build(case: Case) -> Grid:
     bands = case.bus[buses][:, [Bus.VMIN, Bus.VMAX]].clip(min=0).tolist()
     views = tuple(
         View(
-            *(label, p, q, g, b, low, high if high < _NO_LIMIT else inf),
+            *(label, p, q, g, b, low, high if high < NO_LIMIT else inf),
             reference_angle=angles.get(label),
             generators=tuple(generators_at.get(label, ())),
             lines=tuple(lines_at[label]),
@@ -119,7 +119,7 @@ def _lines(case: Case, chosen: Mask) -> list[Line]:
 
 
 def _upper_limits(limits: Matrix, base_mva: float) -> Matrix:
-    return np.where(limits >= _NO_LIMIT, inf, limits) / base_mva
+    return np.where(limits >= NO_LIMIT, inf, limits) / base_mva
 
 
 def _generators(case: Case, on: Mask, notices: list[str]) -> dict[int, list[Generator]]:
@@ -159,7 +159,7 @@ def _power_factors(case: Case, on: Mask, notices: list[str]) -> dict[int, float]
         p_min, q_min, q_max = case.gen[i, [Gen.PMIN, Gen.QMIN, Gen.QMAX]].tolist()
         if q_min == q_max == 0:
             continue
-        if (q_min == 0 or q_max == 0) and max(-p_min, -q_min, q_max) < _NO_LIMIT:
+        if (q_min == 0 or q_max == 0) and max(-p_min, -q_min, q_max) < NO_LIMIT:
             ratios[i] = (q_min + q_max) / p_min
         else:
             untied.append(case.element("gen", i))

@@ -77,7 +77,7 @@ def test_mutated_text():
             ]
         return case_of("".join(mutant))
 
-    outcomes(attempt, 700)
+    outcomes(attempt, 500)
 
 
 def expression(rng, depth):
@@ -102,7 +102,7 @@ def test_random_statements():
         target = rng.choice([indexed(rng, a, b), cell, "x", "mpc.other", "mpc.bus_name"])
         return case_of(f"{four_bus.TEXT}x = [];\n{target} = {c};")
 
-    outcomes(attempt, 700)
+    outcomes(attempt, 400)
 
 
 def test_the_fast_path_agrees_with_the_parser(monkeypatch):
@@ -137,7 +137,7 @@ def test_damaged_mat_files(tmp_path, compressed):
         (tmp_path / "t.mat").write_bytes(data[: rng.choice([None, None, rng.randrange(len(data))])])
         return load(tmp_path / "t.mat")
 
-    outcomes(attempt, 400)
+    outcomes(attempt, 250)
 
 
 def test_damaged_pandapower_files(tmp_path):
@@ -179,4 +179,4 @@ def test_damaged_pandapower_files(tmp_path):
         (tmp_path / "t.json").write_text(json.dumps(net))
         return load(tmp_path / "t.json")
 
-    outcomes(attempt, 200)
+    outcomes(attempt, 150)

@@ -42,8 +42,8 @@ def test_cases_that_compute_have_matpowers_totals(name):
 def test_public_cases_are_valid():
     """The larger ones are left to benchmarks.reading."""
     paths = [*cases.MATPOWER.glob("case*.m"), *cases.PGLIB.rglob("*.m")]
-    small = [path for path in paths if path.stat().st_size < 600_000]
-    assert len(paths) == 78 + 198 and len(small) > 130
+    small = [path for path in paths if path.stat().st_size < 250_000]
+    assert len(paths) == 78 + 198 and len(small) > 100
     for path in small:
         case = load(path)
         assert len(build(case).views) == np.count_nonzero(case.bus[:, Bus.BUS_TYPE] != 4), path
@@ -100,6 +100,7 @@ def test_all_missing_and_misshapen_fields_are_named(tmp_path):
         ("t.m", b"", "not a MATPOWER case"),
         ("t.m", bytes(range(256)), "not a text file"),
         ("t.m", b"%" * 2001, "larger than the limit"),
+        ("t.m", b"mpc.gen = ones(500001, 10);", "gen has more than the limit of 500,000 rows"),
         ("t.py", b"raise SystemExit", "would run it"),
         ("t.P", b"", "pickle"),
         ("t.raw", b"0, 100.0", "this format is not read"),

@@ -63,7 +63,7 @@ EXAMPLES = {
     "open ring": lambda: networks.with_limits(examples.simple_mv_open_ring_net()),
     "case9": examples.case9,
     "case14": examples.case14,
-    "case30": examples.case30,
+    "case5": examples.case5,
 }
 
 

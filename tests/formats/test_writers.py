@@ -79,6 +79,7 @@ def assert_pypower_confirms(path):
     )
     np.testing.assert_allclose(found, stated, atol=1e-6)
     np.testing.assert_allclose(flow["gen"][:, Gen.PG], written["gen"][:, Gen.PG], atol=1e-3)
+    assert flow["gen"][:, Gen.QG].sum() == pytest.approx(written["gen"][:, Gen.QG].sum(), abs=1e-3)
     return flow, written
 
 

@@ -115,12 +115,14 @@ class _Rows:
         return list(map(_Terminal, volts, powers or [0, 0], [node.kv for node in link.ends]))
 
     def _add_switches(self) -> None:
-        """A switch at a branch carries that end's current; an ideal one between buses, unknown."""
+        """A switch at a branch has that branch's current. That of an ideal coupler is unknown."""
         network = self._circuit.network
         for switch in network.all("switch"):
             row, table = self.rows[switch], SWITCHED_TABLES[switch.text("et")]
-            if table != "bus":
-                branch = network.tables[table][switch.values["element"]]
+            branch = network.tables[table][switch.values["element"]]
+            if table == "line":
+                row["i_ka"] = self.rows[branch]["i_ka"]
+            elif table != "bus":
                 for side in _SIDES[table]:
                     if branch.values[f"{side}_bus"] == switch.values["bus"]:
                         row["i_ka"] = self.rows[branch][f"i_{side}_ka"]

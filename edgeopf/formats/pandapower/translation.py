@@ -20,6 +20,7 @@ from edgeopf.grid.columns import (
     Bus,
     Gen,
 )
+from edgeopf.grid.model import NO_LIMIT
 from edgeopf.grid.validate import validate
 
 _BRANCHES = {
@@ -154,6 +155,9 @@ def _gen_matrix(circuit: Circuit) -> Matrix:
         row[[Gen.PMIN, Gen.PMAX, Gen.QMIN, Gen.QMAX]] = *unit.p_limits, *unit.q_limits
         voltage = unit.node.held_at or unit.element.number("vm_pu", 1)
         row[[Gen.VG, Gen.MBASE, Gen.GEN_STATUS]] = voltage, circuit.base_mva, 1
+    # Written out, infinite limits would make PYPOWER's power flow report NaN for Q.
+    for column, sign in ((Gen.QMIN, -1), (Gen.QMAX, 1)):
+        gen[gen[:, column] == sign * np.inf, column] = sign * NO_LIMIT
     return gen
 
 
