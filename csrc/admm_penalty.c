@@ -14,8 +14,9 @@ static const double FIRST_I = 0.09, POWER_I = 0.65;
 static const double POWER_H = 0.48; /* on a tall tree, voltages weigh more and currents less */
 
 static const double GAIN = 0.61;       /* the share of a weight's error to correct, in logs */
-static const double GAIN_DECAY = 0.03; /* for each epoch, so that the weights come to rest */
+static const double GAIN_DECAY = 0.02; /* for each epoch, so that the weights come to rest */
 static const double MAX_FACTOR = 8;    /* in one epoch */
+static const double HOMING = 0.05;     /* the share of its way back to the first weight, in logs */
 static const double RANGE = 1e5;       /* either side of the first weight */
 static const double POOLING = 0.1;     /* the say that a bus's ends have in each other's weights */
 static const double BIAS_V = 2.2, BIAS_I = 0.43; /* fitted, like the first weights */
@@ -86,10 +87,22 @@ static void rebalance(eo_admm *a, int quantity, int epoch) {
                              (own.primal + pooled.primal + still);
         const double factor = pow(ratio, GAIN / 2 / (1 + GAIN_DECAY * epoch));
         const double first = eo_admm_first_weight(a, k);
+        double *weight = &a->now.weight[k];
         drop_anchor(a, k);
-        a->now.weight[k] = eo_clamp(a->now.weight[k] * eo_clamp(factor, 1 / MAX_FACTOR, MAX_FACTOR),
-                                    first / RANGE, first * RANGE);
+        *weight *= eo_clamp(factor, 1 / MAX_FACTOR, MAX_FACTOR) * pow(first / *weight, HOMING);
+        *weight = eo_clamp(*weight, first / RANGE, first * RANGE);
     }
+}
+
+/* Once a current weighs less than the voltage drop that it causes, the line overlooks it. It then
+ * moves freely, which would lower its weight for ever. */
+static void keep_current_in_sight(eo_admm *a, int end) {
+    double *weight = a->now.weight + 2 * end;
+    const double admittance = cx_abs2(a->bus->lines[end].series);
+    const double lack = weight[EO_VOLTAGE] / (admittance * weight[EO_CURRENT]);
+    if (lack <= 1) return;
+    weight[EO_VOLTAGE] /= sqrt(lack);
+    weight[EO_CURRENT] *= sqrt(lack);
 }
 
 /* Raises an end's weights until they outweigh what is concave in its two subproblems: losses and
@@ -124,6 +137,7 @@ void eo_admm_adapt(eo_admm *a, int epoch) {
         const eo_complex *y = now->y + 2 * end;
         multiplier[0] = cx_add(multiplier[0], cx_mul(change, y[1]));
         multiplier[1] = cx_add(multiplier[1], cx_mul_conj(y[0], change));
+        if (epoch > 0 && a->bus->line_count > 0) keep_current_in_sight(a, end);
         keep_convex(a, end, old_offer);
         for (int k = 0; k < 2; k++)
             now->state[2 * end + k] = cx_step(y[k], 1 / now->weight[2 * end + k], multiplier[k]);

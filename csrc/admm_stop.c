@@ -5,16 +5,19 @@
 #include "arithmetic.h"
 
 /* An answer must be right within 1e-3, in its cost and in what its set-points cause. */
-static const double POWER_TOLERANCE = 3e-4;   /* of all residual currents, as a share of the load */
+static const double POWER_TOLERANCE = 5e-4;   /* of all residual currents, as a share of the load */
 static const double VOLTAGE_TOLERANCE = 3e-4; /* of a bound on the residuals along any path */
-static const double RATING_TOLERANCE = 5e-4;  /* of their norm, as a share of a rating that binds */
-static const double COST_TOLERANCE = 1e-4;
-static const double REGRET_TOLERANCE = 1e-3;  /* a worst case: all far off, and the wrong way */
+static const double RATING_TOLERANCE = 3e-4;  /* of the currents' norm, by a rating that binds */
+static const double COST_TOLERANCE = 2e-4;
+static const double REGRET_TOLERANCE = 3e-4;
 
 static const double VOLTAGE_FREEDOM = 0.05; /* how far a voltage might lie from its optimum */
 static const double NEARLY_FULL = 0.99;
-static const double RUNAWAY_PRICE = 1e5;  /* times the dearest generator's */
-enum { PATIENCE = 3000, PATIENCE_PER_LEVEL = 100 }; /* iterations in which to halve the error */
+
+/* The error must halve within so many iterations. Limits that cannot be met drive prices up, so
+ * patience shrinks as they pass what congestion explains, in multiples of the dearest generator's. */
+static const double PATIENCE = 3000, PATIENCE_PER_LEVEL = 100;
+static const double CONGESTED_PRICE = 20, RUNAWAY_PRICE = 1e6;
 
 static double size_of(eo_complex z) { return sqrt(cx_abs2(z)); }
 
@@ -102,13 +105,15 @@ void eo_admm_add_tally(eo_admm_tally *sum, const eo_admm_tally *part) {
 static void weigh_errors(eo_admm_judge *judge, const eo_admm_island *island,
                          const eo_admm_tally *t) {
     const double power = eo_max(eo_max(t->load, 0.05 * t->generation), island->power_scale);
+    const double least_price = t->marginal_cost > 0 ? eo_clamp(t->marginal_cost, 1e-6, 1) : 1;
     /* Fixed charges must not loosen the test, nor costs that cancel make it impossible. */
-    const double money =
-        eo_max(eo_clamp(fabs(t->cost), 1e-2 * t->turnover, t->turnover), 1e-6 * power);
+    const double money = eo_max(eo_clamp(fabs(t->cost), 1e-2 * t->turnover, t->turnover),
+                                1e-6 * power * least_price);
     const double path_ends = 4 * eo_max(island->height, 1);
     const double errors[] = {
         t->current / power / POWER_TOLERANCE,
-        sqrt(path_ends * t->voltage_square) / VOLTAGE_TOLERANCE,
+        /* Around a loop, voltage residuals drive a current that a full line cannot take. */
+        sqrt(path_ends * t->voltage_square) / VOLTAGE_TOLERANCE * (t->tightness > 0 ? 2 : 1),
         sqrt(t->current_square) * t->tightness / RATING_TOLERANCE,
         fabs(t->cost_error) / money / COST_TOLERANCE,
     };
@@ -124,11 +129,14 @@ eo_admm_verdict eo_admm_decide(eo_admm_judge *judge, const eo_admm_island *islan
     const double error = eo_max(judge->primal, judge->dual);
     const double enough = island->height > 0 ? 1 : 1e-3; /* a lone bus iterates for free */
     if (error <= enough && tally->unsolved == 0) return EO_ADMM_CONVERGED;
-    if (!(tally->price < RUNAWAY_PRICE * eo_max(tally->marginal_cost, 1))) return EO_ADMM_DIVERGED;
+    const double price = tally->price / eo_max(tally->marginal_cost, 1);
+    if (!(price < RUNAWAY_PRICE)) return EO_ADMM_DIVERGED;
     if (judge->record == 0 || error < judge->record / 2) {
         judge->record = error;
         judge->record_iteration = iteration;
     }
-    const double patience = PATIENCE + (double)PATIENCE_PER_LEVEL * island->height;
-    return iteration - judge->record_iteration > patience ? EO_ADMM_STALLED : EO_ADMM_GO_ON;
+    const double patience = (PATIENCE + PATIENCE_PER_LEVEL * island->height) /
+                            sqrt(eo_max(price / CONGESTED_PRICE, 1));
+    if (iteration - judge->record_iteration <= patience) return EO_ADMM_GO_ON;
+    return price > CONGESTED_PRICE ? EO_ADMM_DIVERGED : EO_ADMM_STALLED;
 }

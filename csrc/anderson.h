@@ -16,9 +16,16 @@ typedef struct {
     double *steps, *states; /* `size` numbers for each sample */
 } eo_anderson;
 
-/* Adds x - y to a sample's step, or starts it afresh. Each pair of numbers has a weight. */
+/* The root's memory of how the last mixes went. It starts zeroed. */
+typedef struct {
+    double caution;   /* added to the ridge after a mix that did harm */
+    double last_step; /* the squared length of the newest step at the last mix */
+} eo_anderson_guard;
+
+/* Adds `share` times x - y to a sample's step, or starts it afresh. Each pair of numbers has a
+ * weight in the norm. */
 void eo_anderson_add_step(eo_anderson *a, int sample, const double *x, const double *y,
-                          const double *weight, bool afresh);
+                          const double *weight, double share, bool afresh);
 
 /* Adds `share` times a state to a sample's, or starts it afresh. */
 void eo_anderson_add_state(eo_anderson *a, int sample, const double *state, double share,
@@ -28,7 +35,8 @@ void eo_anderson_add_state(eo_anderson *a, int sample, const double *state, doub
 void eo_anderson_add_products(const eo_anderson *a, int sample, double *products);
 
 /* `products` holds those rows one after another, and `scratch` count^2 numbers. */
-void eo_anderson_weights(int count, const double *products, double *scratch, double *weights);
+void eo_anderson_weights(eo_anderson_guard *guard, int count, const double *products,
+                         double *scratch, double *weights);
 
 void eo_anderson_mix(const eo_anderson *a, int count, const double *weights, double *state);
 

@@ -69,7 +69,8 @@ cdef class AdmmAgent(TreeAgent):
     cdef int weight_count
     cdef int limit
     cdef bint launched, reported_last
-    cdef eo_admm_judge judge  # this and the next at the root alone
+    cdef eo_admm_judge judge  # this and the next two at the root alone
+    cdef eo_anderson_guard guard
     cdef double* products
 
     def __init__(self, view, settings, start=None):
@@ -111,7 +112,11 @@ cdef class AdmmAgent(TreeAgent):
 
     def subproblem(self):
         """The last x-update's cost scale and target, for tests and benchmarks of the kernel."""
-        return self.admm.island.cost_scale, self.admm.target
+        cdef eo_bus_target t = self.admm.target
+        return self.admm.island.cost_scale, (
+            complex(t.voltage.re, t.voltage.im), complex(t.current.re, t.current.im),
+            t.voltage_weight, t.current_weight, complex(t.offer.re, t.offer.im),
+        )
 
 
 cdef eo_admm_island island_of(const Facts* facts) noexcept nogil:
@@ -222,8 +227,8 @@ cdef int iterate(AdmmAgent self) except -1 nogil:
     cdef int down_count = weights_due(self)
     if not y_update(self, down_count):
         return self.give_up(BAD_MESSAGE)
-    if self.iteration % self.schedule.epoch == 0:
-        eo_admm_adapt(&self.admm, self.iteration // self.schedule.epoch)
+    if self.iteration == self.schedule.began:
+        eo_admm_adapt(&self.admm, self.schedule.epoch)
     eo_admm_x_update(&self.admm)
     if is_checked(&self.schedule, self.iteration) or self.iteration == self.limit - 1:
         take_snapshot(self)
@@ -234,11 +239,13 @@ cdef int iterate(AdmmAgent self) except -1 nogil:
         act_on_report(self, down_count)
     if self.finished:
         return 0
-    if (self.iteration + 1) % self.schedule.period == 0:
+    if tick_at(&self.schedule, self.iteration + 1) == 0:
         eo_anderson_mix(&self.anderson, self.weight_count, self.weights, state_of(self))
     if not are_moderate(state_of(self), self.anderson.size):
         return self.give_up(NOT_FINITE)
     self.iteration += 1
+    if self.iteration == self.schedule.ends:
+        begin_epoch(&self.schedule)
     return exchange(self, self.weights, down_count) if self.iteration < self.limit else 0
 
 
@@ -309,10 +316,10 @@ cdef void sample(AdmmAgent self) noexcept nogil:
     cdef const eo_admm_iterate* now = &self.admm.now
     if step >= 0:
         eo_anderson_add_step(&self.anderson, step, <double*>now.x, <double*>now.y, now.weight,
-                             self.iteration % s.period % s.stride == 0)
+                             1.0 / s.stride, opens_sample(s, self.iteration))
     if state >= 0:
         eo_anderson_add_state(&self.anderson, state, state_of(self), 1.0 / s.stride,
-                              trailed % s.period % s.stride == 0)
+                              opens_sample(s, trailed))
 
 
 cdef void complete_report(AdmmAgent self) noexcept nogil:
@@ -330,7 +337,9 @@ cdef int act_on_report(AdmmAgent self, int weight_count) except -1 nogil:
     cdef eo_admm_verdict verdict
     memcpy(self.products + count * (count - 1) // 2, self.report.products, count * sizeof(double))
     if weight_count:
-        eo_anderson_weights(weight_count, self.products, self.products + most * most, self.weights)
+        eo_anderson_weights(
+            &self.guard, weight_count, self.products, self.products + most * most, self.weights
+        )
     if self.report.tally_count:
         verdict = decide(self, &self.report.tally, reported_iteration(self))
         if verdict != EO_ADMM_GO_ON:

@@ -4,7 +4,7 @@ cdef double AMONG_THE_WORST = 0.7  # of the island's largest residual
 cdef tuple REASONS = (
     None,
     None,
-    "admm gave up because prices grew without bound, which suggests that the limits cannot be met",
+    "admm gave up because prices kept rising, which suggests that the limits cannot be met",
     "admm gave up because its residuals stopped falling",
     "admm reached its limit of iterations",
 )

@@ -31,6 +31,7 @@ cdef extern from "bus_update.h" nogil:
 
     void eo_bus_update_setup(eo_bus_update* x, const eo_bus* bus, double cost_scale, eo_unit* units)
     int eo_bus_update_solve(eo_bus_update* x, const eo_bus_target* target)
+    eo_complex eo_bus_update_price(const eo_bus_update* x, const eo_bus_target* target)
     int eo_bus_update_solve_safely(eo_bus_update* x, const eo_bus_target* target)
 
 
@@ -119,10 +120,16 @@ cdef extern from "anderson.h" nogil:
         double* steps
         double* states
 
+    ctypedef struct eo_anderson_guard:
+        pass
+
     void eo_anderson_add_step(
-        eo_anderson* a, int sample, const double* x, const double* y, const double* weight, bint new
+        eo_anderson* a, int sample, const double* x, const double* y, const double* weight,
+        double share, bint new,
     )
     void eo_anderson_add_state(eo_anderson* a, int sample, const double* s, double share, bint new)
     void eo_anderson_add_products(const eo_anderson* a, int sample, double* products)
-    void eo_anderson_weights(int count, const double* products, double* scratch, double* weights)
+    void eo_anderson_weights(
+        eo_anderson_guard* g, int count, const double* products, double* scratch, double* weights
+    )
     void eo_anderson_mix(const eo_anderson* a, int count, const double* weights, double* state)

@@ -1,20 +1,9 @@
 /* The interior-point kernel on problems with known answers, and on random ones by their
  * first-order conditions. */
 #include <math.h>
-#include <stdint.h>
-#include <stdio.h>
 
+#include "harness.h"
 #include "ipm.h"
-
-static int failures;
-#define EXPECT(condition) \
-    ((condition) ? (void)0 : (void)(failures++, printf("line %d: %s\n", __LINE__, #condition)))
-
-static double uniform(double low, double high) {
-    static uint64_t state = 1;
-    state = state * 6364136223846793005u + 1442695040888963407u;
-    return low + (high - low) * (double)(state >> 11) / 9007199254740992.0;
-}
 
 /* The context holds each function's expansion about zero. */
 static void quadratics(void *context, const double x[4], eo_smooth *out) {
