@@ -34,9 +34,9 @@ cdef class BusProblem(Agent):
         cdef int k, count = self.bus.generator_count
         cdef eo_unit* units = <eo_unit*>self.reserve(2 * count * sizeof(eo_unit))
         eo_bus_update_setup(&self.update, &self.bus, cost_scale, units)
-        self.target = eo_bus_target(
-            to_c(target[0]), to_c(target[1]), target[2], target[3], to_c(target[4])
-        )
+        self.target.voltage, self.target.current = to_c(target[0]), to_c(target[1])
+        self.target.voltage_weight, self.target.current_weight = target[2:4]
+        self.target.offer = to_c(target[4])
         self.start_point = <eo_complex*>self.reserve((count + 1) * sizeof(eo_complex))
         self.start_point[count] = to_c(voltage)
         for k in range(count):

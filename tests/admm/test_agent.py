@@ -4,13 +4,12 @@ import math
 from collections import Counter
 from dataclasses import replace
 from statistics import median
-from types import SimpleNamespace
 
 import pytest
 
 import edgeopf
 from edgeopf._core import make_agent
-from edgeopf.grid import build
+from edgeopf.grid import Grid, build
 from edgeopf.grid.columns import Branch
 from edgeopf.in_process import solve_in_process
 from edgeopf.result import assemble
@@ -23,7 +22,7 @@ ADMM = Settings("admm")
 
 def solve(views, starts=(), settings=ADMM):
     answers, seconds = solve_in_process(views, settings, {start.id: start for start in starts})
-    grid = SimpleNamespace(views=views, base_mva=1.0, name="", bus_names={}, notices=())
+    grid = Grid("", 1.0, tuple(views))
     return assemble(grid, answers, method=settings.method, solve_seconds=seconds), answers
 
 
@@ -191,8 +190,8 @@ def test_iteration_limit(feeder, limit):
 
 
 def test_shortage_is_infeasible_at_once():
-    result, answers = solve(village.views(loads={2: 50.0}))
     views = village.views(loads={2: 50.0})
+    result, answers = solve(views)
     lack = sum(view.p_load - sum(unit.p_max for unit in view.generators) for view in views)
     lack += sum(view.g_shunt * view.v_min**2 for view in views)
     assert (result.status, result.iterations) == ("infeasible", 0)
@@ -247,7 +246,22 @@ def test_memory_of_version_1_is_understood():
         View(1, 0.0, 0.0, 0.0, 0.0, 1.0, 1.0, 0.0, (source,), (line,)),
         View(2, 0.5, 0.2, 0.0, 0.0, 0.9, 1.1, None, (), (line,)),
     ]
-    stored = STORED
+    stored = [
+        (1.0, 15.060747, 0.0, 4.0, 0.0, 0.995668, 0.0, 0.506075, -0.218224, 44.297362, 11.558198),
+        (
+            1.0,
+            15.380466,
+            0.137866,
+            4.0,
+            1.0,
+            0.976785,
+            -0.026,
+            -0.506075,
+            0.218224,
+            44.297362,
+            11.558198,
+        ),
+    ]
     starts = [
         answer._replace(price_p=0.0, memory=memory)
         for answer, memory in zip(solve(views)[1], stored, strict=True)

@@ -101,7 +101,9 @@ class Subproblem(NamedTuple):
         return found
 
     def violation(self, x):
-        excess = [max(low - at, at - high) for at, (low, high) in zip(x, self.bounds(), strict=True)]
+        excess = [
+            max(low - at, at - high) for at, (low, high) in zip(x, self.bounds(), strict=True)
+        ]
         for limit in self.constraints():
             excess.append(abs(limit["fun"](x)) if limit["type"] == "eq" else -limit["fun"](x))
         return max(excess)
