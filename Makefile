@@ -4,6 +4,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 export PATH := $(abspath $(VENV))/bin:$(PATH):/usr/sbin:/usr/local/sbin:$(CURDIR)/build/bin
+# The demo and the tests start hundreds of processes, and each would compile the package again.
+unexport PYTHONDONTWRITEBYTECODE
 
 C_SOURCES := $(wildcard csrc/*.c)
 C_HEADERS := $(wildcard csrc/*.h tests/c/*.h)
@@ -39,6 +41,7 @@ lint: $(VENV)/.dev ## check the code, the scripts, the workflows and the wheel s
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/cython-lint $(CYTHON)
+	@! grep -nE '^.{101}' $(CYTHON) | grep -v '# distutils:'
 	$(BIN)/shellcheck $(SCRIPTS)
 	$(BIN)/check-jsonschema --builtin-schema vendor.github-workflows .github/workflows/*.yml
 	$(BIN)/zizmor --quiet --offline .github

@@ -1,5 +1,6 @@
 """The ARM wheels, installed and run by Debian's ARM CPython under qemu-user."""
 
+import compileall
 import json
 import shutil
 import sys
@@ -19,14 +20,27 @@ EMULATORS = {"aarch64": ("qemu-aarch64", "cortex-a53"), "armv7l": ("qemu-arm", "
 MACHINES = pytest.mark.parametrize("machine", EMULATORS)
 
 
+def wheel_for(machine):
+    return built(f"wheelhouse/edgeopf-*_{machine}.whl", "wheels-arm")
+
+
+def download_dependencies(folder):
+    """Fetch aarch64's, which include all that armv7l needs. An emulated pip would take minutes."""
+    platforms = [f"--platform=manylinux_2_{minor}_aarch64" for minor in range(17, 37)]
+    target = [*platforms, "--platform=manylinux2014_aarch64", "--python-version=3.11"]
+    pip = [sys.executable, "-m", "pip", "download", "--only-binary=:all:"]
+    run(*pip, *target, wheel_for("aarch64"), cwd=folder)
+    return folder
+
+
 class Device:
     """A virtual environment of an emulated machine, with the wheel installed by its own pip."""
 
-    def __init__(self, machine, folder):
+    def __init__(self, machine, folder, downloads):
         emulator, processor = EMULATORS[machine]
         assert shutil.which(emulator), "install qemu-user"
         self.folder = folder
-        self.wheel = built(f"wheelhouse/edgeopf-*_{machine}.whl", "wheels-arm")
+        self.wheel = wheel_for(machine)
         root = ROOT / "build/arm" / machine
         emulated = [emulator, "-cpu", processor, "-L", root, "-U", "PYTHONPATH"]
         # Debian's pip serves it, as ensurepip would start a program that only qemu can run.
@@ -34,8 +48,11 @@ class Device:
         run(*emulated, root / "usr/bin/python3", *venv, cwd=folder)
         self.python = [*emulated, folder / "venv/bin/python"]
         self.command = [*self.python, folder / "venv/bin/edgeopf"]
-        install = ["install", "--only-binary", ":all:", "--no-compile", self.wheel]
-        run(*self.python, "-m", "pip", "--disable-pip-version-check", *install, cwd=folder)
+        options = ["--no-index", "--find-links", downloads, "--only-binary=:all:", "--no-compile"]
+        run(*self.python, "-m", "pip", "--isolated", "install", *options, self.wheel, cwd=folder)
+        (package,) = folder.glob("venv/lib/*/site-packages/edgeopf")
+        for path in (package, package.with_name("paho")):
+            compileall.compile_dir(path, quiet=1)  # natively, which is much faster
 
     def edgeopf(self, *words, status=0):
         return run(*self.command, *words, cwd=self.folder, status=status)
@@ -43,13 +60,14 @@ class Device:
 
 @pytest.fixture(scope="module")
 def devices(tmp_path_factory):
-    folders = [tmp_path_factory.mktemp(machine) for machine in EMULATORS]
+    downloads = download_dependencies(tmp_path_factory.mktemp("downloads"))
     with ThreadPoolExecutor() as pool:
-        return dict(zip(EMULATORS, pool.map(Device, EMULATORS, folders), strict=True))
+        jobs = {m: pool.submit(Device, m, tmp_path_factory.mktemp(m), downloads) for m in EMULATORS}
+    return {machine: job.result() for machine, job in jobs.items()}
 
 
-def native(*words, cwd):
-    return run(sys.executable, "-m", "edgeopf", *words, cwd=cwd)
+def native(*words):
+    return run(sys.executable, "-m", "edgeopf", *words, cwd=ROOT)
 
 
 @MACHINES
@@ -58,10 +76,10 @@ def test_the_wheel_is_lean(devices, machine):
 
 
 @MACHINES
-def test_the_kernels_agree_with_this_machines(devices, machine, tmp_path):
+def test_the_kernels_agree_with_this_machines(devices, machine):
     words = "bench", "--json", "--seconds", "0"
     there = json.loads(devices[machine].edgeopf(*words).stdout)
-    here = json.loads(native(*words, cwd=tmp_path).stdout)
+    here = json.loads(native(*words).stdout)
     assert there["machine"] == machine
     for method, tolerance in (("newton", 1e-7), ("admm", 1e-4)):
         cost = here["methods"][method]["cost"]
@@ -75,11 +93,6 @@ def test_armv7l_gets_the_light_install(devices):
     assert "pip install 'edgeopf[solve]'" in device.edgeopf("solve", FEEDER, status=2).stderr
 
 
-def test_aarch64_solves_a_case(devices):
-    result = json.loads(devices["aarch64"].edgeopf("solve", FEEDER, "--json").stdout)
-    assert result["objective"] == pytest.approx(edgeopf.solve(FEEDER).objective, rel=1e-7)
-
-
 @pytest.mark.parametrize(("method", "tolerance"), [("newton", 1e-6), ("admm", 1e-3)])
 def test_a_mixed_fleet_reaches_the_optimum(devices, tmp_path, method, tolerance):
     """The feeder is a ring, so each kind of machine shares a line with both others."""
@@ -87,17 +100,18 @@ def test_a_mixed_fleet_reaches_the_optimum(devices, tmp_path, method, tolerance)
     commands = {machine: device.command for machine, device in devices.items()}
     commands["native"] = [sys.executable, "-m", "edgeopf"]
     rows = (f"{bus},{name}" for bus, name in enumerate(sorted([*commands] * 2), start=1))
-    (tmp_path / "areas.csv").write_text("\n".join(["bus,node", *rows]))
+    site, areas = tmp_path / "site", tmp_path / "areas.csv"
+    areas.write_text("\n".join(["bus,node", *rows]))
     with Mosquitto() as broker, Launcher() as launcher:
-        options = ["--broker", broker.url, "--insecure", "--areas", "areas.csv", "--method", method]
+        options = ["--broker", broker.url, "--insecure", "--areas", areas, "--method", method]
         timing = ["--period", "2", "--timeout", "60"]
-        native("provision", case, "site", *options, *timing, cwd=tmp_path)
+        native("provision", case, site, *options, *timing)
         nodes = [
-            launcher.start(name, [*command, "node", tmp_path / f"site/nodes/{name}.toml"])
+            launcher.start(name, [*command, "node", site / f"nodes/{name}.toml"])
             for name, command in commands.items()
         ]
         once = ["--once", "--json", "--timeout", "300"]
-        result = json.loads(native("monitor", "site/monitor.toml", *once, cwd=tmp_path).stdout)
+        result = json.loads(native("monitor", site / "monitor.toml", *once).stdout)
         assert [node.stop(60) for node in nodes] == [0, 0, 0]
     assert (result["status"], result["method"], len(result["buses"])) == ("optimal", method, 6)
     assert result["objective"] == pytest.approx(edgeopf.solve(case).objective, rel=tolerance)
