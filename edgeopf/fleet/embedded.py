@@ -3,8 +3,11 @@
 import asyncio
 import logging
 import sys
+from functools import lru_cache
 
 from amqtt.broker import Broker
+
+_REMEMBERED_MATCHES = 1 << 18  # enough for 300 buses
 
 
 async def serve(host: str, port: int) -> None:
@@ -13,7 +16,10 @@ async def serve(host: str, port: int) -> None:
         "listeners": {"default": {"type": "tcp", "bind": f"{host}:{port}"}},
         "plugins": {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}},
     }
-    await Broker(config).start()
+    broker = Broker(config)
+    # amqtt parses every filter again for every message, and a solve has a filter for each bus.
+    broker._matches = lru_cache(maxsize=_REMEMBERED_MATCHES)(broker._matches)
+    await broker.start()
     print("amqtt running", flush=True)
     await asyncio.Event().wait()
 
