@@ -105,10 +105,10 @@ void eo_admm_add_tally(eo_admm_tally *sum, const eo_admm_tally *part) {
 static void weigh_errors(eo_admm_judge *judge, const eo_admm_island *island,
                          const eo_admm_tally *t) {
     const double power = eo_max(eo_max(t->load, 0.05 * t->generation), island->power_scale);
-    const double least_price = t->marginal_cost > 0 ? eo_clamp(t->marginal_cost, 1e-6, 1) : 1;
-    /* Fixed charges must not loosen the test, nor costs that cancel make it impossible. */
-    const double money = eo_max(eo_clamp(fabs(t->cost), 1e-2 * t->turnover, t->turnover),
-                                1e-6 * power * least_price);
+    /* Fixed charges must not loosen the test, nor costs that cancel or vanish make it impossible. */
+    const double price = t->marginal_cost > 0 ? eo_clamp(t->marginal_cost, 1e-6, 1) : 1;
+    const double money = eo_max(eo_clamp(fabs(t->cost), 1e-3 * t->turnover, t->turnover),
+                                (t->load > 0 ? 1e-6 : 1e-3) * power * price);
     const double path_ends = 4 * eo_max(island->height, 1);
     const double errors[] = {
         t->current / power / POWER_TOLERANCE,

@@ -1,0 +1,118 @@
+/* The numerical parts of `admm` on their own: a dispatch, Anderson mixing, and a two-bus solve. */
+#include <math.h>
+#include <stdlib.h>
+
+#include "admm_stop.h"
+#include "anderson.h"
+#include "arithmetic.h"
+#include "harness.h"
+
+static const double TEN[] = {0, 10}, THIRTY[] = {0, 30}, CORNER[] = {0, 0, 1, 5, 2, 45};
+
+static void test_dispatch_follows_the_merit_order(void) {
+    eo_generator generators[] = {
+        {.p_max = 1, .cost_p = {THIRTY, 2, false}},
+        {.p_max = 1, .q_min = -INFINITY, .q_max = INFINITY, .cost_p = {TEN, 2, false}},
+        {.p_max = 3, .cost_p = {CORNER, 3, true}},
+        {.p_min = -1, .q_min = -0.25, .q_per_p = 0.5, .tied = true, .cost_p = {CORNER, 3, true}},
+    };
+    const eo_bus bus = {.generators = generators, .generator_count = 4};
+    eo_unit units[8];
+    eo_dispatch d;
+    eo_dispatch_setup(&d, &bus, 1, units);
+    for (int trial = 0; trial < 200; trial++) {
+        for (int k = 0; k < 4; k++) eo_dispatch_set(&d, k, cx(uniform(-2, 4), uniform(-2, 2)));
+        EXPECT(eo_dispatch_solve(&d, cx(20, 0), cx(3.5, 0.3), 10)); /* clears at a price of 30 */
+        const double wanted[] = {0.5, 1, 1, 0};
+        for (int k = 0; k < 4; k++) EXPECT(fabs(eo_dispatch_output(&d, k).re - wanted[k]) < 1e-12);
+        EXPECT(fabs(d.total.im - 0.3) < 1e-12);
+    }
+    EXPECT(eo_dispatch_solve(&d, cx(0, 0), cx(-2, 0), 10)); /* its Q limit stops the tied load */
+    EXPECT(eo_dispatch_output(&d, 3).re == -0.5 && eo_dispatch_output(&d, 3).im == -0.25);
+}
+
+/* A slow spiral towards (1, 2): three steps suffice to find its centre from any later states. */
+static void test_delayed_mixing_finds_a_fixed_point(void) {
+    enum { COUNT = 3, DELAY = 5 };
+    double steps[2 * COUNT], states[2 * COUNT], products[6] = {0}, scratch[9], weights[COUNT];
+    eo_anderson a = {2, steps, states};
+    eo_anderson_guard guard = {0};
+    double s[2] = {0, 0};
+    for (int k = 0; k < COUNT + DELAY; k++) {
+        const eo_complex off = cx_mul(cx(s[0] - 1, s[1] - 2), cx(0.95, 0.3));
+        const double next[2] = {1 + off.re, 2 + off.im}, weight = 3;
+        if (k < COUNT) {
+            eo_anderson_add_step(&a, k, next, s, &weight, 1, true);
+            eo_anderson_add_products(&a, k, products + k * (k + 1) / 2);
+        }
+        if (k >= DELAY) eo_anderson_add_state(&a, k - DELAY, next, 1, true);
+        s[0] = next[0], s[1] = next[1];
+    }
+    eo_anderson_weights(&guard, COUNT, products, scratch, weights);
+    eo_anderson_mix(&a, COUNT, weights, s);
+    EXPECT(fabs(s[0] - 1) < 1e-3 && fabs(s[1] - 2) < 1e-3);
+
+    products[1] = NAN;
+    eo_anderson_weights(&guard, COUNT, products, scratch, weights);
+    EXPECT(weights[0] == 0 && weights[1] == 0 && weights[2] == 1);
+}
+
+static eo_admm_tally iterate(eo_admm a[2], int iteration) {
+    const eo_admm_end ends[2] = {eo_admm_own_end(&a[0], 0), eo_admm_own_end(&a[1], 0)};
+    const eo_complex offers[2] = {a[0].now.offer, a[1].now.offer};
+    eo_admm_tally sum = {0};
+    for (int k = 0; k < 2; k++) {
+        eo_admm_y_update(&a[k], 0, &ends[1 - k], offers[1 - k]);
+        if (iteration % 30 == 0) eo_admm_adapt(&a[k], iteration / 30);
+        eo_admm_x_update(&a[k]);
+        const eo_admm_tally own = eo_admm_measure(&a[k], k == 0);
+        eo_admm_add_tally(&sum, &own);
+        eo_admm_update_multipliers(&a[k]);
+    }
+    return sum;
+}
+
+/* A cheap source behind a line that carries 0.5, and a dear one with `reserve` beside a load of 1. */
+static eo_admm_verdict solve_pair(double reserve, double *cost, bool hostile) {
+    eo_generator generators[2] = {
+        {.p_max = 2, .q_min = -1, .q_max = 1, .cost_p = {TEN, 2, false}},
+        {.p_max = reserve, .q_min = -1, .q_max = 1, .cost_p = {THIRTY, 2, false}},
+    };
+    const eo_admm_island island = {0.7, 20, 1};
+    eo_line lines[2];
+    eo_bus buses[2];
+    eo_admm a[2];
+    for (int k = 0; k < 2; k++) {
+        lines[k] = (eo_line){.series = {0, -10}, .tap = 1, .rating = 0.5, .angle_min = -1,
+                             .angle_max = 1, .side = k};
+        buses[k] = (eo_bus){.p_load = k, .v_min = 1, .v_max = 1, .generators = &generators[k],
+                            .lines = &lines[k], .generator_count = 1, .line_count = 1};
+        eo_admm_setup(&a[k], &buses[k], island, calloc(1, eo_admm_size(&buses[k])));
+    }
+    if (hostile) a[1].now.state[1] = a[1].now.offer = cx(1e300, -1e300);
+    eo_admm_judge judge = {0};
+    eo_admm_verdict verdict = EO_ADMM_GO_ON;
+    for (int iteration = 0; verdict == EO_ADMM_GO_ON && iteration < 20000; iteration++) {
+        const eo_admm_tally tally = iterate(a, iteration);
+        verdict = eo_admm_decide(&judge, &island, &tally, iteration);
+        *cost = tally.cost * island.cost_scale;
+    }
+    for (int k = 0; k < 2; k++) free(a[k].now.x);
+    return verdict;
+}
+
+static void test_two_buses(void) {
+    double cost;
+    const double carried = 0.5 * sqrt(1 - 0.025 * 0.025); /* the line also draws vars */
+    EXPECT(solve_pair(1, &cost, false) == EO_ADMM_CONVERGED);
+    EXPECT(fabs(cost / (10 * carried + 30 * (1 - carried)) - 1) < 5e-4);
+    EXPECT(solve_pair(0.4, &cost, false) == EO_ADMM_DIVERGED);
+    EXPECT(solve_pair(1, &cost, true) == EO_ADMM_DIVERGED);
+}
+
+int main(void) {
+    test_dispatch_follows_the_merit_order();
+    test_delayed_mixing_finds_a_fixed_point();
+    test_two_buses();
+    return failures != 0;
+}
