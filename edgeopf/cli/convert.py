@@ -23,7 +23,7 @@ def run(args: argparse.Namespace) -> int:
     except InputError as error:  # plain literals are the easiest form in which to mend a case
         remarks = (*case.notices, *error.problems, "the case cannot be solved as it stands")
     for remark in (*remarks, *formats.save(case, args.out)):
-        say(f"edgeopf: warning: {remark}")
+        say(f"warning: {remark}")
     counts = f"{len(case.bus)} buses, {len(case.gen)} generators, {len(case.branch)} branches"
     say(f"wrote {args.out}: {counts}")
     return 0

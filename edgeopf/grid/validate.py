@@ -160,7 +160,8 @@ def _check_branch_data(case: Case, on: Mask, problems: _Problems) -> None:
     problems.rows("branch", on & short, lambda _: "zero impedance: BR_R and BR_X are both 0")
     tap, rating = branch[:, Branch.TAP], branch[:, Branch.RATE_A]
     problems.values("branch", Branch.TAP, on & (tap != 0) & (tap < _TINY), "must be positive or 0")
-    problems.values("branch", Branch.RATE_A, on & ~(rating >= 0), "must be positive or 0")
+    usable = (rating == 0) | (rating >= _TINY)
+    problems.values("branch", Branch.RATE_A, on & ~usable, "must be positive or 0")
     problems.limits("branch", Branch.ANGMIN, Branch.ANGMAX, on)
     if case.branch_shunts is not None:
         usable = (abs(case.branch_shunts) < _HUGE).all(axis=1)

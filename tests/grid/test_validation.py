@@ -58,6 +58,7 @@ def test_all_problems_at_once(tmp_path):
         ("mpc.branch(2, T_BUS) = 20;", "branch 2: both ends are at bus 20"),
         ("mpc.branch(2, TAP) = -1;", "branch 2: TAP is -1"),
         ("mpc.branch(2, RATE_A) = -1;", "branch 2: RATE_A is -1"),
+        ("mpc.branch(2, RATE_A) = 1e-323;", "branch 2: RATE_A is 9.88"),
         ("mpc.branch(2, [ANGMIN ANGMAX]) = [5 -5];", "branch 2: crossed limits"),
         ("mpc.gencost(2, :) = [];", "gencost has 1 rows, but 2 generators need 2"),
         ("mpc.gencost(2, MODEL) = 3;", "cost row 2: MODEL is 3"),
