@@ -1,12 +1,16 @@
-"""One client of the bare exchange in mqtt_iteration.py: paho's own loop, QoS 0 and no Nagle."""
+"""One client of the bare exchange in mqtt_iteration.py, at QoS 0 and without Nagle's algorithm.
+
+It waits on the socket itself, which is cheaper than paho's `loop` with its wake-up socket.
+"""
 
 import pickle
+import select
 import socket
 import sys
 from collections import Counter
 from pathlib import Path
 
-from paho.mqtt.client import Client
+from paho.mqtt.client import Client, MQTTMessage
 from paho.mqtt.enums import CallbackAPIVersion
 
 # Each step: the neighbour to wait for, if any, and then the (neighbour, payload) pairs to send.
@@ -25,7 +29,7 @@ def play(host: str, port: int, bus: int, script: Script) -> None:
         for cause, sent in script
     ]
 
-    def on_message(_client: Client, _userdata: object, message: object) -> None:
+    def on_message(_client: Client, _userdata: object, message: MQTTMessage) -> None:
         unread[message.topic] += 1
 
     subscribed = []
@@ -34,16 +38,21 @@ def play(host: str, port: int, bus: int, script: Script) -> None:
     client.on_subscribe = lambda *_: subscribed.append(True)
     client.connect(host, port, keepalive=600)
     client.socket().setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+
+    def read() -> None:
+        select.select([client.socket()], [], [])
+        if client.loop_read():
+            raise SystemExit("lost the broker")
+
     client.subscribe(f"{PREFIX}/{bus}/+")
     while not subscribed:
-        client.loop()
+        read()
     print("ready", flush=True)
     sys.stdin.readline()
     for awaited, sent in steps:
         if awaited:
             while not unread[awaited]:
-                if client.loop():
-                    raise SystemExit("lost the broker")
+                read()
             unread[awaited] -= 1
         for topic, payload in sent:
             client.publish(topic, payload)
