@@ -47,6 +47,7 @@ def _parser() -> argparse.ArgumentParser:
     add("case", nargs="?", type=Path, metavar="CASE", help="the grid (default: the demo feeder)")
     add("--scenario", metavar="FILE.toml", help=f"a scenario file, or one of: {', '.join(BUNDLED)}")
     add("--profile", type=Path, metavar="FILE.csv", help="load and sun over time")
+    add("--step-minutes", type=float, metavar="N", help="the length of a step")
     add("--method", choices=("newton", "admm"), help="the nodes' method")
     add("--broker", metavar="URL", help="a broker to use, or embedded or mosquitto to start one")
     add(
@@ -109,10 +110,13 @@ def _read(args: argparse.Namespace) -> "Scenario":
     overrides: dict[str, Any] = {
         "case": args.case and str(args.case.absolute()),
         "profile": args.profile and str(args.profile.absolute()),
+        "time.step_minutes": args.step_minutes,
         "method": args.method,
         "network.broker": args.broker,
     }
-    return read_scenario(path, {key: value for key, value in overrides.items() if value})
+    return read_scenario(
+        path, {key: value for key, value in overrides.items() if value is not None}
+    )
 
 
 def _print(lines: Sequence[str]) -> None:

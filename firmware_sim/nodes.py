@@ -127,6 +127,7 @@ class Nodes:
         wanted = {fault.bus or 0 for fault in active(now, "node_killed")}
         for bus in wanted - self._killed:
             self._children.pop(bus).kill()
+            self.reports.pop(bus, None)
         for bus in self._killed - wanted:
             self._statuses.pop(bus, None)
             self._start_node(bus)

@@ -22,6 +22,7 @@ from edgeopf.node.devices.config import (
     split_address,
 )
 from edgeopf.node.tables import Table, shown
+from edgeopf.report.units import counted
 from firmware_sim.clock import clock
 from firmware_sim.faults import Fault, read_fault, read_generator, read_time
 from firmware_sim.profile import Profile
@@ -298,6 +299,11 @@ def _notices(scenario: Scenario) -> list[str]:
     for kind in ("load", "solar"):
         if columns and (kind, None) not in columns:
             notices.append(f"the profile has no column {kind}, so the synthetic day's fills in")
+    schedule = scenario.schedule
+    rows = {time for column in columns.values() for time in column.times}
+    if skipped := {t for t in rows if schedule.start <= t < schedule.end} - set(schedule.times):
+        between = counted(len(skipped), "row")
+        notices.append(f"no step begins at {between} of the profile: see step_minutes")
     outside = any(own.connection != SIMULATED for own in scenario.inverters.values())
     if (outside or scenario.meters) and not scenario.schedule.real:
         notices.append("outside devices keep their own clock: as a rule they need real time")

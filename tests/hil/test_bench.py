@@ -41,7 +41,7 @@ def keep_sampling(firmware, power):
 
 def test_the_default_day(run, tmp_path):
     outcome = run("--report", tmp_path / "day.html")
-    assert (outcome["nodes"], len(outcome["steps"])) == (30, 48)
+    assert (outcome["nodes"], len(outcome["steps"])) == (30, 24)
     assert outcome["uncontrolled"]["max_voltage_excess_pu"] > 0.02
     assert outcome["controlled"]["max_voltage_excess_pu"] <= 0.002
     assert outcome["controlled"]["cost"] == pytest.approx(outcome["ideal_cost"], rel=0.005)

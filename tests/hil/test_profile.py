@@ -119,6 +119,13 @@ def test_columns_of_one_element_and_in_kilowatts(tmp_path):
     assert any("no column solar" in notice for notice in scenario.notices)
 
 
+def test_rows_between_steps_get_a_notice(tmp_path):
+    read(tmp_path, PLAIN)
+    text = 'profile = "day.csv"\n[time]\nstep_minutes = '
+    assert not bench.scenario(tmp_path, text + "30").notices
+    assert "no step begins at 1 row" in bench.scenario(tmp_path, text + "60").notices[0]
+
+
 def test_a_profile_must_fit_the_case_and_the_run(tmp_path):
     read(tmp_path, PLAIN.replace("load", "load_9"))
     with pytest.raises(InputError, match="no bus 9") as caught:
