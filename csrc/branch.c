@@ -1,7 +1,5 @@
 #include "branch.h"
 
-#include <float.h>
-
 #define TURN 6.283185307179586
 
 /* Sums of a line's terms in (d, v0, v1). */
@@ -233,8 +231,7 @@ void eo_branch_assemble(eo_branch *branch, const eo_scales *scales, double dampi
     if (damping > 0) add_laplacian(branch, damping * branch->size, &terms);
     scatter(branch, &terms, gradients, size, part);
 
-    /* A voltage's last digit moves a flow by this much. */
-    const double rounding = 4 * DBL_EPSILON * branch->size;
+    const double rounding = EO_FLOW_ROUNDING * branch->size;
     for (int k = 0; k < 4; k++) {
         double *vectors = part + 4 * EO_VECTORS * branch->index[k / 2];
         vectors[4 * EO_AFFINE + EO_PRICE_P + k % 2] += branch->flow[k];

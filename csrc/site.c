@@ -12,6 +12,8 @@
 
 /* How far a voltage or angle could still move: it turns a derivative into a cost. */
 #define VOLTAGE_RANGE 0.1
+/* And how far a flow could, in typical loads. */
+#define FLOW_RANGE 30
 
 static bool is_fixed(const eo_point *point) { return point->v_max - point->v_min <= EO_NARROW; }
 
@@ -258,14 +260,17 @@ void eo_site_assemble(eo_site *site, double damping, double *part, eo_state *sta
         eo_branch_assemble(&site->branches[k], &site->scales, damping, site->size, part, state);
 }
 
-void eo_add_residuals(const eo_front *front, eo_state *state) {
+void eo_add_residuals(const eo_front *front, const eo_scales *scales, eo_state *state) {
     for (int e = 0; e < front->pivot_count; e++) {
         const double *vectors = front->vectors + 4 * EO_VECTORS * e;
         double excess[4];
         for (int k = 0; k < 4; k++) /* in this order, a NaN gets through */
             excess[k] =
                 eo_max(0, fabs(vectors[4 * EO_RESIDUAL + k]) - vectors[4 * EO_ROUNDING + k]);
-        state->dual += VOLTAGE_RANGE * (excess[EO_ANGLE] + excess[EO_MAGNITUDE]);
+        const double pull = excess[EO_ANGLE] + excess[EO_MAGNITUDE];
+        const double admittance = vectors[4 * EO_ROUNDING + EO_PRICE_P] / EO_FLOW_ROUNDING;
+        state->dual += pull * VOLTAGE_RANGE;
+        state->drift += pull * eo_min(VOLTAGE_RANGE, FLOW_RANGE * scales->power / admittance);
         state->mismatch += excess[EO_PRICE_P] + excess[EO_PRICE_Q];
         state->worst_mismatch =
             eo_max(state->worst_mismatch, eo_max(excess[EO_PRICE_P], excess[EO_PRICE_Q]));

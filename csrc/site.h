@@ -37,7 +37,7 @@ void eo_site_restart(eo_site *site, const eo_order *order);
 /* Evaluate the present point, and write the site's part of the Newton system. */
 void eo_site_assemble(eo_site *site, double damping, double *part, eo_state *state);
 /* Add the residuals of the buses that a front has just completed. */
-void eo_add_residuals(const eo_front *front, eo_state *state);
+void eo_add_residuals(const eo_front *front, const eo_scales *scales, eo_state *state);
 /* Complete the direction from the points' dx; write second-order terms if `correction` is given. */
 void eo_site_direct(eo_site *site, double mu, double omega, double *correction, eo_reach *reach);
 void eo_site_step(eo_site *site, const eo_step *step);

@@ -143,7 +143,7 @@ static void damp(eo_steering *s) {
 /* An early attempt is given up soon, as the next may well be quicker than its recovery. */
 static bool gets_nowhere(eo_steering *s) {
     const eo_state *t = &s->state;
-    const double error = t->gap + t->dual + t->mismatch;
+    const double error = t->gap + t->drift + t->mismatch;
     if (s->steps++ == 0) s->first_error = error + t->turnover + island_load(s);
     s->idle_steps = error < 0.9 * s->best_error ? 0 : s->idle_steps + 1;
     if (s->idle_steps == 0) s->best_error = error;
@@ -210,7 +210,7 @@ static void correct(eo_steering *s, const eo_reach *predicted) {
     const double least_sigma = (damped ? &CAUTIOUS : pace_of(s))->least_sigma;
     const double sigma = eo_min(eo_max(left * left * left, least_sigma), 1);
     s->predicted_length = eo_min(primal, dual);
-    const double dual_left = (damped ? 1 : 1 - s->predicted_length) * t->dual;
+    const double dual_left = (damped ? 1 : 1 - s->predicted_length) * t->drift;
     const double guard = eo_min(pace_of(s)->dual_guard * dual_left, 3 * t->gap);
     const double mu = eo_max(eo_max(sigma * t->gap, guard) / pairs(s), least_mu(s));
     give(s, EO_DIRECT, (eo_order){.direction = {mu, eo_min(2 * s->predicted_length, 1)}});
@@ -219,7 +219,7 @@ static void correct(eo_steering *s, const eo_reach *predicted) {
 static void step(eo_steering *s, const eo_reach *reach) {
     const eo_state *t = &s->state;
     const double mu = s->order.direction.mu;
-    const double error = (t->gap + t->dual + t->mismatch) / island_load(s);
+    const double error = (t->gap + t->drift + t->mismatch) / island_load(s);
     const double fraction = eo_max(pace_of(s)->fraction, 1 - eo_max(error, 1e-4));
     const double primal = primal_length(reach, fraction);
     const double dual = eo_min(length(reach->dual, fraction), pace_of(s)->dual_lead * primal);

@@ -56,6 +56,7 @@ typedef struct {
     double pairs;     /* the number of its terms */
     double mismatch;  /* the sum of the constraints' residuals, as powers */
     double dual;      /* the sum of the Lagrangian's derivatives, as costs */
+    double drift;     /* the same, less the large but harmless pull across stiff lines */
     double inertia;   /* negative eigenvalues beyond the two that each bus must have */
     double broken;    /* buses that met a singular pivot or a number that is not finite */
     double rotation;
@@ -83,6 +84,7 @@ static inline void eo_add_state(eo_state *total, const eo_state *part) {
     total->pairs += part->pairs;
     total->mismatch += part->mismatch;
     total->dual += part->dual;
+    total->drift += part->drift;
     total->inertia += part->inertia;
     total->broken += part->broken;
     total->rotation += part->rotation;

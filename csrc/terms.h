@@ -2,6 +2,8 @@
 #ifndef EDGEOPF_TERMS_H
 #define EDGEOPF_TERMS_H
 
+#include <float.h>
+
 #include "front.h"
 #include "limit.h"
 #include "model.h"
@@ -35,6 +37,9 @@ typedef struct {
  * a voltage band, and a number of typical loads. */
 #define EO_USUAL_BAND 0.2
 #define EO_USUAL_RANGE 10
+
+/* What the last digits of the voltages do to a flow, for each unit of its line's admittance. */
+#define EO_FLOW_ROUNDING (4 * DBL_EPSILON)
 
 /* Bounds this close, relative to their scale, fix their variable. */
 #define EO_NARROW 1e-9

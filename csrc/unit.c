@@ -139,7 +139,9 @@ void eo_unit_assemble(eo_unit *unit, const eo_scales *scales, const double price
         unit->centring += edge->sign * eo_limit_centring(limit);
     }
     unit->compliance = is_fixed(unit) ? 0 : 1 / second;
-    if (!is_fixed(unit)) state->dual += fabs(gradient) * scales->power;
+    const double residual = is_fixed(unit) ? 0 : fabs(gradient) * scales->power;
+    state->dual += residual;
+    state->drift += residual;
 
     for (int k = 0; k < 2; k++) {
         const int row = EO_PRICE_P + k;

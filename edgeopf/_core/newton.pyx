@@ -19,7 +19,7 @@ from edgeopf._core.model cimport eo_bus, eo_generator, eo_line
 from edgeopf._core.newton_kernels cimport (
     EO_ACTIONS, EO_ANGLE, EO_COLD, EO_DIRECT, EO_FINISH, EO_FLAT, EO_INFEASIBLE, EO_LAST_STEP,
     EO_MAGNITUDE, EO_MULTIPLIERS, EO_POINT, EO_PREDICT, EO_PRICE_P, EO_PRICE_Q, EO_RESTART,
-    EO_SMOOTH, EO_SOLVED, EO_STEP, EO_VECTORS, EO_WARM, eo_add_reach, eo_add_residuals,
+    EO_SMOOTH, EO_SOLVED, EO_VECTORS, EO_WARM, eo_add_reach, eo_add_residuals,
     eo_add_state, eo_blocks, eo_eliminated, eo_front, eo_front_correct, eo_front_factor,
     eo_front_solve, eo_front_sum, eo_line_flows, eo_order, eo_part, eo_point, eo_reach, eo_site,
     eo_site_assemble, eo_site_bytes, eo_site_direct, eo_site_init, eo_site_multipliers,
@@ -43,7 +43,7 @@ cdef enum:
 cdef enum:
     HELLO_NUMBERS = 7
     ORDER_NUMBERS = 6
-    STATE_NUMBERS = 12
+    STATE_NUMBERS = 13
     REACH_NUMBERS = 8
     MAX_ITERATIONS = 500
 
@@ -433,7 +433,7 @@ cdef int report_state(NewtonAgent self) except -1 nogil:
         negative = eo_front_factor(front, out)
         state.broken = negative < 0
         state.inertia = negative - 2 * front.pivot_count
-    eo_add_residuals(front, &state)
+    eo_add_residuals(front, &self.site.scales, &state)
     for k in range(self.child_count):
         eo_add_state(&state, <const eo_state*>totals_of(self, k))
     if not keep_finite(<double*>&state, STATE_NUMBERS, 0):

@@ -91,7 +91,7 @@ cdef extern from "site.h" nogil:
     void eo_site_start_warm(eo_site* site, const eo_order* order, const double* multipliers)
     void eo_site_restart(eo_site* site, const eo_order* order)
     void eo_site_assemble(eo_site* site, double damping, double* part, eo_state* state)
-    void eo_add_residuals(const eo_front* front, eo_state* state)
+    void eo_add_residuals(const eo_front* front, const eo_scales* scales, eo_state* state)
     void eo_site_direct(
         eo_site* site, double mu, double omega, double* correction, eo_reach* reach
     )

@@ -194,3 +194,16 @@ def test_the_iteration_limit_holds():
     result, _ = solve_views(feeder(30), max_iterations=3)
     assert (result.status, result.iterations) == ("not_converged", 3)
     assert [step.iteration for step in result.islands[0].history] == [1, 2, 3]
+
+
+@pytest.mark.parametrize("reactance", [1e-6, 1e-8])
+@pytest.mark.parametrize("row", [1, 4, 7])
+def test_a_rated_bus_coupler(row, reactance):
+    def solve(x):
+        case = edgeopf.load(cases.matpower("case9"))
+        case.branch[row, 2:4] = 0, x
+        return edgeopf.solve(case)
+
+    result = solve(reactance)
+    assert result.status == "optimal"
+    assert result.objective == pytest.approx(solve(1e-5).objective, rel=1e-5)
