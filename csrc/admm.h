@@ -14,6 +14,7 @@
 typedef struct {
     double power_scale, cost_scale; /* a typical bus's load, and a typical marginal cost */
     int height;                     /* of the tree */
+    bool meshed;
 } eo_admm_island;
 
 /* One line end, as it is sent. */

@@ -5,14 +5,15 @@
 #include "arithmetic.h"
 
 /* An answer must be right within 1e-3, in its cost and in what its set-points cause. */
-static const double POWER_TOLERANCE = 5e-4;   /* of all residual currents, as a share of the load */
+static const double POWER_TOLERANCE = 5e-4;   /* as a share of the load */
 static const double VOLTAGE_TOLERANCE = 3e-4; /* of a bound on the residuals along any path */
-static const double RATING_TOLERANCE = 3e-4;  /* of the currents' norm, by a rating that binds */
+static const double RATING_TOLERANCE = 3e-4;  /* as a share of a rating that binds */
 static const double COST_TOLERANCE = 2e-4;
 static const double REGRET_TOLERANCE = 3e-4;
 
 static const double VOLTAGE_FREEDOM = 0.05; /* how far a voltage might lie from its optimum */
 static const double NEARLY_FULL = 0.99;
+static const double LEAST_LOOP_DROP = 0.01; /* a stiffer line's loop is limited by its others */
 
 /* The error must halve within so many iterations. Limits that cannot be met drive prices up, so
  * patience shrinks as they pass what congestion explains, in multiples of the dearest generator's. */
@@ -50,14 +51,19 @@ static void measure_end(const eo_admm *a, int end, eo_admm_tally *t) {
         t->cost_error += cx_dot(residual, cx_sub(multiplier, paid[k]));
         t->regret += weight * size[k] * freedom[k];
     }
-    t->current += size[1];
+    t->bus_residual += size[1];
+    t->line_residual = eo_max(t->line_residual, size[0]);
     t->current_square += size[1] * size[1];
     t->voltage_square += size[0] * size[0];
-    t->line_residual = eo_max(t->line_residual, size[0]);
-    if (a->bus->line_count > 0) {
-        const eo_line *line = &a->bus->lines[end];
-        if (flow * (line->rates_current ? 1 : size_of(y[0])) > NEARLY_FULL * line->rating)
-            t->tightness = eo_max(t->tightness, 1 / eo_max(line->rating, 1e-12));
+    t->power += size[1] + size[0] * flow;
+    if (a->bus->line_count == 0) return;
+
+    const eo_line *line = &a->bus->lines[end];
+    const double admittance = size_of(line->series), rating = eo_max(line->rating, 1e-12);
+    if (flow * (line->rates_current ? 1 : size_of(y[0])) > NEARLY_FULL * rating) {
+        t->by_current = eo_max(t->by_current, 1 / rating);
+        if (a->island.meshed) /* voltage residuals drive a current around each loop */
+            t->by_voltage = eo_max(t->by_voltage, eo_min(admittance / rating, 1 / LEAST_LOOP_DROP));
     }
 }
 
@@ -74,7 +80,6 @@ eo_admm_tally eo_admm_measure(const eo_admm *a, bool is_reference) {
     for (int k = 0; k < dispatch->unit_count; k++)
         t.marginal_cost = eo_max(t.marginal_cost, fabs(dispatch->units[k].slope));
     for (int end = 0; end < a->ends; end++) measure_end(a, end, &t);
-    t.bus_residual = t.current;
     if (is_reference) {
         t.turn = (a->bus->is_reference ? a->bus->reference_angle : 0) - a->home;
         t.drift = eo_admm_angle(a->now.voltage, a->home) - a->home;
@@ -83,7 +88,7 @@ eo_admm_tally eo_admm_measure(const eo_admm *a, bool is_reference) {
 }
 
 void eo_admm_add_tally(eo_admm_tally *sum, const eo_admm_tally *part) {
-    sum->current += part->current;
+    sum->power += part->power;
     sum->current_square += part->current_square;
     sum->voltage_square += part->voltage_square;
     sum->cost_error += part->cost_error;
@@ -97,7 +102,8 @@ void eo_admm_add_tally(eo_admm_tally *sum, const eo_admm_tally *part) {
     sum->drift += part->drift;
     sum->bus_residual = eo_max(sum->bus_residual, part->bus_residual);
     sum->line_residual = eo_max(sum->line_residual, part->line_residual);
-    sum->tightness = eo_max(sum->tightness, part->tightness);
+    sum->by_current = eo_max(sum->by_current, part->by_current);
+    sum->by_voltage = eo_max(sum->by_voltage, part->by_voltage);
     sum->price = eo_max(sum->price, part->price);
     sum->marginal_cost = eo_max(sum->marginal_cost, part->marginal_cost);
 }
@@ -111,10 +117,10 @@ static void weigh_errors(eo_admm_judge *judge, const eo_admm_island *island,
                                 (t->load > 0 ? 1e-6 : 1e-3) * power * price);
     const double path_ends = 4 * eo_max(island->height, 1);
     const double errors[] = {
-        t->current / power / POWER_TOLERANCE,
-        /* Around a loop, voltage residuals drive a current that a full line cannot take. */
-        sqrt(path_ends * t->voltage_square) / VOLTAGE_TOLERANCE * (t->tightness > 0 ? 2 : 1),
-        sqrt(t->current_square) * t->tightness / RATING_TOLERANCE,
+        t->power / power / POWER_TOLERANCE,
+        sqrt(path_ends * t->voltage_square) / VOLTAGE_TOLERANCE,
+        sqrt(t->current_square) * t->by_current / RATING_TOLERANCE,
+        t->line_residual * t->by_voltage / RATING_TOLERANCE,
         fabs(t->cost_error) / money / COST_TOLERANCE,
     };
     judge->primal = 0;

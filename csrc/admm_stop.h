@@ -7,7 +7,8 @@
 /* All are doubles, as on the wire. A residual is x - y. */
 typedef struct {
     /* Sums */
-    double current, current_square, voltage_square; /* of the residuals' sizes */
+    double power;       /* that the residuals might leave unbalanced */
+    double current_square, voltage_square; /* of the residuals */
     double cost_error;  /* the residuals at their multipliers: what they save or waste */
     double regret;      /* the multipliers' residuals, times how far each quantity might move */
     double cost, turnover, load, generation;
@@ -15,9 +16,12 @@ typedef struct {
     double turn, drift; /* the reference bus's set angle and true angle, less its `home` */
     /* Maxima */
     double bus_residual, line_residual; /* of a bus's currents together; of one end's voltage */
-    double tightness;                   /* one over the rating, among lines that are nearly full */
+    /* Among lines that are nearly full, the share of the rating that a unit residual takes: */
+    double by_current, by_voltage;
     double price, marginal_cost;
 } eo_admm_tally;
+
+enum { EO_ADMM_TALLY_NUMBERS = sizeof(eo_admm_tally) / sizeof(double) };
 
 typedef enum {
     EO_ADMM_GO_ON,

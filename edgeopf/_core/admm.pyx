@@ -35,7 +35,6 @@ cdef enum:
     MAX_HEIGHT = 1000000
     OFFER_NUMBERS = 2
     END_NUMBERS = 6
-    TALLY_NUMBERS = 17
     OUTCOME_NUMBERS = 6
 
 # A tested iteration, kept until its verdict can no longer come.
@@ -122,7 +121,7 @@ cdef class AdmmAgent(TreeAgent):
 cdef eo_admm_island island_of(const Facts* facts) noexcept nogil:
     cdef double buses = fmax(facts.buses, 1)
     cdef double load = sqrt(facts.load_square / buses)
-    cdef eo_admm_island island = eo_admm_island(load, 1, <int>facts.height)
+    cdef eo_admm_island island = eo_admm_island(load, 1, <int>facts.height, facts.lines >= buses)
     if not island.power_scale > 0:
         island.power_scale = 0.01 * (fmin(facts.cost_weight, 1) if facts.cost_weight > 0 else 1)
     if facts.cost_sum > 0 and facts.cost_weight > 0:

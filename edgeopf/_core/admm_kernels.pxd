@@ -52,6 +52,7 @@ cdef extern from "admm.h" nogil:
     ctypedef struct eo_admm_island:
         double power_scale, cost_scale
         int height
+        bint meshed
 
     ctypedef struct eo_admm_end:
         eo_complex state[2]
@@ -88,6 +89,9 @@ cdef extern from "admm.h" nogil:
 
 
 cdef extern from "admm_stop.h" nogil:
+    enum:
+        TALLY_NUMBERS "EO_ADMM_TALLY_NUMBERS"
+
     ctypedef struct eo_admm_tally:
         double cost, turn, drift, bus_residual, line_residual
 

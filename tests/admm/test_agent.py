@@ -163,7 +163,7 @@ def test_an_iteration_is_one_small_message_to_each_neighbour():
     lines = {(line.from_bus, line.to_bus) for view in views for line in view.lines}
     assert set(counts) == lines | {ends[::-1] for ends in lines}
     assert all(abs(count - answers[0].iterations) < 15 for count in counts.values())
-    assert max(len(message) for _, _, message in traffic) <= 464
+    assert max(len(message) for _, _, message in traffic) <= 472
 
 
 @pytest.mark.parametrize("damage", [lambda m: m[:-8], lambda m: m[:8] + bytes(len(m) - 8)])

@@ -78,7 +78,7 @@ static eo_admm_verdict solve_pair(double reserve, double *cost, bool hostile) {
         {.p_max = 2, .q_min = -1, .q_max = 1, .cost_p = {TEN, 2, false}},
         {.p_max = reserve, .q_min = -1, .q_max = 1, .cost_p = {THIRTY, 2, false}},
     };
-    const eo_admm_island island = {0.7, 20, 1};
+    const eo_admm_island island = {0.7, 20, 1, false};
     eo_line lines[2];
     eo_bus buses[2];
     eo_admm a[2];
