@@ -3,14 +3,14 @@
 import math
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator
 from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any, Literal, get_args
 
 from edgeopf._core import paper_scope
 from edgeopf.errors import InputError
-from edgeopf.formats import load
+from edgeopf.formats import Source, load
 from edgeopf.grid import Case, Grid, build
 from edgeopf.grid.columns import Bus
 from edgeopf.in_process import Listener, solve_in_process
@@ -26,7 +26,7 @@ MAX_ITERATIONS = 10**9
 
 
 def solve(
-    case: Case | str | os.PathLike[str] | Mapping[str, Any],
+    case: Source,
     method: Method = "newton",
     *,
     transport: Transport | None = None,
@@ -59,7 +59,7 @@ def solve(
     """
     settings = choose_settings(method, form, penalty, max_iterations)
     transport = choose_transport(transport, broker)
-    case = case if isinstance(case, Case) else load(case)
+    case = load(case)
     grid = prepare(case, settings)
     for notice in grid.notices:
         warnings.warn(notice, stacklevel=2)
@@ -136,9 +136,6 @@ def solve_grid(
         answers, seconds = solve_over_mqtt(grid, settings, starts, broker, progress)
     else:
         answers, seconds = solve_in_process(grid.views, settings, starts, progress)
-    notes = []
-    if starts and (lacking := len(grid.views) - len(starts)):
-        notes.append(f"The start lacks {lacking:,} of the case's buses; they started flat.")
     return assemble(
         grid,
         answers,
@@ -146,8 +143,15 @@ def solve_grid(
         form=settings.form,
         transport=transport,
         solve_seconds=seconds,
-        notes=notes,
+        notes=_remarks_on(starts, grid),
     )
+
+
+def _remarks_on(starts: dict[int, Answer], grid: Grid) -> Iterator[str]:
+    if starts and (lacking := len(grid.views) - len(starts)):
+        yield f"the start lacks {lacking:,} of the case's buses, and they started flat"
+    if any(start.status != "optimal" for start in starts.values()):
+        yield "the start is not an optimal result, so the agents may have ignored it"
 
 
 def _read_start(start: Start | None, grid: Grid) -> dict[int, Answer]:

@@ -45,7 +45,7 @@ def assemble(
     violations = [violation for answer in ordered for violation in answer.violations]
     if status == "optimal" and (verdict.faults or violations):
         status = "not_converged"
-        remarks.append("The agents agreed on a point, but it failed the AC check.")
+        remarks.append("the agents agreed on a point, but it failed the AC check")
     return Result(
         name=grid.name,
         method=method,

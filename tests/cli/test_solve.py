@@ -178,6 +178,18 @@ def test_a_file_starts_a_solve_as_well_as_the_answers_do(tmp_path, method):
 
 
 @METHODS
+def test_a_partial_or_unfinished_start_is_remarked_on(method):
+    smaller = edgeopf.load(FEEDER)
+    smaller.bus[29, Bus.BUS_TYPE] = 4
+    partial = edgeopf.solve(FEEDER, method, start=edgeopf.solve(smaller))
+    unfinished = edgeopf.solve(FEEDER, method, start=edgeopf.solve(FEEDER, max_iterations=2))
+    assert [partial.objective, unfinished.objective] == pytest.approx([FEEDER_COST] * 2, rel=1e-3)
+    assert partial.status == unfinished.status == "optimal"
+    assert "lacks 1 of the case's buses" in partial.notes[0]
+    assert "not an optimal result" in unfinished.notes[0]
+
+
+@METHODS
 def test_a_version_1_result_opens_and_starts_a_solve(solve, method):
     stored = edgeopf.Result.read(VERSION_1)
     assert (stored.status, stored.generators[5].bus) == ("optimal", 22)
