@@ -54,8 +54,8 @@ def solve_over_mqtt(
         broker = _settings_of_run(broker_url)
         start_of = (starts or {}).get
         jobs = {view.id: job_line(broker, view, settings, start_of(view.id)) for view in grid.views}
-        crew = _Crew(stack.enter_context(Launcher()), jobs, own_broker)
-        crew.await_links()
+        crew = _Crew(stack.enter_context(Launcher()), list(jobs), settings.method, own_broker)
+        crew.link_up(jobs)
         began = time.perf_counter()
         answers = crew.solve(progress)
         return [answers[view.id] for view in grid.views], time.perf_counter() - began
@@ -73,22 +73,29 @@ def _settings_of_run(url: str) -> Broker:
 class _Crew:
     """The buses' processes. Any failure among them, or of our own broker, ends the solve."""
 
-    def __init__(self, launcher: Launcher, jobs: Mapping[int, bytes], broker: Child | None) -> None:
-        command = python_command("edgeopf.node.once")
+    def __init__(
+        self, launcher: Launcher, buses: list[int], method: str, broker: Child | None
+    ) -> None:
+        command = python_command("edgeopf.fleet.worker", method)
         self._broker = broker
         self._children = {
-            bus: launcher.start(f"the process of bus {bus}", command, pipes=True) for bus in jobs
+            bus: launcher.start(f"the process of bus {bus}", command, pipes=True) for bus in buses
         }
-        self._unread = dict.fromkeys(jobs, b"")
+        self._unread = dict.fromkeys(buses, b"")
         self._selector = selectors.PollSelector()
         for bus, child in self._children.items():
             assert child.process.stdout
             self._selector.register(child.process.stdout, selectors.EVENT_READ, bus)
-            _tell(child, jobs[bus])
 
-    def await_links(self) -> None:
+    def link_up(self, jobs: Mapping[int, bytes]) -> None:
+        self._hear_from_all("start")
+        for bus, child in self._children.items():
+            _tell(child, jobs[bus])
+        self._hear_from_all("link up")
+
+    def _hear_from_all(self, task: str) -> None:
         waiting = set(self._children)
-        for bus, _ in self._events(waiting, _READY_SECONDS + len(waiting), "link up"):
+        for bus, _ in self._events(waiting, _READY_SECONDS + len(waiting), task):
             waiting.discard(bus)
 
     def solve(self, progress: Callable[[Progress], None] | None) -> dict[int, Answer]:

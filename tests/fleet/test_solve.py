@@ -157,7 +157,7 @@ def command(case, *options):
 def workers(parent):
     def is_worker(process):
         try:
-            return "edgeopf.node.once" in process.cmdline()
+            return "edgeopf.fleet.worker" in process.cmdline()
         except psutil.Error:
             return False
 
@@ -173,6 +173,7 @@ def endless_solve(tmp_path, *options):
         try:
             wait_until(lambda: len(workers(parent)) == 3, "the workers")
             for worker in workers(parent):
+                wait_until(worker.net_connections, "a connection")
                 wait_until(lambda w=worker: w.num_ctx_switches().voluntary > 100, "iterations")
             family = parent.children(recursive=True)
             yield parent
