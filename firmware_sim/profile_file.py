@@ -215,6 +215,7 @@ def _times(reader: _Reader, header: _Row, rows: list[_Row]) -> list[float]:
 
 def _clock_times(reader: _Reader, header: _Row, rows: list[_Row], index: int) -> list[float]:
     dates, seconds = [], []
+    date_index = header.cells.index("date") if "date" in header.cells else None
     for row in rows:
         cell = row.cell(index)
         # Spreadsheets leave the time off a midnight.
@@ -222,8 +223,7 @@ def _clock_times(reader: _Reader, header: _Row, rows: list[_Row], index: int) ->
         if not match or (time := parse_clock(match[2])) is None:
             reader.fault(row, f"time must be like 13:30 or 2030-06-21 13:30, not {shown(cell)}")
             continue
-        own = row.cell(header.cells.index("date")) if "date" in header.cells else ""
-        dates.append(match[1] or own)
+        dates.append(match[1] or ("" if date_index is None else row.cell(date_index)))
         seconds.append(time)
     reader.stop_at_faults()
     if len(set(dates)) > 1:

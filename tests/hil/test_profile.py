@@ -41,6 +41,7 @@ SPELLINGS = {
     "percent": "Time,Load (%),PV\n6:00,50,0%\n12:30,25,100 %\n18:00,112.5,10%",
     "irradiance": "time,load,solar [W/m²]\n6:00,.5,-2\n12:30,2.5E-01,1000\n18:00,1.125,100",
     "row of units": "time;load;solar\nhh:mm;%;W/m²\n6:00;50;0\n12:30;25;1.000\n18:00;112,5;100",
+    "date column": "date," + PLAIN.strip().replace("\n", "\n21 June 2030,"),
     "hours": with_times("6", "12.5", "18"),
     "am and pm": with_times("6:00:00 AM", "12:30:00 PM", "6:00:00 PM"),
     "iso stamps": with_times(*(f"2030-06-21T{t}:00+02:00" for t in ("06:00", "12:30", "18:00"))),
