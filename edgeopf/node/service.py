@@ -1,5 +1,6 @@
 """The loop that joins the engine to the broker, the devices, the clock and the config file."""
 
+import gc
 import logging
 import os
 import time
@@ -88,6 +89,7 @@ class Service:
     def run(self) -> None:
         config = self._engine.config
         log.info("node %s starts with %d bus(es)", config.name, len(config.views))
+        gc.freeze()  # the modules stay for good, so collections need not visit them
         try:
             while self._running:
                 self._turn()
@@ -187,6 +189,7 @@ class Service:
             self._published = outcome.step, parts
             self._publish_result()
             self._journal.outcome(outcome)
+            gc.collect()  # Python's lists of spare tuples would grow for thousands of periods
         elif engine.outcomes:
             self._writing = engine.outcomes.pop(0)
             devices.write(verdict.answer for verdict in self._writing.verdicts if verdict.usable)
