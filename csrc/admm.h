@@ -1,7 +1,8 @@
 /* One bus's numerical part in `admm`; docs/admm.md has the equations.
  *
  * Arrays over line ends hold two entries for each: its voltage, then the current into the line.
- * Prices and weights are in units of `cost_scale`. */
+ * A weight is a penalty parameter. The offer is the bus's estimate of its price, at which its lines
+ * pay for what they draw. Prices and weights are in units of `cost_scale`. */
 #ifndef EDGEOPF_ADMM_H
 #define EDGEOPF_ADMM_H
 

@@ -16,7 +16,7 @@ static const double NEARLY_FULL = 0.99;
 static const double LEAST_LOOP_DROP = 0.01; /* a stiffer line's loop is limited by its others */
 
 /* The error must halve within so many iterations. Limits that cannot be met drive prices up, so
- * patience shrinks as they pass what congestion explains, in multiples of the dearest generator's. */
+ * patience shrinks once they pass what congestion explains, in units of the dearest generator's. */
 static const double PATIENCE = 3000, PATIENCE_PER_LEVEL = 100;
 static const double CONGESTED_PRICE = 20, RUNAWAY_PRICE = 1e6;
 
@@ -111,7 +111,7 @@ void eo_admm_add_tally(eo_admm_tally *sum, const eo_admm_tally *part) {
 static void weigh_errors(eo_admm_judge *judge, const eo_admm_island *island,
                          const eo_admm_tally *t) {
     const double power = eo_max(eo_max(t->load, 0.05 * t->generation), island->power_scale);
-    /* Fixed charges must not loosen the test, nor costs that cancel or vanish make it impossible. */
+    /* Fixed charges must not loosen the test, nor costs that cancel make it impossible. */
     const double price = t->marginal_cost > 0 ? eo_clamp(t->marginal_cost, 1e-6, 1) : 1;
     const double money = eo_max(eo_clamp(fabs(t->cost), 1e-3 * t->turnover, t->turnover),
                                 (t->load > 0 ? 1e-6 : 1e-3) * power * price);

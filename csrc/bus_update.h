@@ -2,7 +2,9 @@
  *
  *     minimise    cost - offer . S + voltage_weight / 2 |V - voltage|^2 + current_weight / 2 |r|^2
  *     where       r = conj((S - load) / V) - shunt V - current
- *     subject to  the generators' limits and v_min <= |V| <= v_max.
+ *     subject to  the generators' limits and v_min <= |V| <= v_max,
+ *
+ * with offer . S the real part of conj(offer) S.
  */
 #ifndef EDGEOPF_BUS_UPDATE_H
 #define EDGEOPF_BUS_UPDATE_H

@@ -72,7 +72,7 @@ static eo_admm_tally iterate(eo_admm a[2], int iteration) {
     return sum;
 }
 
-/* A cheap source behind a line that carries 0.5, and a dear one with `reserve` beside a load of 1. */
+/* A cheap source behind a line rated 0.5, and a dear one of size `reserve` at a load of 1. */
 static eo_admm_verdict solve_pair(double reserve, double *cost, bool hostile) {
     eo_generator generators[2] = {
         {.p_max = 2, .q_min = -1, .q_max = 1, .cost_p = {TEN, 2, false}},
