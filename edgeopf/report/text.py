@@ -54,9 +54,10 @@ def facts(result: Result) -> Iterator[tuple[str, str]]:
     if has_prices(result):
         dearest = max(abs(bus.price_p) for bus in result.buses)
         yield "Price", _span(result, "price_p", decimals_for(max(dearest, 0.01)), "per MWh")
-    if rated := [(line.loading, line.row) for line in result.branches if line.loading is not None]:
-        loading, row = max(rated)
-        yield "Loading", f"up to {fixed(100 * loading, 1)}% of a rating (branch {row})"
+    if rated := [line for line in result.branches if line.loading is not None]:
+        fullest = max(rated, key=attrgetter("loading"))
+        share, name = 100 * (fullest.loading or 0), fullest.name or f"branch {fullest.row}"
+        yield "Loading", f"up to {fixed(share, 1)}% of a rating ({name})"
     yield "AC check", _check_outcome(result)
     yield "Work", _work(result)
     if absent := _out_of_service(result):
@@ -125,7 +126,12 @@ def _dispatch(result: Result) -> list[str]:
         units = tuple(sorted(units, key=lambda unit: -abs(unit.pg_mw)))
     decimals = decimals_for(max(max(abs(unit.pg_mw), abs(unit.qg_mvar)) for unit in units), 5)
     rows = [
-        (str(unit.row), str(unit.bus), fixed(unit.pg_mw, decimals), fixed(unit.qg_mvar, decimals))
+        (
+            unit.name or str(unit.row),
+            str(unit.bus),
+            fixed(unit.pg_mw, decimals),
+            fixed(unit.qg_mvar, decimals),
+        )
         for unit in units[:MAX_ROWS]
     ]
     return columns([("Generator", "Bus", "MW", "MVAr"), *rows]) + _rest(len(units))

@@ -135,7 +135,13 @@ def _buses(grid: Grid, answers: Sequence[Answer]) -> tuple[BusResult, ...]:
 def _generators(grid: Grid, answers: Sequence[Answer]) -> tuple[GeneratorResult, ...]:
     base = grid.base_mva
     generators = (
-        GeneratorResult(row=row, bus=answer.id, pg_mw=finite(p * base), qg_mvar=finite(q * base))
+        GeneratorResult(
+            row=row,
+            name=grid.generator_names.get(row),
+            bus=answer.id,
+            pg_mw=finite(p * base),
+            qg_mvar=finite(q * base),
+        )
         for answer in answers
         for row, p, q in answer.outputs
     )
@@ -149,6 +155,7 @@ def _branches(grid: Grid, network: Network, verdict: Verdict) -> tuple[BranchRes
     branches = (
         BranchResult(
             row=line.row,
+            name=grid.branch_names.get(line.row),
             from_bus=line.from_bus,
             to_bus=line.to_bus,
             p_from_mw=into_start.real,

@@ -33,6 +33,7 @@ class GeneratorResult:
     """A generator's set-point. `row` is the case's, from 1."""
 
     row: int
+    name: str | None = None  # such as pandapower's "sgen 3"
     bus: int
     pg_mw: float
     qg_mvar: float
@@ -43,6 +44,7 @@ class BranchResult:
     """The power into a branch at each end. `loading` is a share of its rating, if it has one."""
 
     row: int
+    name: str | None = None
     from_bus: int
     to_bus: int
     p_from_mw: float

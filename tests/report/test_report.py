@@ -74,6 +74,15 @@ def test_users_text_stays_text():
     assert "<b>x</b>" in summary(result)
 
 
+def test_the_summary_uses_the_names_that_the_user_knows():
+    grid, answers = ring()
+    grid = with_part(grid, "lines", 3, rating=5.0)
+    grid = replace(grid, generator_names={2: "sgen 0"}, branch_names={3: "trafo 1"})
+    text = summary(result_of(grid, answers))
+    assert "of a rating (trafo 1)" in text
+    assert re.search(r"sgen 0 +4 +20.00 +10.00", text)
+
+
 def test_binding_limits():
     grid, answers = ring()
     grid = with_bus(with_bus(grid, 3, v_min=0.98), 1, v_min=1.04, v_max=1.04)
