@@ -11,7 +11,7 @@ static const double RIDGE = 2e-8;
 /* A long leap can cross a limit that the steps have not felt. If steps grow by this much in square
  * from one mix to the next, leaps are kept short for a while. */
 static const double HARM = 4;
-static const double LEAST_CAUTION = 3e-4, MOST_CAUTION = 1e-2, FORGETTING = 0.7;
+static const double LEAST_CAUTION = 3e-3, MOST_CAUTION = 3e-2, FORGETTING = 0.9;
 
 void eo_anderson_add_step(eo_anderson *a, int sample, const double *x, const double *y,
                           const double *weight, double share, bool afresh) {

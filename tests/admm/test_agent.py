@@ -51,7 +51,7 @@ def feeder():
         (cases.matpower("case30pwl"), 5835.067, 2500),
         (cases.matpower("case69"), 80.54183, 600),
         (cases.matpower("case118"), 129660.7, 400),
-        (cases.pglib("case5_pjm"), 17552, 1500),
+        (cases.matpower("case5"), 17551.89, 700),
         (cases.pglib("case24_ieee_rts"), 63352, 600),
         (cases.pglib("case3_lmbd__sad"), 5959.3, 300),
         (cases.pglib("case14_ieee__api"), 5999.4, 5000),
