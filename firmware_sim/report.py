@@ -173,7 +173,8 @@ def _charts(outcome: Outcome) -> Iterator[page.Html]:
 def _staircases(outcome: Outcome) -> list[Series]:
     edges = [step.time / HOUR + part * step.hours for step in outcome.steps for part in (0, 1)]
     counts = [Counter(step.statuses.values()) for step in outcome.steps for _ in (0, 1)]
-    return [
+    origin = Series("", edges[:1], [0], _GREY, width=0)  # unseen; it starts the axis at zero
+    return [origin] + [
         Series(status.replace("_", " "), edges, [count[status] for count in counts], colour)
         for status, colour in _STATUSES.items()
         if any(count[status] for count in counts)
