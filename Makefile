@@ -84,7 +84,7 @@ $(VENV)/.solve: $(CORE) | $(BIN)/pip
 	@touch $@
 
 $(VENV)/.dev: $(CORE) | $(BIN)/pip
-	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	$(BIN)/pip install --quiet --disable-pip-version-check --no-compile --editable '.[dev]'
 	@touch $@ $(VENV)/.solve
 
 build/checked/%.o: %.c $(C_HEADERS)
