@@ -58,7 +58,8 @@ class Nodes:
         self._relay_port = 0
         self._statuses: dict[int, dict[str, Any]] = {}
         self._link_faults: list[Fault] = []
-        self._step = int(time.time())  # an external node may remember an earlier run's steps
+        # Steps must rise, and an external node may remember those of an earlier run.
+        self._step = time.time_ns() // 10**6
         self.reports: dict[int, Report] = {}
         self.relay: Relay | None = None
 
