@@ -1,12 +1,20 @@
+/* No two buses repeat each other's work here, so multiply-adds may be fused. */
+#ifdef __clang__
+#pragma clang fp contract(fast)
+#else
+#pragma GCC optimize("fp-contract=fast")
+#endif
+
 #include "front.h"
 
+#include <stdbool.h>
 #include <string.h>
 
-/* A block's row. The compiler maps it to AVX2, SSE2, NEON or plain arithmetic. */
+/* A block's row. The compiler maps it to AVX, SSE2, NEON or plain arithmetic. */
 typedef double quad __attribute__((vector_size(32), aligned(8), may_alias));
 
-#if defined(__x86_64__) && defined(__GLIBC__)
-#define WIDEST __attribute__((target_clones("avx2", "default")))
+#if defined(__x86_64__) && defined(__GLIBC__) && __has_attribute(target_clones)
+#define WIDEST __attribute__((target_clones("fma", "default")))
 #else
 #define WIDEST
 #endif
@@ -65,26 +73,55 @@ INLINE void add_part(const eo_front *front, const eo_part *part, int i, quad *ro
     }
 }
 
-/* Row i -= U(e, i)^T D(e)^-1 U(e, i...), for `count` pivots e from `first`. */
-INLINE void apply_pivots(const eo_front *front, int first, int count, int i, quad *row) {
+/* Some pivots' rows from a column i on, and D^-1 times their blocks in that column. */
+typedef struct {
+    int count;
+    const quad *rows[BATCH];
     quad scaled[BATCH][4];
-    const quad *upper[BATCH];
-    for (int e = 0; e < count; e++) {
-        upper[e] = pivot_block(front, first + e, i);
+} batch;
+
+/* Apply a batch to `width` blocks of a row, which stay in registers meanwhile. */
+INLINE void apply_batch(const batch *pivots, quad *row, int at, const int width) {
+    quad sums[2][4];
+    for (int w = 0; w < width; w++)
+        for (int r = 0; r < 4; r++) sums[w][r] = row[at + 4 * w + r];
+    for (int e = 0; e < pivots->count; e++) {
+        const double *weights = (const double *)pivots->scaled[e];
+        const quad *blocks = pivots->rows[e] + at;
         for (int k = 0; k < 4; k++)
-            scaled[e][k] = MIX(front->eliminated[first + e].pivot.inverse[k], 1, upper[e]);
+            for (int r = 0; r < 4; r++)
+                for (int w = 0; w < width; w++)
+                    sums[w][r] -= weights[4 * k + r] * blocks[4 * w + k];
     }
-    for (int j = 0; j < 4 * (front->size - i); j += 4) {
-        quad r0 = row[j], r1 = row[j + 1], r2 = row[j + 2], r3 = row[j + 3];
-        for (int e = 0; e < count; e++) {
-            const double *weights = (const double *)scaled[e];
-            const quad *block = upper[e] + j;
-            r0 -= MIX(weights, 4, block);
-            r1 -= MIX(weights + 1, 4, block);
-            r2 -= MIX(weights + 2, 4, block);
-            r3 -= MIX(weights + 3, 4, block);
+    for (int w = 0; w < width; w++)
+        for (int r = 0; r < 4; r++) row[at + 4 * w + r] = sums[w][r];
+}
+
+/* Buses from different children's subtrees are often not coupled yet. */
+INLINE bool is_zero(const quad *block) {
+    const double *numbers = (const double *)block;
+    for (int k = 0; k < 16; k++)
+        if (numbers[k] != 0) return false;
+    return true;
+}
+
+/* Row i -= U(e, i)^T D(e)^-1 U(e, i...), for the pivots e above it. */
+INLINE void apply_pivots(const eo_front *front, int i, quad *row) {
+    const int above = i < front->pivot_count ? i : front->pivot_count, end = 4 * (front->size - i);
+    for (int e = 0; e < above;) {
+        batch pivots;
+        for (pivots.count = 0; e < above && pivots.count < BATCH; e++) {
+            const quad *block = pivots.rows[pivots.count] = pivot_block(front, e, i);
+            if (is_zero(block)) continue;
+            for (int k = 0; k < 4; k++)
+                pivots.scaled[pivots.count][k] =
+                    MIX(front->eliminated[e].pivot.inverse[k], 1, block);
+            pivots.count++;
         }
-        row[j] = r0, row[j + 1] = r1, row[j + 2] = r2, row[j + 3] = r3;
+        if (pivots.count == 0) return;
+        int at = 0;
+        for (; at + 8 <= end; at += 8) apply_batch(&pivots, row, at, 2);
+        if (at < end) apply_batch(&pivots, row, at, 1);
     }
 }
 
@@ -116,9 +153,7 @@ WIDEST static int factor(eo_front *front, double *out) {
         if (i == pivots) row = (quad *)matrix;
         for (int k = 0; k < 4 * (size - i); k++) row[k] = (quad){0};
         for (int p = 0; p < front->part_count; p++) add_part(front, &front->parts[p], i, row);
-        const int above = i < pivots ? i : pivots;
-        for (int e = 0; e < above; e += BATCH)
-            apply_pivots(front, e, above - e < BATCH ? above - e : BATCH, i, row);
+        apply_pivots(front, i, row);
         if (i >= pivots) continue;
 
         eo_eliminated *bus = &front->eliminated[i];
