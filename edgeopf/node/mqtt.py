@@ -18,6 +18,7 @@ from edgeopf.node.broker import MAX_PAYLOAD_BYTES, Broker
 
 KEEPALIVE_SECONDS = 10
 CONNECT_SECONDS = 3.0  # the longest that `poll` blocks on each step of connecting
+CLOSE_SECONDS = 2.0
 RETRY_SECONDS = (0.05, 0.5)  # the first pause between attempts, and the longest
 BURST = 32  # packets read in one `poll`
 MAX_PACKET_BYTES = 1 << 19
@@ -122,12 +123,20 @@ class Connection:
 
     def close(self) -> None:
         """Send what is queued and leave, so that the will is not published."""
-        deadline = time.monotonic() + 1
-        self._client.disconnect()
-        while (own := self._client.socket()) and time.monotonic() < deadline:
-            select.select([], [own], [], 0.1)
-            self._client.loop_write()
         self.ready = False
+        if (own := self._client.socket()) is None:
+            return
+        deadline = time.monotonic() + CLOSE_SECONDS
+        # Closing with unread data resets the connection, and the broker then loses the last
+        # packets. So a second descriptor stays open, and reads until the broker hangs up.
+        with socket.socket(fileno=os.dup(own.fileno())) as spare, suppress(OSError):
+            self._client.disconnect()
+            while self._client.socket() and time.monotonic() < deadline:
+                select.select([], [spare], [], 0.1)
+                self._client.loop_write()
+            while (left := deadline - time.monotonic()) > 0:
+                if select.select([spare], [], [], left)[0] and not spare.recv(1 << 16):
+                    break
 
     def _exchange(self, timeout: float, others: list[Any]) -> None:
         client = self._client

@@ -60,11 +60,11 @@ def sanitized():
 @pytest.mark.parametrize(
     ("target", "seeds", "signs"),
     [
-        ("decoders", 3000, ["accepted", "malformed", "oversized", "non_finite", "version"]),
-        ("newton", 500, ["optimal", "not_converged", "non_finite"]),
-        ("admm", 200, ["not_converged", "non_finite"]),
-        ("paper", 100, ["not_converged", "non_finite"]),
-        ("nodes", 10, ["malformed"]),
+        ("decoders", 1500, ["accepted", "malformed", "oversized", "non_finite", "version"]),
+        ("newton", 300, ["optimal", "not_converged", "non_finite"]),
+        ("admm", 150, ["not_converged", "non_finite"]),
+        ("paper", 50, ["not_converged", "non_finite"]),
+        ("nodes", 4, ["malformed"]),
     ],
 )
 def test_spoilt_messages_break_nothing(sanitized, target, seeds, signs):

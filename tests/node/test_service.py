@@ -12,8 +12,10 @@ import pytest
 
 from edgeopf.fleet.broker import Mosquitto
 from edgeopf.node import frames
+from edgeopf.node.broker import parse_url
+from edgeopf.node.mqtt import Connection
 from tests.support import village
-from tests.support.brokers import wait_until
+from tests.support.brokers import Tap, wait_until
 from tests.support.nodes import TIMING, Nodes
 from tests.support.simulation import Weather
 from tests.support.village import METHODS, TIE
@@ -150,6 +152,20 @@ def test_a_second_node_with_the_same_name_gives_way_and_sigterm_stops_cleanly(br
 
         assert first.stop() == 0
         wait_until(lambda: nodes.status("east")["state"] == "stopped")
+
+
+def test_leaving_amid_traffic_loses_no_last_words(broker):
+    with Tap(broker, "last/#") as tap:
+        for turn in range(20):
+            own = Connection(parse_url(broker.url), "x", ["noise"], (f"last/{turn}", "the will"))
+            while not own.ready:
+                own.poll(1)
+            for _ in range(200):
+                own.publish("noise", bytes(100))
+            own.publish(f"last/{turn}", "goodbye")
+            own.close()
+        wait_until(lambda: len(dict(tap.messages)) == 20)
+    assert {payload for _, payload in tap.messages} == {b"goodbye"}
 
 
 def test_a_node_waits_for_its_broker_and_a_paused_one_rejoins(broker):
