@@ -13,7 +13,7 @@ from tests.support.wheels import ROOT, assert_lean, built, run
 SOURCES = {
     "wheel": lambda: built("dist/edgeopf-*.whl", "wheel").as_uri(),
     "sdist": lambda: built("dist/edgeopf-*.tar.gz", "sdist").as_uri(),
-    "git": lambda: f"git+{ROOT.as_uri()}",
+    "git": lambda: f"git+file://localhost{ROOT}",  # older pips want a host here
 }
 
 
