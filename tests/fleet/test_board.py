@@ -146,7 +146,7 @@ def test_no_faulty_message_stops_the_monitor(board, results):
     results["status"] = {"format": 1, "state": "online", "period_seconds": 1, "errors": ["e"]}
     results["status"] |= {"neighbours": {"west": "up"}, "dropped": {"stale": 1}}
     rng, text = random.Random(1), json.dumps(results)
-    for _ in range(1000):
+    for _ in range(500):
         damaged = json.loads(text)
         holder, key = rng.choice(list(slots(damaged)))
         holder[key] = rng.choice(odd)

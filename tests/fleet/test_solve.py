@@ -168,7 +168,8 @@ def workers(parent):
 def endless_solve(tmp_path, *options):
     """Yield a solve under way, and check at its end that it left no process and no result."""
     case = write_feeder(tmp_path / "feeder.m", buses=3)
-    endless = ["--method", "paper", "--max-iterations", "100000000"]
+    # So large a penalty makes the iterates creep, for more than 100,000 iterations.
+    endless = ["--method", "paper", "--penalty", "1e9", "--max-iterations", "100000000"]
     with command(case, *endless, *options) as parent:
         try:
             wait_until(lambda: len(workers(parent)) == 3, "the workers")
