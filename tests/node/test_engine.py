@@ -159,8 +159,9 @@ def test_an_island_short_of_power_says_so_and_does_not_hold_up_the_rest(method):
         grid.give("bus-2", "line", 4, closed=False)
         verdicts = grid.settle(3)
     assert [verdicts[bus].status for bus in (1, 2, 3, 4)] == ["optimal"] * 4
-    assert {verdicts[bus].status for bus in (5, 6)} <= {"infeasible", "not_converged"}
-    assert verdicts[5].answer.violations or verdicts[6].answer.violations
+    assert [verdicts[bus].status for bus in (5, 6)] == ["infeasible"] * 2
+    kinds = {found.kind for bus in (5, 6) for found in verdicts[bus].answer.violations}
+    assert kinds & {"p_max", "p_shortage"}
     times = [report.time for report in grid.reports if report.node == "bus-1"][-2:]
     assert times[1] - times[0] < 1.5 * TIMING.period_seconds
 
