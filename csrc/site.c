@@ -171,6 +171,7 @@ void eo_site_start_flat(eo_site *site, const eo_order *order, double share) {
         unit->x = generates ? unit->lower + share * range
                             : eo_inside(0, unit->lower, unit->upper, 0.5,
                                         EO_USUAL_RANGE * site->scales.power);
+        eo_unit_nudge(unit, site->bus->generators[k / 2].row, site->scales.power);
     }
     centre(site, order, 0.1);
 }

@@ -102,10 +102,11 @@ static bool are_small(const eo_steering *s, double gap, double dual, double mism
            mismatch <= TOLERANCE * island_load(s);
 }
 
+/* A point that needs more than slight damping is stationary at best, and no minimum. */
 static bool has_converged(const eo_steering *s) {
     const eo_state *t = &s->state;
-    return !t->broken && are_small(s, t->gap, t->dual, t->mismatch) &&
-           t->worst_mismatch <= power_tolerance(s);
+    return !t->broken && t->inertia == 0 && s->damping <= DAMPING_RISE * FIRST_DAMPING &&
+           are_small(s, t->gap, t->dual, t->mismatch) && t->worst_mismatch <= power_tolerance(s);
 }
 
 static bool violates_nothing(const eo_steering *s) {
@@ -232,7 +233,8 @@ static void step(eo_steering *s, const eo_reach *reach) {
     s->damping = s->damping > DAMPING_FALL * FIRST_DAMPING ? s->damping / DAMPING_FALL : 0;
 
     const double gap = gap_after(s, reach, primal, dual);
-    const bool looks_last = are_small(s, gap, (1 - dual) * t->dual, (1 - primal) * t->mismatch) &&
+    const bool looks_last = s->damping == 0 &&
+                            are_small(s, gap, (1 - dual) * t->dual, (1 - primal) * t->mismatch) &&
                             reach->bend < 10 * TOLERANCE * island_load(s);
     const eo_step move = {primal, dual, 0.01 * eo_min(mu, gap / pairs(s)), s->damping};
     give(s, looks_last ? EO_LAST_STEP : EO_STEP, (eo_order){.step = move});

@@ -88,6 +88,14 @@ static double price_of(const eo_unit *unit, const double prices[2]) {
     return unit->share[0] * prices[0] + unit->share[1] * prices[1];
 }
 
+void eo_unit_nudge(eo_unit *unit, int64_t row, double power_scale) {
+    double slope, curvature;
+    cost_at(unit, &slope, &curvature);
+    if (curvature >= 0) return;
+    const double scattered = fmod(0.618034 * (double)row, 1) - 0.5;
+    unit->x += 0.1 * scattered * eo_min(unit->upper - unit->lower, power_scale);
+}
+
 void eo_unit_centre(eo_unit *unit, const eo_scales *scales, double margin, double mu) {
     if (is_fixed(unit)) return;
     unit->x = eo_inside(unit->x, unit->lower, unit->upper, margin, EO_USUAL_RANGE * scales->power);
@@ -123,9 +131,7 @@ void eo_unit_assemble(eo_unit *unit, const eo_scales *scales, const double price
     state->cost += cost_at(unit, &slope, &curvature) / scales->price;
     state->turnover += fabs(price * unit->x);
 
-    /* A concave cost's curvature is left out: the step stays a descent, and only slows. */
-    double second =
-        scales->cost * eo_max(curvature, 0) + (LEAST_CURVATURE + 0.01 * damping) / scales->power;
+    double second = scales->cost * curvature + (LEAST_CURVATURE + 0.01 * damping) / scales->power;
     double gradient = scales->cost * slope - price;
     unit->affine = gradient;
     unit->centring = unit->correction = 0;
@@ -139,7 +145,10 @@ void eo_unit_assemble(eo_unit *unit, const eo_scales *scales, const double price
         unit->centring += edge->sign * eo_limit_centring(limit);
     }
     unit->compliance = is_fixed(unit) ? 0 : 1 / second;
-    const double residual = is_fixed(unit) ? 0 : fabs(gradient) * scales->power;
+    state->inertia += unit->compliance < 0;
+    /* An output that runs away must not pass by the size of the cost that it brings. */
+    const double range = is_fixed(unit) ? 0 : eo_max(scales->power, 0.01 * fabs(unit->x));
+    const double residual = fabs(gradient) * range;
     state->dual += residual;
     state->drift += residual;
 

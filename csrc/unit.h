@@ -27,6 +27,8 @@ int eo_generator_edges(const eo_generator *generator);
 void eo_generator_units(const eo_generator *generator, double power_scale, eo_unit units[2],
                         eo_edge *edges);
 
+/* Equal concave costs that start alike would stay alike, and end on a maximum. */
+void eo_unit_nudge(eo_unit *unit, int64_t row, double power_scale);
 void eo_unit_centre(eo_unit *unit, const eo_scales *scales, double margin, double mu);
 /* `multipliers` has one for each edge, in the user's money; without them they are estimated. */
 void eo_unit_resume(eo_unit *unit, const eo_scales *scales, const double prices[2],

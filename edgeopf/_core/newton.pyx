@@ -429,10 +429,11 @@ cdef int report_state(NewtonAgent self) except -1 nogil:
     move(self, scratch.numbers, &state)
     if action == EO_LAST_STEP:
         eo_front_sum(front, out)
+        state.inertia = 0
     else:
         negative = eo_front_factor(front, out)
         state.broken = negative < 0
-        state.inertia = negative - 2 * front.pivot_count
+        state.inertia += negative - 2 * front.pivot_count
     eo_add_residuals(front, &self.site.scales, &state)
     for k in range(self.child_count):
         eo_add_state(&state, <const eo_state*>totals_of(self, k))

@@ -128,6 +128,21 @@ def test_degenerate_problems(views):
     assert solve_views(views)[0].status == "optimal"
 
 
+@pytest.mark.parametrize("buses", [1, 5])
+def test_an_unbounded_cost_is_never_optimal(buses):
+    source, *rest = feeder(buses)
+    traders = tuple(Generator(row, -inf, inf, -9, 9, Cost((0, 10 * row))) for row in (1, 2))
+    result, _ = solve_views([source._replace(generators=traders, p_load=0.01), *rest])
+    assert result.status == "not_converged"
+
+
+def test_equal_concave_costs_end_on_a_minimum():
+    twins = [Generator(row, 0, 1, -1, 1, Cost((0, 30, -10))) for row in (1, 2)]
+    result, (answer,) = solve_views(lone_bus(*twins))
+    assert result.status == "optimal"
+    assert sorted(output.p for output in answer.outputs) == pytest.approx([0, 1], abs=1e-5)
+
+
 @pytest.mark.parametrize("rates_current", [False, True])
 def test_a_rating_binds_behind_a_vector_group(rates_current):
     cheap, dear = Generator(1, 0, 9, -9, 9, Cost((0, 1))), Generator(2, 0, 9, -9, 9, Cost((0, 9)))
