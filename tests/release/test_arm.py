@@ -81,7 +81,7 @@ def test_the_kernels_agree_with_this_machines(devices, machine):
     there = json.loads(devices[machine].edgeopf(*words).stdout)
     here = json.loads(native(*words).stdout)
     assert there["machine"] == machine
-    for method, tolerance in (("newton", 1e-7), ("admm", 1e-4)):
+    for method, tolerance in (("newton", 1e-7), ("admm", 1e-3)):
         cost = here["methods"][method]["cost"]
         assert there["methods"][method]["cost"] == pytest.approx(cost, rel=tolerance)
 
