@@ -48,11 +48,14 @@ class Device:
         run(*emulated, root / "usr/bin/python3", *venv, cwd=folder)
         self.python = [*emulated, folder / "venv/bin/python"]
         self.command = [*self.python, folder / "venv/bin/edgeopf"]
+        (packages,) = folder.glob("venv/lib/*/site-packages")
+        for name in ("numpy", "scipy"):  # too large to unpack under emulation; pip finds them there
+            for large in downloads.glob(f"{name}-*_{machine}.whl"):
+                shutil.unpack_archive(large, packages, "zip")
         options = ["--no-index", "--find-links", downloads, "--only-binary=:all:", "--no-compile"]
         run(*self.python, "-m", "pip", "--isolated", "install", *options, self.wheel, cwd=folder)
-        (package,) = folder.glob("venv/lib/*/site-packages/edgeopf")
-        for path in (package, package.with_name("paho")):
-            compileall.compile_dir(path, quiet=1)  # natively, which is much faster
+        for name in ("edgeopf", "paho"):
+            compileall.compile_dir(packages / name, quiet=1)  # natively, which is much faster
 
     def edgeopf(self, *words, status=0):
         return run(*self.command, *words, cwd=self.folder, status=status)
