@@ -6,6 +6,7 @@ up to 3,500.
 
 import re
 import sys
+import warnings
 from statistics import median
 
 import edgeopf
@@ -20,6 +21,7 @@ def main() -> int:
     baseline = ROW.findall((cases.PGLIB / "BASELINE.md").read_text(encoding="utf-8"))
     chosen = {name: float(cost) for name, buses, cost in baseline if fewest <= int(buses) <= most}
     passed = []
+    warnings.simplefilter("ignore")  # notices about the cases
     for name, cost in chosen.items():
         result = edgeopf.solve(cases.pglib(name))
         gap = result.objective / cost - 1

@@ -5,11 +5,22 @@ from cpython.exc cimport PyErr_CheckSignals
 from cpython.object cimport PyObject
 from libc.stdlib cimport calloc, free
 
-from edgeopf._core.agent cimport Agent
+from edgeopf._core.agent cimport Agent, Port
 from edgeopf._core.post cimport Message, Post, Queue, close_post, free_chain, pop, push
 from edgeopf._core.wire cimport BEGIN
 
+
+cdef extern from * nogil:
+    """
+    /* The empty statement keeps GCC from dropping prefetches as if they had no effect. */
+    #define prefetch(address) do { __builtin_prefetch(address); __asm__ volatile(""); } while (0)
+    """
+    void prefetch(const void* address)
+
 cdef enum:
+    CACHED_AGENTS = 1000  # more than these do not stay in the processor's cache
+    CACHE_LINE = 64
+    AGENT_LINES = 15
     SLICE = 2000000  # the work between two ticks, counted in numbers carried
     MESSAGE_WORK = 100
 
@@ -18,6 +29,10 @@ cdef struct Station
 cdef struct Route:
     Station* station
     int port
+    # Where the delivery will look, so that all can be fetched at once and ahead of time.
+    const char* agent
+    const Port* mailbox
+    const Route* onward
 
 cdef struct Station:
     PyObject* agent
@@ -80,8 +95,26 @@ cdef class Network:
                         f"bus {agent.bus.id} has a line to bus {agent.ports[port].neighbour}, "
                         "which has none back"
                     )
+                route.agent = <const char*><PyObject*>self.agents[far]
+                route.mailbox = &(<Agent>self.agents[far]).ports[route.port]
                 route += 1
+        while route != self.routes:
+            route -= 1
+            route.onward = route.station.routes
         return 0
+
+    cdef inline void fetch_neighbours(self, const Station* station) noexcept nogil:
+        """In a sweep one of them is next, and waiting for its memory is much of the time."""
+        cdef const Route* route
+        cdef int port, line
+        for port in range((<Agent>station.agent).port_count):
+            route = &station.routes[port]
+            prefetch(route.station)
+            prefetch(route.mailbox)
+            prefetch(route.onward)
+            prefetch(route.onward + 1)
+            for line in range(AGENT_LINES):
+                prefetch(route.agent + line * CACHE_LINE)
 
     cdef int wake(self) except -1 nogil:
         cdef Station* station
@@ -95,8 +128,13 @@ cdef class Network:
         return 0
 
     cdef inline void dispatch(self, Station* sender) noexcept nogil:
-        """Move what an agent has just sent into its neighbours' mail."""
+        """Move what an agent has just sent into its neighbours' mail.
+
+        Depth first keeps the work in the cache. The election takes turns, as real links would,
+        except along the chains of a large grid.
+        """
         cdef bint depth_first = (<Agent>sender.agent).depth_first
+        cdef bint on_chain = self.count > CACHED_AGENTS and (<Agent>sender.agent).port_count <= 2
         cdef Message* message = pop(&self.post.outgoing)
         cdef Route route
         while message != NULL:
@@ -104,7 +142,7 @@ cdef class Network:
             message.port = route.port
             push(&route.station.mail, message)
             if not route.station.in_line:
-                self.line_up(route.station, depth_first and message.kind >= BEGIN)
+                self.line_up(route.station, depth_first and (on_chain or message.kind >= BEGIN))
             message = pop(&self.post.outgoing)
 
     cdef inline void line_up(self, Station* station, bint at_front) noexcept nogil:
@@ -128,6 +166,8 @@ cdef class Network:
         while self.first != NULL and work < SLICE:
             station = self.first
             self.first = station.next
+            if self.count > CACHED_AGENTS and (<Agent>station.agent).depth_first:
+                self.fetch_neighbours(station)
             while station.mail.first != NULL:
                 message = pop(&station.mail)
                 work += MESSAGE_WORK + message.count
