@@ -1,9 +1,16 @@
 """Rules for the whole suite."""
 
+import signal
+
 import pytest
 
 # These need built wheels: `make test-arm` and `make test-install` name them.
 collect_ignore = ["release"]
+
+
+def pytest_configure():
+    """A background job ignores Ctrl-C, and the commands under test would inherit that."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def pytest_sessionfinish(session):
