@@ -2,6 +2,8 @@
 
 #include <math.h>
 
+#include "arithmetic.h"
+
 static double piecewise_at(const eo_cost *cost, double power, double *slope) {
     const double *from = cost->data, *last = cost->data + 2 * (cost->count - 2);
     while (from < last && power > from[2]) from += 2;
@@ -23,17 +25,13 @@ double eo_cost_at(const eo_cost *cost, double power, double *slope, double *curv
     return value;
 }
 
-static eo_complex times(eo_complex a, eo_complex b) {
-    return (eo_complex){a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re};
-}
-
 void eo_line_currents(const eo_line *line, const eo_complex voltage[2], eo_complex current[2]) {
     const eo_complex ratio = {cos(line->shift) / line->tap, -sin(line->shift) / line->tap};
-    const eo_complex u = times(voltage[0], ratio);
+    const eo_complex u = cx_mul(voltage[0], ratio);
     const eo_complex drop = {u.re - voltage[1].re, u.im - voltage[1].im};
-    const eo_complex through = times(line->series, drop);
-    const eo_complex from = times(line->shunt[0], u), to = times(line->shunt[1], voltage[1]);
-    current[0] = times((eo_complex){ratio.re, -ratio.im},
-                       (eo_complex){from.re + through.re, from.im + through.im});
+    const eo_complex through = cx_mul(line->series, drop);
+    const eo_complex from = cx_mul(line->shunt[0], u), to = cx_mul(line->shunt[1], voltage[1]);
+    current[0] = cx_mul((eo_complex){ratio.re, -ratio.im},
+                        (eo_complex){from.re + through.re, from.im + through.im});
     current[1] = (eo_complex){to.re - through.re, to.im - through.im};
 }

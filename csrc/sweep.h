@@ -6,6 +6,8 @@
 #ifndef EDGEOPF_SWEEP_H
 #define EDGEOPF_SWEEP_H
 
+#include "arithmetic.h"
+
 typedef enum {
     EO_SMOOTH,    /* factor the least-squares problem that gives the flat start; answer: a state */
     EO_FLAT,      /* start from its solution; answer: a state */
@@ -72,9 +74,6 @@ typedef struct {
     double primal, dual; /* maxima: 1 / the step length at which a slack or multiplier is zero, */
     double swing;        /* and the change of an angle difference or of a relative voltage */
 } eo_reach;
-
-static inline double eo_max(double a, double b) { return a > b ? a : b; }
-static inline double eo_min(double a, double b) { return a < b ? a : b; }
 
 static inline void eo_add_state(eo_state *total, const eo_state *part) {
     total->cost += part->cost;
