@@ -20,8 +20,8 @@ from edgeopf.fleet.broker import Mosquitto, free_port
 from edgeopf.fleet.processes import Child, Launcher
 from edgeopf.fleet.provision import provision
 from edgeopf.fleet.roster import read_roster
-from edgeopf.node.mqtt import Connection
-from edgeopf.node.topics import Topics
+from edgeopf.transport.mqtt import Connection
+from edgeopf.transport.topics import Topics
 from firmware_sim.firmware import InverterFirmware, Nameplate
 from firmware_sim.rack import Rack
 from tests.support import village

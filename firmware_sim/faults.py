@@ -4,7 +4,7 @@ import math
 from datetime import time as TomlTime
 from typing import NamedTuple
 
-from edgeopf.node.tables import Table, shown
+from edgeopf.tables import Table, shown
 from firmware_sim.clock import clock, parse_clock
 from firmware_sim.site import Site
 

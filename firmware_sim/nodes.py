@@ -13,14 +13,14 @@ from edgeopf.fleet.broker import Broker, EmbeddedBroker, Mosquitto, find_mosquit
 from edgeopf.fleet.configs import node_configs
 from edgeopf.fleet.processes import Child, Launcher
 from edgeopf.grid.case import some_of
-from edgeopf.node.broker import Broker as Address
-from edgeopf.node.broker import parse_url
 from edgeopf.node.config import NodeConfig, Timing
 from edgeopf.node.config_writer import dump_config
 from edgeopf.node.devices import DeviceConfig
-from edgeopf.node.mqtt import Connection
 from edgeopf.node.records import dumps, loads
-from edgeopf.node.topics import Topics
+from edgeopf.transport.address import Broker as Address
+from edgeopf.transport.address import parse_url
+from edgeopf.transport.mqtt import Connection
+from edgeopf.transport.topics import Topics
 from edgeopf.view import Settings
 from firmware_sim.faults import Fault
 from firmware_sim.proxy import Relay

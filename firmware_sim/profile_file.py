@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from edgeopf.errors import InputError
 from edgeopf.files import read_text
-from edgeopf.node.tables import shown
+from edgeopf.tables import shown
 from firmware_sim.clock import DAY, HOUR, clock, parse_clock
 from firmware_sim.profile import Column, Key, Profile
 

@@ -10,7 +10,6 @@ from edgeopf.demo import FEEDER
 from edgeopf.errors import InputError
 from edgeopf.formats import load
 from edgeopf.grid.case import some_of
-from edgeopf.node.broker import parse_url
 from edgeopf.node.config import load_toml
 from edgeopf.node.devices.config import (
     Inverter,
@@ -21,8 +20,9 @@ from edgeopf.node.devices.config import (
     parse_meter,
     split_address,
 )
-from edgeopf.node.tables import Table, shown
 from edgeopf.report.units import counted
+from edgeopf.tables import Table, shown
+from edgeopf.transport.address import parse_url
 from firmware_sim.clock import clock
 from firmware_sim.faults import Fault, read_fault, read_generator, read_time
 from firmware_sim.profile import Profile

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from edgeopf.cli.frame import printable
 from edgeopf.node.config import read_config
-from edgeopf.node.mqtt import Connection
 from edgeopf.node.service import Service
+from edgeopf.transport.mqtt import Connection
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

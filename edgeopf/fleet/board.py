@@ -12,8 +12,8 @@ import numpy as np
 from edgeopf.fleet.reports import BusReport, NodeStatus, Report, read_report, read_status
 from edgeopf.fleet.roster import Roster
 from edgeopf.grid import Grid
-from edgeopf.node.topics import Topics
 from edgeopf.result import Result, assemble
+from edgeopf.transport.topics import Topics
 
 _DEGRADED = "The dispatch is degraded: it was not solved on the real, whole and current grid."
 

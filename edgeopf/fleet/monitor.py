@@ -6,7 +6,7 @@ from typing import Self
 from edgeopf.errors import TransportError
 from edgeopf.fleet.board import Board, Dispatch
 from edgeopf.fleet.roster import Roster
-from edgeopf.node.mqtt import Connection
+from edgeopf.transport.mqtt import Connection
 
 BROKER_PATIENCE_SECONDS = 10.0
 USUAL_PATIENCE_SECONDS = 120.0  # on top of three periods

@@ -7,8 +7,8 @@ import time
 from contextlib import closing
 
 from edgeopf.errors import TransportError
-from edgeopf.node.broker import MAX_PAYLOAD_BYTES, MIN_PAYLOAD_BYTES, Broker
-from edgeopf.node.mqtt import Connection
+from edgeopf.transport.address import MAX_PAYLOAD_BYTES, MIN_PAYLOAD_BYTES, Broker
+from edgeopf.transport.mqtt import Connection
 
 PATIENCE_SECONDS = 15.0
 _TOPIC = "probe".ljust(40, "-")  # no link's topic is longer

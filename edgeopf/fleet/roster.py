@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 from edgeopf.errors import InputError
-from edgeopf.node.broker import Broker, read_broker
 from edgeopf.node.config import FORMAT, load_toml
 from edgeopf.node.config_writer import dump_broker
-from edgeopf.node.tables import Table, shown
-from edgeopf.node.topics import NAME_RULE, is_name
+from edgeopf.tables import Table, shown
+from edgeopf.transport.address import Broker, read_broker
+from edgeopf.transport.topics import NAME_RULE, is_name
 
 
 class Roster(NamedTuple):

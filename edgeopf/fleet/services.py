@@ -5,9 +5,9 @@ import ipaddress
 from collections.abc import Sequence
 from pathlib import PurePath
 
-from edgeopf.node.broker import Broker
 from edgeopf.node.config import NodeConfig
-from edgeopf.node.topics import Topics
+from edgeopf.transport.address import Broker
+from edgeopf.transport.topics import Topics
 
 MAX_PACKET_BYTES = 1 << 20
 

@@ -19,8 +19,8 @@ from edgeopf.fleet.probe import largest_payload
 from edgeopf.fleet.processes import Child, Launcher, python_command
 from edgeopf.grid import Grid
 from edgeopf.node import records
-from edgeopf.node.broker import Broker, parse_url
 from edgeopf.node.once import job_line
+from edgeopf.transport.address import Broker, parse_url
 from edgeopf.view import Answer, Progress, Settings
 
 MAX_PROCESSES = 300  # each takes about 25 MiB, and two of this process's file descriptors

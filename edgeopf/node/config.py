@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 from edgeopf.errors import InputError
 from edgeopf.files import read_text
-from edgeopf.node.broker import Broker, read_broker
 from edgeopf.node.devices import DeviceConfig, parse_devices
 from edgeopf.node.elements import identify, read_bus, read_line
-from edgeopf.node.tables import Table, shown
-from edgeopf.node.topics import NAME_RULE, is_name
+from edgeopf.tables import Table, shown
+from edgeopf.transport.address import Broker, read_broker
+from edgeopf.transport.topics import NAME_RULE, is_name
 from edgeopf.view import Line, Settings, View
 
 FORMAT = 1

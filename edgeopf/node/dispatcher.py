@@ -6,9 +6,9 @@ from typing import NamedTuple
 from edgeopf.node import check
 from edgeopf.node.config import NodeConfig
 from edgeopf.node.devices import Snapshot
-from edgeopf.node.link import Link
 from edgeopf.node.solve import Cause, Path, Solve
 from edgeopf.node.standin import Model, StandIns
+from edgeopf.transport.link import Link
 from edgeopf.view import Answer, Line, View
 
 STATUSES = ("optimal", "degraded", "infeasible", "not_converged")  # from best to worst

@@ -6,7 +6,7 @@ from itertools import pairwise
 from math import inf
 from typing import Any, Literal, NamedTuple
 
-from edgeopf.node.tables import MAX_ID, MAX_ROW, Table, as_number
+from edgeopf.tables import MAX_ID, MAX_ROW, Table, as_number
 from edgeopf.view import Cost, Generator, Line, View
 
 MAX_COEFFICIENTS = 16

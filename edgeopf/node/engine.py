@@ -18,13 +18,13 @@ from edgeopf._core.wire import WireError
 from edgeopf.node.config import NodeConfig
 from edgeopf.node.devices import Snapshot
 from edgeopf.node.dispatcher import Dispatcher, Verdict
-from edgeopf.node.frames import BEGIN, QUIT, TERMS, Drops, Record
 from edgeopf.node.inputs import Inputs
-from edgeopf.node.link import Link
 from edgeopf.node.neighbour import Neighbour
 from edgeopf.node.solve import Solve
-from edgeopf.node.tables import MAX_ID
 from edgeopf.node.terms import LineTerms, Terms
+from edgeopf.tables import MAX_ID
+from edgeopf.transport.frames import BEGIN, QUIT, TERMS, Drops, Record
+from edgeopf.transport.link import Link
 from edgeopf.view import Line, View
 
 SLICE = 500  # messages between the node's own buses in one `advance`, so that links stay alive

@@ -6,7 +6,7 @@ from edgeopf.errors import InputError
 from edgeopf.node import elements, records, terms
 from edgeopf.node.config import NodeConfig
 from edgeopf.node.elements import Field
-from edgeopf.node.tables import Table, shown
+from edgeopf.tables import Table, shown
 from edgeopf.view import Generator, Line, View
 
 MAX_INPUT_BYTES = 65_536

@@ -3,8 +3,8 @@
 import logging
 
 from edgeopf.node.engine import Engine, Outcome
-from edgeopf.node.mqtt import Connection
 from edgeopf.node.results import reasons_of, status_of
+from edgeopf.transport.mqtt import Connection
 
 QUIET_SECONDS = 10.0  # between two lines about dropped frames
 REFUSALS_PER_SECOND = 5

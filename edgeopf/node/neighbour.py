@@ -3,10 +3,10 @@
 from struct import Struct
 
 from edgeopf._core.wire import MAX_BYTES, WireError
-from edgeopf.node.frames import BEGIN, QUIT, TERMS, Record
-from edgeopf.node.link import Link
-from edgeopf.node.tables import MAX_ID
 from edgeopf.node.terms import Settlement, Terms, settle
+from edgeopf.tables import MAX_ID
+from edgeopf.transport.frames import BEGIN, QUIT, TERMS, Record
+from edgeopf.transport.link import Link
 
 MAX_EARLY_BYTES = MAX_BYTES + (1 << 20)
 _RECORD_COST = 128  # bytes that Python needs to keep a record, beside its payload

@@ -14,13 +14,13 @@ from typing import Any
 
 from edgeopf._core.wire import WireError
 from edgeopf.errors import EdgeOpfError, TransportError
-from edgeopf.node.broker import Broker
-from edgeopf.node.frames import Drops
-from edgeopf.node.link import Link
-from edgeopf.node.mqtt import Connection, random_nonce
 from edgeopf.node.records import dumps, from_plain, loads, to_plain
 from edgeopf.node.solve import Solve
-from edgeopf.node.topics import Topics
+from edgeopf.transport.address import Broker
+from edgeopf.transport.frames import Drops
+from edgeopf.transport.link import Link
+from edgeopf.transport.mqtt import Connection, random_nonce
+from edgeopf.transport.topics import Topics
 from edgeopf.view import Answer, Settings, View
 
 TIMEOUT_SECONDS = 60.0  # long, as hundreds of processes may share a few cores

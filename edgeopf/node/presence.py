@@ -9,7 +9,7 @@ from edgeopf.errors import InputError
 from edgeopf.node.engine import Engine
 from edgeopf.node.records import dumps, loads
 from edgeopf.node.results import FORMAT
-from edgeopf.node.tables import as_number
+from edgeopf.tables import as_number
 
 QUIET_SECONDS = 1.0  # the least time between two statuses that differ in counts alone
 RIVAL_SECONDS = 60.0  # how long the status tells of a second node with this name

@@ -14,11 +14,11 @@ from edgeopf.node.config import NodeConfig, read_config
 from edgeopf.node.devices import Devices
 from edgeopf.node.engine import Engine, Outcome, Phase
 from edgeopf.node.journal import Journal
-from edgeopf.node.mqtt import Connection, Message, random_nonce
 from edgeopf.node.presence import Presence
 from edgeopf.node.records import dumps, loads
-from edgeopf.node.tables import Table
-from edgeopf.node.topics import Topics
+from edgeopf.tables import Table
+from edgeopf.transport.mqtt import Connection, Message, random_nonce
+from edgeopf.transport.topics import Topics
 
 CHORE_SECONDS = 0.1  # between looks at the status, the log and the config file
 RIVAL_WAIT_SECONDS = 0.3  # for an answer from another process that may have this node's name

@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 from edgeopf._core import make_agent
 from edgeopf._core.wire import WireError
-from edgeopf.node.frames import AGENT, DOUBT, PATH
-from edgeopf.node.link import Link
+from edgeopf.transport.frames import AGENT, DOUBT, PATH
+from edgeopf.transport.link import Link
 from edgeopf.view import Answer, Line, Settings, View
 
 MAX_DOUBTS = 8  # of one cause, at one bus

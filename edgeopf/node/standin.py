@@ -11,7 +11,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from edgeopf.node.solve import Cause, Doubt, Path
-from edgeopf.node.tables import MAX_ID
+from edgeopf.tables import MAX_ID
 from edgeopf.view import Answer, Cost, Generator, Line, View
 
 LEEWAY = 0.002  # p.u. that a boundary's voltage may move toward the lost side's limit

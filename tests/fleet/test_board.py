@@ -11,9 +11,9 @@ from edgeopf.fleet import screen
 from edgeopf.fleet.board import Board
 from edgeopf.fleet.roster import Roster, read_roster
 from edgeopf.grid import build
-from edgeopf.node.broker import Broker
 from edgeopf.node.records import to_plain
 from edgeopf.solver import solve_in_process
+from edgeopf.transport.address import Broker
 from edgeopf.view import Settings
 from tests.support.feeders import write_feeder
 

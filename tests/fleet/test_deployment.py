@@ -16,8 +16,8 @@ from edgeopf.fleet.broker import Mosquitto
 from edgeopf.fleet.processes import Launcher, python_command
 from edgeopf.fleet.provision import provision
 from edgeopf.grid import build
-from edgeopf.node.broker import Broker
-from edgeopf.node.mqtt import Connection, tls_context
+from edgeopf.transport.address import Broker
+from edgeopf.transport.mqtt import Connection, tls_context
 from tests.support.brokers import PATIENCE_SECONDS, Tap, wait_until
 from tests.support.feeders import write_feeder
 

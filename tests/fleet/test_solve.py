@@ -17,9 +17,9 @@ from edgeopf.fleet import probe, solve
 from edgeopf.fleet.broker import Mosquitto, free_port
 from edgeopf.fleet.processes import python_command
 from edgeopf.grid import build
-from edgeopf.node import frames
-from edgeopf.node.broker import parse_url
 from edgeopf.solver import solve_in_process
+from edgeopf.transport import frames
+from edgeopf.transport.address import parse_url
 from edgeopf.view import Settings
 from tests.support.brokers import BROKERS, PATIENCE_SECONDS, Tap, alive, wait_until
 from tests.support.feeders import write_feeder

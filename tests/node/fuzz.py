@@ -43,8 +43,8 @@ def spoil(data, draw):
 
 def fuzz_decoders(draw, tally):
     from edgeopf._core import wire
-    from edgeopf.node import frames
     from edgeopf.node.terms import LineTerms, Terms
+    from edgeopf.transport import frames
     from tests.support.village import LINES
 
     message = struct.pack("<BBHI4d", wire.VERSION, 9, 0, 3, 1, 2, 3, 4)
@@ -106,7 +106,8 @@ def fuzz_agents(draw, tally, method):
 
 def fuzz_nodes(draw, tally):
     """A node with a valid credential talks nonsense. Once it is restarted, all must recover."""
-    from edgeopf.node import frames, results
+    from edgeopf.node import results
+    from edgeopf.transport import frames
     from tests.support import village
     from tests.support.simulation import Simulation, configs
 

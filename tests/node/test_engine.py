@@ -7,8 +7,8 @@ import pytest
 
 from edgeopf._core import wire
 from edgeopf.errors import InputError
-from edgeopf.node import frames
 from edgeopf.node.devices import Snapshot
+from edgeopf.transport import frames
 from edgeopf.view import Settings
 from tests.support import village
 from tests.support.simulation import TIMING, Simulation, Weather, configs

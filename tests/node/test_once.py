@@ -6,9 +6,9 @@ import pytest
 
 from edgeopf.fleet.broker import Mosquitto, free_port
 from edgeopf.fleet.processes import Launcher, python_command
-from edgeopf.node.broker import Broker
 from edgeopf.node.once import job_line
 from edgeopf.node.records import from_plain
+from edgeopf.transport.address import Broker
 from edgeopf.view import Answer, Settings
 from tests.support import village
 

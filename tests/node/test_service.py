@@ -11,9 +11,9 @@ import psutil
 import pytest
 
 from edgeopf.fleet.broker import Mosquitto
-from edgeopf.node import frames
-from edgeopf.node.broker import parse_url
-from edgeopf.node.mqtt import Connection
+from edgeopf.transport import frames
+from edgeopf.transport.address import parse_url
+from edgeopf.transport.mqtt import Connection
 from tests.support import village
 from tests.support.brokers import Tap, wait_until
 from tests.support.nodes import TIMING, Nodes

@@ -8,12 +8,12 @@ from threading import Thread
 
 from edgeopf.fleet.configs import node_configs
 from edgeopf.fleet.processes import Launcher
-from edgeopf.node.broker import parse_url
 from edgeopf.node.config import Timing
 from edgeopf.node.config_writer import dump_config
-from edgeopf.node.mqtt import Connection
 from edgeopf.node.records import from_plain
-from edgeopf.node.topics import Topics
+from edgeopf.transport.address import parse_url
+from edgeopf.transport.mqtt import Connection
+from edgeopf.transport.topics import Topics
 from edgeopf.view import Answer, Settings
 from tests.support.brokers import Tap, wait_until
 from tests.support.simulation import Weather

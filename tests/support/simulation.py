@@ -8,10 +8,10 @@ from math import inf
 from typing import NamedTuple
 
 from edgeopf.fleet.configs import node_configs
-from edgeopf.node.broker import Broker
 from edgeopf.node.config import Timing
 from edgeopf.node.devices import Snapshot
 from edgeopf.node.engine import Engine, Outcome, Phase
+from edgeopf.transport.address import Broker
 from edgeopf.view import Settings
 
 TIMING = Timing(period_seconds=1.0, timeout_seconds=0.5)

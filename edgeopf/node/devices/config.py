@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from edgeopf.node.devices.registers import TYPES, Register
-from edgeopf.node.tables import Table, shown
+from edgeopf.tables import Table, shown
 from edgeopf.view import View
 
 MAX_DEVICES = 1000

@@ -5,8 +5,8 @@ from typing import NamedTuple
 from urllib.parse import unquote, urlsplit
 
 from edgeopf.errors import InputError
-from edgeopf.node.tables import Table
-from edgeopf.node.topics import NAME_RULE, is_prefix
+from edgeopf.tables import Table
+from edgeopf.transport.topics import NAME_RULE, is_prefix
 
 MIN_PAYLOAD_BYTES = 256
 MAX_PAYLOAD_BYTES = 65_536

@@ -9,8 +9,8 @@ from collections.abc import Callable
 from math import inf
 
 from edgeopf._core.wire import MAX_BYTES, WireError
-from edgeopf.node import frames
-from edgeopf.node.frames import ACK, DATA, HELLO, MENDED, PROBE, RECORD, Drops, Record
+from edgeopf.transport import frames
+from edgeopf.transport.frames import ACK, DATA, HELLO, MENDED, PROBE, RECORD, Drops, Record
 
 WINDOW = 16  # frames that may await their acknowledgement
 MAX_BACKLOG = 4 * MAX_BYTES  # bytes that may wait for room in the window

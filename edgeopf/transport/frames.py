@@ -5,7 +5,7 @@ from struct import Struct
 from zlib import crc32
 
 from edgeopf._core.wire import MAX_BYTES, WireError
-from edgeopf.node.broker import MAX_PAYLOAD_BYTES
+from edgeopf.transport.address import MAX_PAYLOAD_BYTES
 
 VERSION = 1
 HELLO, DATA, PROBE, ACK, MENDED = range(5)

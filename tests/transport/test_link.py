@@ -9,8 +9,8 @@ from collections import Counter
 import pytest
 
 from edgeopf._core.wire import MAX_BYTES
-from edgeopf.node import frames
-from edgeopf.node.link import WINDOW, Link
+from edgeopf.transport import frames
+from edgeopf.transport.link import WINDOW, Link
 
 NONCES = itertools.count(1)
 
@@ -157,7 +157,7 @@ def test_a_record_beyond_the_limit_ends_the_session_before_it_is_stored(pair):
 
 
 def test_a_neighbour_that_acknowledges_nothing_cannot_fill_the_memory(pair, monkeypatch):
-    monkeypatch.setattr("edgeopf.node.link.MAX_BACKLOG", 100_000)
+    monkeypatch.setattr("edgeopf.transport.link.MAX_BACKLOG", 100_000)
     _, b, drops = pair
     for _ in range(1000):
         b.send(0, 1, bytes(1000))

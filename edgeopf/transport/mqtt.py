@@ -14,7 +14,7 @@ from paho.mqtt.enums import CallbackAPIVersion
 
 from edgeopf.errors import InputError
 from edgeopf.files import read_text
-from edgeopf.node.broker import MAX_PAYLOAD_BYTES, Broker
+from edgeopf.transport.address import MAX_PAYLOAD_BYTES, Broker
 
 KEEPALIVE_SECONDS = 10
 CONNECT_SECONDS = 3.0  # the longest that `poll` blocks on each step of connecting

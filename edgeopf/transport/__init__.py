@@ -1,0 +1,1 @@
+"""Reliable links between neighbours over MQTT. Nothing here imports numpy."""
