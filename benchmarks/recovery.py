@@ -16,7 +16,7 @@ from typing import Any
 from edgeopf.fleet.broker import Mosquitto
 from edgeopf.formats import load
 from edgeopf.grid import Grid, build
-from edgeopf.node.config import Timing
+from edgeopf.node.config.reader import Timing
 from edgeopf.view import Answer
 from tests.support import cases, village
 from tests.support.brokers import wait_until

@@ -13,8 +13,8 @@ from edgeopf.fleet.broker import Broker, EmbeddedBroker, Mosquitto, find_mosquit
 from edgeopf.fleet.configs import node_configs
 from edgeopf.fleet.processes import Child, Launcher
 from edgeopf.grid.case import some_of
-from edgeopf.node.config import NodeConfig, Timing
-from edgeopf.node.config_writer import dump_config
+from edgeopf.node.config.reader import NodeConfig, Timing
+from edgeopf.node.config.writer import dump_config
 from edgeopf.node.devices import DeviceConfig
 from edgeopf.node.records import dumps, loads
 from edgeopf.transport.address import Broker as Address

@@ -10,7 +10,7 @@ from edgeopf.demo import FEEDER
 from edgeopf.errors import InputError
 from edgeopf.formats import load
 from edgeopf.grid.case import some_of
-from edgeopf.node.config import load_toml
+from edgeopf.node.config.reader import load_toml
 from edgeopf.node.devices.config import (
     Inverter,
     Meter,

@@ -6,7 +6,7 @@ import signal
 from pathlib import Path
 
 from edgeopf.cli.frame import printable
-from edgeopf.node.config import read_config
+from edgeopf.node.config.reader import read_config
 from edgeopf.node.service import Service
 from edgeopf.transport.mqtt import Connection
 

@@ -4,7 +4,7 @@ from collections import defaultdict
 
 from edgeopf.fleet.areas import Hosts, one_per_bus
 from edgeopf.grid import Grid
-from edgeopf.node.config import NodeConfig, Timing
+from edgeopf.node.config.reader import NodeConfig, Timing
 from edgeopf.transport.address import Broker
 from edgeopf.view import Line, Settings, View
 

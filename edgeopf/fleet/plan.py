@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from edgeopf.errors import InputError
 from edgeopf.files import read_bytes, write_atomically
-from edgeopf.node.config import MAX_CONFIG_BYTES
+from edgeopf.node.config.reader import MAX_CONFIG_BYTES
 
 _SECRET, _PLAIN = 0o600, 0o644
 

@@ -15,8 +15,8 @@ from edgeopf.fleet.plan import Outcome, Plan
 from edgeopf.fleet.roster import Roster, dump_roster
 from edgeopf.grid import Grid
 from edgeopf.node import records
-from edgeopf.node.config import MAX_CONFIG_BYTES, NodeConfig, Timing, read_config
-from edgeopf.node.config_writer import dump_config
+from edgeopf.node.config.reader import MAX_CONFIG_BYTES, NodeConfig, Timing, read_config
+from edgeopf.node.config.writer import dump_config
 from edgeopf.tables import Table
 from edgeopf.transport.address import Broker, parse_url
 from edgeopf.transport.topics import NAME_RULE, Topics, is_name, is_prefix

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from edgeopf.errors import InputError
-from edgeopf.node.config import FORMAT, load_toml
-from edgeopf.node.config_writer import dump_broker
+from edgeopf.node.config.reader import FORMAT, load_toml
+from edgeopf.node.config.writer import dump_broker
 from edgeopf.tables import Table, shown
 from edgeopf.transport.address import Broker, read_broker
 from edgeopf.transport.topics import NAME_RULE, is_name

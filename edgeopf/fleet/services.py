@@ -5,7 +5,7 @@ import ipaddress
 from collections.abc import Sequence
 from pathlib import PurePath
 
-from edgeopf.node.config import NodeConfig
+from edgeopf.node.config.reader import NodeConfig
 from edgeopf.transport.address import Broker
 from edgeopf.transport.topics import Topics
 

@@ -14,8 +14,8 @@ from typing import Any
 
 from edgeopf._core.wire import WireError
 from edgeopf.errors import EdgeOpfError, TransportError
+from edgeopf.node.control.agents import Solve
 from edgeopf.node.records import dumps, from_plain, loads, to_plain
-from edgeopf.node.solve import Solve
 from edgeopf.transport.address import Broker
 from edgeopf.transport.frames import Drops
 from edgeopf.transport.link import Link

@@ -9,13 +9,13 @@ from math import inf
 from pathlib import Path
 
 from edgeopf.errors import InputError
-from edgeopf.node import results
-from edgeopf.node.config import NodeConfig, read_config
+from edgeopf.node.config.reader import NodeConfig, read_config
 from edgeopf.node.devices import Devices
-from edgeopf.node.engine import Engine, Outcome, Phase
-from edgeopf.node.journal import Journal
-from edgeopf.node.presence import Presence
 from edgeopf.node.records import dumps, loads
+from edgeopf.node.rounds.engine import Engine, Outcome, Phase
+from edgeopf.node.telemetry import results
+from edgeopf.node.telemetry.log import Journal
+from edgeopf.node.telemetry.status import Presence
 from edgeopf.tables import Table
 from edgeopf.transport.mqtt import Connection, Message, random_nonce
 from edgeopf.transport.topics import Topics

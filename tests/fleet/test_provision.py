@@ -14,7 +14,7 @@ from edgeopf.fleet import authority
 from edgeopf.fleet.roster import read_roster
 from edgeopf.formats import load
 from edgeopf.grid import build
-from edgeopf.node.config import read_config
+from edgeopf.node.config.reader import read_config
 from tests.support.feeders import write_feeder
 
 URL = "mqtts://localhost:8883"

@@ -43,7 +43,7 @@ def spoil(data, draw):
 
 def fuzz_decoders(draw, tally):
     from edgeopf._core import wire
-    from edgeopf.node.terms import LineTerms, Terms
+    from edgeopf.node.rounds.handshake import LineTerms, Terms
     from edgeopf.transport import frames
     from tests.support.village import LINES
 
@@ -106,7 +106,7 @@ def fuzz_agents(draw, tally, method):
 
 def fuzz_nodes(draw, tally):
     """A node with a valid credential talks nonsense. Once it is restarted, all must recover."""
-    from edgeopf.node import results
+    from edgeopf.node.telemetry import results
     from edgeopf.transport import frames
     from tests.support import village
     from tests.support.simulation import Simulation, configs

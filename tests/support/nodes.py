@@ -8,8 +8,8 @@ from threading import Thread
 
 from edgeopf.fleet.configs import node_configs
 from edgeopf.fleet.processes import Launcher
-from edgeopf.node.config import Timing
-from edgeopf.node.config_writer import dump_config
+from edgeopf.node.config.reader import Timing
+from edgeopf.node.config.writer import dump_config
 from edgeopf.node.records import from_plain
 from edgeopf.transport.address import parse_url
 from edgeopf.transport.mqtt import Connection

@@ -8,9 +8,9 @@ from math import inf
 from typing import NamedTuple
 
 from edgeopf.fleet.configs import node_configs
-from edgeopf.node.config import Timing
+from edgeopf.node.config.reader import Timing
 from edgeopf.node.devices import Snapshot
-from edgeopf.node.engine import Engine, Outcome, Phase
+from edgeopf.node.rounds.engine import Engine, Outcome, Phase
 from edgeopf.transport.address import Broker
 from edgeopf.view import Settings
 

@@ -4,8 +4,8 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
-from edgeopf.node import elements
-from edgeopf.node.config import FORMAT, NodeConfig, Timing
+from edgeopf.node.config import elements
+from edgeopf.node.config.reader import FORMAT, NodeConfig, Timing
 from edgeopf.node.devices import dump_devices
 from edgeopf.transport.address import FILE_KEYS, MAX_PAYLOAD_BYTES, Broker
 from edgeopf.view import Line, View

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 from edgeopf.errors import InputError
 from edgeopf.files import read_text
+from edgeopf.node.config.elements import identify, read_bus, read_line
 from edgeopf.node.devices import DeviceConfig, parse_devices
-from edgeopf.node.elements import identify, read_bus, read_line
 from edgeopf.tables import Table, shown
 from edgeopf.transport.address import Broker, read_broker
 from edgeopf.transport.topics import NAME_RULE, is_name

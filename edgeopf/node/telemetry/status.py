@@ -6,9 +6,9 @@ import time
 from typing import Any
 
 from edgeopf.errors import InputError
-from edgeopf.node.engine import Engine
 from edgeopf.node.records import dumps, loads
-from edgeopf.node.results import FORMAT
+from edgeopf.node.rounds.engine import Engine
+from edgeopf.node.telemetry.results import FORMAT
 from edgeopf.tables import as_number
 
 QUIET_SECONDS = 1.0  # the least time between two statuses that differ in counts alone

@@ -3,10 +3,10 @@
 import math
 from typing import Any
 
-from edgeopf.node.config import NodeConfig
-from edgeopf.node.dispatcher import STATUSES, Verdict
-from edgeopf.node.engine import Outcome
+from edgeopf.node.config.reader import NodeConfig
+from edgeopf.node.control.dispatcher import STATUSES, Verdict
 from edgeopf.node.records import dumps, to_plain
+from edgeopf.node.rounds.engine import Outcome
 from edgeopf.view import Violation
 
 FORMAT = 1

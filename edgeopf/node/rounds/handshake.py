@@ -9,7 +9,7 @@ from struct import Struct
 from typing import NamedTuple
 
 from edgeopf._core.wire import WireError
-from edgeopf.node.elements import LINE
+from edgeopf.node.config.elements import LINE
 from edgeopf.view import Line, Settings
 
 _HEAD = Struct("<8sQd")  # method, iteration limit or 0, base power

@@ -15,13 +15,13 @@ from math import inf
 from typing import NamedTuple
 
 from edgeopf._core.wire import WireError
-from edgeopf.node.config import NodeConfig
+from edgeopf.node.config.reader import NodeConfig
+from edgeopf.node.control.agents import Solve
+from edgeopf.node.control.dispatcher import Dispatcher, Verdict
+from edgeopf.node.control.inputs import Inputs
 from edgeopf.node.devices import Snapshot
-from edgeopf.node.dispatcher import Dispatcher, Verdict
-from edgeopf.node.inputs import Inputs
-from edgeopf.node.neighbour import Neighbour
-from edgeopf.node.solve import Solve
-from edgeopf.node.terms import LineTerms, Terms
+from edgeopf.node.rounds.handshake import LineTerms, Terms
+from edgeopf.node.rounds.neighbour import Neighbour
 from edgeopf.tables import MAX_ID
 from edgeopf.transport.frames import BEGIN, QUIT, TERMS, Drops, Record
 from edgeopf.transport.link import Link

@@ -4,7 +4,7 @@ import pytest
 
 from edgeopf.formats import load
 from edgeopf.grid import build
-from edgeopf.node import check
+from edgeopf.node.control import check
 from tests.support import cases, village
 from tests.support.simulation import Simulation, configs
 

@@ -3,7 +3,7 @@
 from struct import Struct
 
 from edgeopf._core.wire import MAX_BYTES, WireError
-from edgeopf.node.terms import Settlement, Terms, settle
+from edgeopf.node.rounds.handshake import Settlement, Terms, settle
 from edgeopf.tables import MAX_ID
 from edgeopf.transport.frames import BEGIN, QUIT, TERMS, Record
 from edgeopf.transport.link import Link

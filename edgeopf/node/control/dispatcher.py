@@ -3,11 +3,11 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from edgeopf.node import check
-from edgeopf.node.config import NodeConfig
+from edgeopf.node.config.reader import NodeConfig
+from edgeopf.node.control import check
+from edgeopf.node.control.agents import Cause, Path, Solve
+from edgeopf.node.control.standin import Model, StandIns
 from edgeopf.node.devices import Snapshot
-from edgeopf.node.solve import Cause, Path, Solve
-from edgeopf.node.standin import Model, StandIns
 from edgeopf.transport.link import Link
 from edgeopf.view import Answer, Line, View
 

@@ -2,8 +2,8 @@
 
 import logging
 
-from edgeopf.node.engine import Engine, Outcome
-from edgeopf.node.results import reasons_of, status_of
+from edgeopf.node.rounds.engine import Engine, Outcome
+from edgeopf.node.telemetry.results import reasons_of, status_of
 from edgeopf.transport.mqtt import Connection
 
 QUIET_SECONDS = 10.0  # between two lines about dropped frames

@@ -10,8 +10,8 @@ import pytest
 from edgeopf.errors import InputError
 from edgeopf.formats import load
 from edgeopf.grid import build
-from edgeopf.node.config import read_config
-from edgeopf.node.config_writer import dump_config
+from edgeopf.node.config.reader import read_config
+from edgeopf.node.config.writer import dump_config
 from edgeopf.node.records import dumps, from_plain, loads, to_plain
 from edgeopf.transport.address import parse_url
 from edgeopf.view import Cost, Generator, Line, View

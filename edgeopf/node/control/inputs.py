@@ -3,9 +3,11 @@
 from typing import Any, NamedTuple
 
 from edgeopf.errors import InputError
-from edgeopf.node import elements, records, terms
-from edgeopf.node.config import NodeConfig
-from edgeopf.node.elements import Field
+from edgeopf.node import records
+from edgeopf.node.config import elements
+from edgeopf.node.config.elements import Field
+from edgeopf.node.config.reader import NodeConfig
+from edgeopf.node.rounds import handshake
 from edgeopf.tables import Table, shown
 from edgeopf.view import Generator, Line, View
 
@@ -77,17 +79,17 @@ class Inputs:
             views.append(view._replace(**changes, generators=generators, lines=()))
         return tuple(views)
 
-    def line_terms(self) -> dict[int, terms.LineTerms]:
+    def line_terms(self) -> dict[int, handshake.LineTerms]:
         found = {}
         for row, line in self._lines.items():
             own = self._of("line", row)
             if own.switch is not None:
-                switch = terms.CLOSED_BY_INPUT if own.switch else terms.OPEN_BY_INPUT
+                switch = handshake.CLOSED_BY_INPUT if own.switch else handshake.OPEN_BY_INPUT
             elif row in self._config.open_lines:
-                switch = terms.OPEN_BY_CONFIG
+                switch = handshake.OPEN_BY_CONFIG
             else:
-                switch = terms.CLOSED_BY_CONFIG
-            found[row] = terms.LineTerms(line, switch, own.changes.get("rating", 0.0))
+                switch = handshake.CLOSED_BY_CONFIG
+            found[row] = handshake.LineTerms(line, switch, own.changes.get("rating", 0.0))
         return found
 
     def measurements(self, now: float) -> tuple[dict[int, float], dict[int, complex]]:

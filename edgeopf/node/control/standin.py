@@ -10,7 +10,7 @@ import cmath
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from edgeopf.node.solve import Cause, Doubt, Path
+from edgeopf.node.control.agents import Cause, Doubt, Path
 from edgeopf.tables import MAX_ID
 from edgeopf.view import Answer, Cost, Generator, Line, View
 

@@ -1,0 +1,1 @@
+"""A node's config: reading it, writing it, and the keys of its elements."""

@@ -1,0 +1,1 @@
+"""From inputs and measurements to a solve, and from its answer to checked set-points."""

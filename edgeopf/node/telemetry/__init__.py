@@ -1,0 +1,1 @@
+"""What a node tells the outside: its log, its status and its results."""
