@@ -8,11 +8,11 @@ from pathlib import Path
 
 import edgeopf
 from edgeopf.demo import FEEDER
-from edgeopf.fleet.broker import Mosquitto
-from edgeopf.fleet.monitor import Monitor
-from edgeopf.fleet.processes import Launcher
-from edgeopf.fleet.provision import provision
-from edgeopf.fleet.roster import read_roster
+from edgeopf.fleet.launch.broker import Mosquitto
+from edgeopf.fleet.launch.processes import Launcher
+from edgeopf.fleet.monitor.config import read_roster
+from edgeopf.fleet.monitor.listener import Monitor
+from edgeopf.fleet.provision.deployment import provision
 from edgeopf.grid import Grid, build
 from edgeopf.result import Result
 

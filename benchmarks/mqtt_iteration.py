@@ -17,9 +17,9 @@ from pathlib import Path
 from benchmarks.bare_paho import Script
 from edgeopf._core import make_agent
 from edgeopf.demo import FEEDER
-from edgeopf.fleet.broker import Broker, Mosquitto
-from edgeopf.fleet.processes import Launcher
-from edgeopf.fleet.solve import solve_over_mqtt
+from edgeopf.fleet.launch.broker import Broker, Mosquitto
+from edgeopf.fleet.launch.processes import Launcher
+from edgeopf.fleet.launch.solve import solve_over_mqtt
 from edgeopf.formats import load
 from edgeopf.grid import Grid, build
 from edgeopf.view import Settings

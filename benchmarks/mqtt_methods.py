@@ -11,7 +11,7 @@ from pathlib import Path
 
 import edgeopf
 from edgeopf.demo import FEEDER
-from edgeopf.fleet.broker import EmbeddedBroker, Mosquitto
+from edgeopf.fleet.launch.broker import EmbeddedBroker, Mosquitto
 
 DELAYS_MS = (1, 10, 50)
 

@@ -13,7 +13,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from edgeopf.fleet.broker import Mosquitto
+from edgeopf.fleet.launch.broker import Mosquitto
 from edgeopf.formats import load
 from edgeopf.grid import Grid, build
 from edgeopf.node.config.reader import Timing

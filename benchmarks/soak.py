@@ -16,10 +16,10 @@ from pathlib import Path
 
 import psutil
 
-from edgeopf.fleet.broker import Mosquitto, free_port
-from edgeopf.fleet.processes import Child, Launcher
-from edgeopf.fleet.provision import provision
-from edgeopf.fleet.roster import read_roster
+from edgeopf.fleet.launch.broker import Mosquitto, free_port
+from edgeopf.fleet.launch.processes import Child, Launcher
+from edgeopf.fleet.monitor.config import read_roster
+from edgeopf.fleet.provision.deployment import provision
 from edgeopf.transport.mqtt import Connection
 from edgeopf.transport.topics import Topics
 from firmware_sim.firmware import InverterFirmware, Nameplate

@@ -131,7 +131,7 @@ def solve_grid(
     """Solve a validated grid with validated options."""
     starts = _read_start(start, grid)
     if transport == "mqtt":
-        from edgeopf.fleet.solve import solve_over_mqtt
+        from edgeopf.fleet.launch.solve import solve_over_mqtt
 
         answers, seconds = solve_over_mqtt(grid, settings, starts, broker, progress)
     else:

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple, Self
 
 from edgeopf.errors import InputError, TransportError
 from edgeopf.files import write_atomically
-from edgeopf.fleet.broker import Broker, EmbeddedBroker, Mosquitto, find_mosquitto
-from edgeopf.fleet.configs import node_configs
-from edgeopf.fleet.processes import Child, Launcher
+from edgeopf.fleet.launch.broker import Broker, EmbeddedBroker, Mosquitto, find_mosquitto
+from edgeopf.fleet.launch.processes import Child, Launcher
+from edgeopf.fleet.provision.configs import node_configs
 from edgeopf.grid.case import some_of
 from edgeopf.node.config.reader import NodeConfig, Timing
 from edgeopf.node.config.writer import dump_config

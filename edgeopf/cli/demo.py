@@ -11,7 +11,7 @@ from edgeopf.cli.frame import say
 from edgeopf.cli.progress import ProgressLine
 from edgeopf.cli.solve import check_destination, write_report
 from edgeopf.demo import FEEDER
-from edgeopf.fleet.broker import EmbeddedBroker
+from edgeopf.fleet.launch.broker import EmbeddedBroker
 from edgeopf.grid import Grid, build
 from edgeopf.grid.check_network import Network, Reals
 from edgeopf.grid.check_replay import replay

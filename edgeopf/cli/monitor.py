@@ -10,9 +10,9 @@ from pathlib import Path
 
 from edgeopf.cli.frame import printable, say
 from edgeopf.errors import InputError
-from edgeopf.fleet import screen
-from edgeopf.fleet.monitor import USUAL_PATIENCE_SECONDS, Monitor
-from edgeopf.fleet.roster import read_roster
+from edgeopf.fleet.monitor import screen
+from edgeopf.fleet.monitor.config import read_roster
+from edgeopf.fleet.monitor.listener import USUAL_PATIENCE_SECONDS, Monitor
 from edgeopf.report.text import summary
 
 _REDRAW_SECONDS = 0.25

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from edgeopf import formats
 from edgeopf.cli.frame import printable, say
-from edgeopf.fleet.provision import Areas, Choices, provision
+from edgeopf.fleet.provision.deployment import Areas, Choices, provision
 from edgeopf.grid import build
 
 

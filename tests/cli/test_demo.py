@@ -9,7 +9,7 @@ import psutil
 import pytest
 
 from edgeopf.cli import bench, main
-from edgeopf.fleet.broker import Mosquitto, free_port
+from edgeopf.fleet.launch.broker import Mosquitto, free_port
 from tests.support.feeders import write_feeder
 
 

@@ -12,9 +12,9 @@ import pytest
 
 import edgeopf
 from edgeopf.cli import main
-from edgeopf.fleet.broker import Mosquitto
-from edgeopf.fleet.processes import Launcher, python_command
-from edgeopf.fleet.provision import provision
+from edgeopf.fleet.launch.broker import Mosquitto
+from edgeopf.fleet.launch.processes import Launcher, python_command
+from edgeopf.fleet.provision.deployment import provision
 from edgeopf.grid import build
 from edgeopf.transport.address import Broker
 from edgeopf.transport.mqtt import Connection, tls_context

@@ -8,8 +8,8 @@ import threading
 import psutil
 import pytest
 
-from edgeopf.fleet.broker import Mosquitto, free_port
-from edgeopf.fleet.processes import Launcher, python_command
+from edgeopf.fleet.launch.broker import Mosquitto, free_port
+from edgeopf.fleet.launch.processes import Launcher, python_command
 from firmware_sim.cli import main
 from firmware_sim.firmware import Firmware
 from tests.support import bench

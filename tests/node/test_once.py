@@ -4,8 +4,8 @@ import json
 
 import pytest
 
-from edgeopf.fleet.broker import Mosquitto, free_port
-from edgeopf.fleet.processes import Launcher, python_command
+from edgeopf.fleet.launch.broker import Mosquitto, free_port
+from edgeopf.fleet.launch.processes import Launcher, python_command
 from edgeopf.node.once import job_line
 from edgeopf.node.records import from_plain
 from edgeopf.transport.address import Broker

@@ -10,7 +10,7 @@ from pathlib import Path
 import psutil
 import pytest
 
-from edgeopf.fleet.broker import Mosquitto
+from edgeopf.fleet.launch.broker import Mosquitto
 from edgeopf.transport import frames
 from edgeopf.transport.address import parse_url
 from edgeopf.transport.mqtt import Connection

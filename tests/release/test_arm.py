@@ -10,8 +10,8 @@ import pytest
 
 import edgeopf
 from edgeopf.demo import FEEDER
-from edgeopf.fleet.broker import Mosquitto
-from edgeopf.fleet.processes import Launcher
+from edgeopf.fleet.launch.broker import Mosquitto
+from edgeopf.fleet.launch.processes import Launcher
 from tests.support.feeders import write_feeder
 from tests.support.wheels import ROOT, assert_lean, built, run
 

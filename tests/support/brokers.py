@@ -12,7 +12,7 @@ import psutil
 from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion
 
-from edgeopf.fleet.broker import EmbeddedBroker, Mosquitto
+from edgeopf.fleet.launch.broker import EmbeddedBroker, Mosquitto
 
 BROKERS = {"embedded": EmbeddedBroker, "mosquitto": Mosquitto}
 PATIENCE_SECONDS = 90

@@ -6,8 +6,8 @@ import random
 import time
 from threading import Thread
 
-from edgeopf.fleet.configs import node_configs
-from edgeopf.fleet.processes import Launcher
+from edgeopf.fleet.launch.processes import Launcher
+from edgeopf.fleet.provision.configs import node_configs
 from edgeopf.node.config.reader import Timing
 from edgeopf.node.config.writer import dump_config
 from edgeopf.node.records import from_plain

@@ -7,7 +7,7 @@ import random
 from math import inf
 from typing import NamedTuple
 
-from edgeopf.fleet.configs import node_configs
+from edgeopf.fleet.provision.configs import node_configs
 from edgeopf.node.config.reader import Timing
 from edgeopf.node.devices import Snapshot
 from edgeopf.node.rounds.engine import Engine, Outcome, Phase

@@ -1,4 +1,4 @@
-"""A bus's process in a solve over MQTT: `python -m edgeopf.fleet.worker METHOD`.
+"""A bus's process in a solve over MQTT: `python -m edgeopf.fleet.launch.worker METHOD`.
 
 It says when its code is loaded, and is given its job once all have. Otherwise the first processes
 would wait on a broker that the last ones, still loading, leave no time to answer.

@@ -13,10 +13,10 @@ from contextlib import ExitStack, suppress
 from typing import Any
 
 from edgeopf.errors import InputError, TransportError
-from edgeopf.fleet.arguments import conceal_password
-from edgeopf.fleet.broker import EmbeddedBroker
-from edgeopf.fleet.probe import largest_payload
-from edgeopf.fleet.processes import Child, Launcher, python_command
+from edgeopf.fleet.launch.arguments import conceal_password
+from edgeopf.fleet.launch.broker import EmbeddedBroker
+from edgeopf.fleet.launch.broker_check import largest_payload
+from edgeopf.fleet.launch.processes import Child, Launcher, python_command
 from edgeopf.grid import Grid
 from edgeopf.node import records
 from edgeopf.node.once import job_line
@@ -76,7 +76,7 @@ class _Crew:
     def __init__(
         self, launcher: Launcher, buses: list[int], method: str, broker: Child | None
     ) -> None:
-        command = python_command("edgeopf.fleet.worker", method)
+        command = python_command("edgeopf.fleet.launch.worker", method)
         self._broker = broker
         self._children = {
             bus: launcher.start(f"the process of bus {bus}", command, pipes=True) for bus in buses

@@ -13,9 +13,9 @@ import pytest
 
 import edgeopf
 from edgeopf.errors import InputError, TransportError
-from edgeopf.fleet import probe, solve
-from edgeopf.fleet.broker import Mosquitto, free_port
-from edgeopf.fleet.processes import python_command
+from edgeopf.fleet.launch import broker_check, solve
+from edgeopf.fleet.launch.broker import Mosquitto, free_port
+from edgeopf.fleet.launch.processes import python_command
 from edgeopf.grid import build
 from edgeopf.solver import solve_in_process
 from edgeopf.transport import frames
@@ -107,12 +107,12 @@ def test_messages_too_large_for_the_broker_are_split(grid):
 
 def test_a_size_limit_is_found_or_refused_beforehand():
     with Mosquitto(settings=["message_size_limit 5000"]) as broker:  # drops in silence
-        assert probe.largest_payload(parse_url(broker.url)) == 4096
+        assert broker_check.largest_payload(parse_url(broker.url)) == 4096
     with (
         Mosquitto(settings=["max_packet_size 200"]) as broker,
         pytest.raises(TransportError, match="does not carry messages of 256 bytes"),
     ):
-        probe.largest_payload(parse_url(broker.url))
+        broker_check.largest_payload(parse_url(broker.url))
 
 
 def test_a_mute_or_denying_broker_is_explained(tmp_path, monkeypatch):
@@ -120,13 +120,13 @@ def test_a_mute_or_denying_broker_is_explained(tmp_path, monkeypatch):
     with socket.create_server(("127.0.0.1", 0)) as mute:
         url = f"mqtt://127.0.0.1:{mute.getsockname()[1]}"
         with pytest.raises(TransportError, match="does not answer"):
-            probe.largest_payload(parse_url(url))
+            broker_check.largest_payload(parse_url(url))
     (tmp_path / "acl").write_text("topic read #\n")
     with (
         Mosquitto(settings=[f"acl_file {tmp_path / 'acl'}"]) as broker,
         pytest.raises(TransportError, match="delivers nothing"),
     ):
-        probe.largest_payload(parse_url(broker.url))
+        broker_check.largest_payload(parse_url(broker.url))
 
 
 def test_a_warm_start_reaches_the_processes(case):
@@ -157,7 +157,7 @@ def command(case, *options):
 def workers(parent):
     def is_worker(process):
         try:
-            return "edgeopf.fleet.worker" in process.cmdline()
+            return "edgeopf.fleet.launch.worker" in process.cmdline()
         except psutil.Error:
             return False
 
@@ -200,7 +200,7 @@ def test_ctrl_c_ends_a_solve(tmp_path):
 
 def test_the_embedded_brokers_death_ends_a_solve(tmp_path):
     with endless_solve(tmp_path) as parent:
-        next(p for p in parent.children() if "edgeopf.fleet.embedded" in p.cmdline()).kill()
+        next(p for p in parent.children() if "edgeopf.fleet.launch.embedded" in p.cmdline()).kill()
         status, message = ending(parent)
         assert status == 3
         assert "the embedded broker was ended by signal 9" in message

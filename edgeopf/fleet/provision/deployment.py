@@ -8,11 +8,11 @@ from typing import Any, Literal, NamedTuple
 
 from edgeopf.errors import InputError
 from edgeopf.files import decode
-from edgeopf.fleet import areas, edits, services
-from edgeopf.fleet.configs import node_configs
-from edgeopf.fleet.edits import Trace
-from edgeopf.fleet.plan import Outcome, Plan
-from edgeopf.fleet.roster import Roster, dump_roster
+from edgeopf.fleet.monitor.config import Roster, dump_roster
+from edgeopf.fleet.provision import areas, services, toml_merge
+from edgeopf.fleet.provision.changes import Outcome, Plan
+from edgeopf.fleet.provision.configs import node_configs
+from edgeopf.fleet.provision.toml_merge import Trace
 from edgeopf.grid import Grid
 from edgeopf.node import records
 from edgeopf.node.config.reader import MAX_CONFIG_BYTES, NodeConfig, Timing, read_config
@@ -68,7 +68,7 @@ def provision(
     timing = Timing(choices.period_seconds, choices.timeout_seconds)
     configs = node_configs(grid, broker, Settings(choices.method), timing, hosts)
     if broker.tls:
-        from edgeopf.fleet.credentials import plan_credentials
+        from edgeopf.fleet.provision.credentials import plan_credentials
 
         plan_credentials(plan, [config.name for config in configs], broker.host, renew)
     elif renew:
@@ -76,10 +76,10 @@ def provision(
 
     traces = {}
     for name, text in _generate(grid, configs, _broker_home(folder, choices)).items():
-        update = edits.update_toml if name.endswith(".toml") else edits.update_text
+        update = toml_merge.update_toml if name.endswith(".toml") else toml_merge.update_text
         traces[name] = update(plan, name, text, last.traces.get(name))
     for name in sorted(last.traces.keys() - traces.keys()):
-        edits.retire(plan, name, last.traces[name])
+        toml_merge.retire(plan, name, last.traces[name])
     plan.put(RECORD, _dump_record(_Record(choices, area_count, hosts, traces)))
     outcome = plan.apply()
     outcome.notes.extend(_faults_in_edited_configs(folder, outcome))

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Self
 
 from edgeopf.errors import InputError, TransportError
-from edgeopf.fleet.processes import Child, Launcher, python_command
+from edgeopf.fleet.launch.processes import Child, Launcher, python_command
 
 LOOPBACK = "127.0.0.1"
 _START_SECONDS = 120.0
@@ -104,7 +104,7 @@ class EmbeddedBroker(Broker):
     def _command(self, folder: Path) -> Sequence[str | Path]:
         if find_spec("amqtt") is None:
             raise InputError("the embedded broker needs amqtt: install edgeopf's extra 'solve'")
-        return python_command("edgeopf.fleet.embedded", self.host, str(self.port))
+        return python_command("edgeopf.fleet.launch.embedded", self.host, str(self.port))
 
 
 class Mosquitto(Broker):

@@ -1,4 +1,4 @@
-"""The embedded broker's process: `python -m edgeopf.fleet.embedded HOST PORT`."""
+"""The embedded broker's process: `python -m edgeopf.fleet.launch.embedded HOST PORT`."""
 
 import asyncio
 import logging

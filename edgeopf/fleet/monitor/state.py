@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edgeopf.fleet.reports import BusReport, NodeStatus, Report, read_report, read_status
-from edgeopf.fleet.roster import Roster
+from edgeopf.fleet.monitor.config import Roster
+from edgeopf.fleet.monitor.reports import BusReport, NodeStatus, Report, read_report, read_status
 from edgeopf.grid import Grid
 from edgeopf.result import Result, assemble
 from edgeopf.transport.topics import Topics

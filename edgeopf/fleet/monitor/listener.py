@@ -4,8 +4,8 @@ import time
 from typing import Self
 
 from edgeopf.errors import TransportError
-from edgeopf.fleet.board import Board, Dispatch
-from edgeopf.fleet.roster import Roster
+from edgeopf.fleet.monitor.config import Roster
+from edgeopf.fleet.monitor.state import Board, Dispatch
 from edgeopf.transport.mqtt import Connection
 
 BROKER_PATIENCE_SECONDS = 10.0

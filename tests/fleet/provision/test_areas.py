@@ -4,7 +4,7 @@ from collections import Counter
 import pytest
 
 from edgeopf.errors import InputError
-from edgeopf.fleet import areas
+from edgeopf.fleet.provision import areas
 from edgeopf.view import Line, View
 
 

@@ -12,9 +12,9 @@ from functools import cached_property
 from typing import TypeVar
 
 from edgeopf.errors import InputError
-from edgeopf.fleet import authority
-from edgeopf.fleet.authority import Authority, Credential
-from edgeopf.fleet.plan import Plan
+from edgeopf.fleet.provision import authority
+from edgeopf.fleet.provision.authority import Authority, Credential
+from edgeopf.fleet.provision.changes import Plan
 
 Parsed = TypeVar("Parsed")
 

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 
-from edgeopf.fleet.areas import Hosts, one_per_bus
+from edgeopf.fleet.provision.areas import Hosts, one_per_bus
 from edgeopf.grid import Grid
 from edgeopf.node.config.reader import NodeConfig, Timing
 from edgeopf.transport.address import Broker

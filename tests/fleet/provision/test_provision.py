@@ -10,8 +10,8 @@ from pathlib import Path
 import pytest
 
 from edgeopf.cli import main
-from edgeopf.fleet import authority
-from edgeopf.fleet.roster import read_roster
+from edgeopf.fleet.monitor.config import read_roster
+from edgeopf.fleet.provision import authority
 from edgeopf.formats import load
 from edgeopf.grid import build
 from edgeopf.node.config.reader import read_config

@@ -7,12 +7,12 @@ import psutil
 import pytest
 
 from edgeopf.errors import TransportError
-from edgeopf.fleet.processes import Launcher
+from edgeopf.fleet.launch.processes import Launcher
 from tests.support.brokers import BROKERS, Tap, alive, wait_until
 
 PARENT = """
 import time
-from edgeopf.fleet.processes import Launcher
+from edgeopf.fleet.launch.processes import Launcher
 launcher = Launcher()
 launcher.start("stubborn", ["sh", "-c", "trap '' TERM HUP; sleep 600 & wait"])
 print(launcher.folder, flush=True)

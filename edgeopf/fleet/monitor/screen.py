@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import Literal, NamedTuple
 
-from edgeopf.fleet.board import Board, Dispatch, Member
-from edgeopf.fleet.reports import BusReport
+from edgeopf.fleet.monitor.reports import BusReport
+from edgeopf.fleet.monitor.state import Board, Dispatch, Member
 from edgeopf.result import Result
 
 Tone = Literal["plain", "title", "good", "warning", "bad", "faint"]

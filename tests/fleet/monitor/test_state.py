@@ -7,9 +7,9 @@ import pytest
 
 import edgeopf
 from edgeopf.errors import InputError
-from edgeopf.fleet import screen
-from edgeopf.fleet.board import Board
-from edgeopf.fleet.roster import Roster, read_roster
+from edgeopf.fleet.monitor import screen
+from edgeopf.fleet.monitor.config import Roster, read_roster
+from edgeopf.fleet.monitor.state import Board
 from edgeopf.grid import build
 from edgeopf.node.records import to_plain
 from edgeopf.solver import solve_in_process

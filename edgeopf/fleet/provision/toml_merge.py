@@ -9,7 +9,7 @@ from tomlkit.items import AoT
 
 from edgeopf.errors import InputError
 from edgeopf.files import decode
-from edgeopf.fleet.plan import Plan
+from edgeopf.fleet.provision.changes import Plan
 from edgeopf.node.config.reader import load_toml
 
 _OWN_LINES = "# Lines below this one are yours: edgeopf provision keeps them.\n"

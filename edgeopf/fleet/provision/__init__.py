@@ -1,0 +1,1 @@
+"""From a grid to the configs, credentials and service files of a deployment."""
