@@ -22,8 +22,8 @@ from edgeopf.fleet.monitor.config import read_roster
 from edgeopf.fleet.provision.deployment import provision
 from edgeopf.transport.mqtt import Connection
 from edgeopf.transport.topics import Topics
-from firmware_sim.firmware import InverterFirmware, Nameplate
-from firmware_sim.rack import Rack
+from firmware_sim.devices.firmware import InverterFirmware, Nameplate
+from firmware_sim.devices.servers import Rack
 from tests.support import village
 
 LIMIT_MIB = 32

@@ -9,14 +9,14 @@ from contextlib import suppress
 from pathlib import Path
 
 from edgeopf.report.units import counted
-from firmware_sim import samples
-from firmware_sim.clock import HOUR
-from firmware_sim.field import Field
-from firmware_sim.nodes import Nodes
-from firmware_sim.outcome import Outcome, Step
-from firmware_sim.plant import Plant, State
-from firmware_sim.rack import Rack
-from firmware_sim.scenario import MAX_PERIODS_PER_STEP, Scenario
+from firmware_sim.devices.rig import Field
+from firmware_sim.devices.servers import Rack
+from firmware_sim.network.nodes import Nodes
+from firmware_sim.plant.power_flow import Plant, State
+from firmware_sim.results import samples
+from firmware_sim.results.outcome import Outcome, Step
+from firmware_sim.scenario.clock import HOUR
+from firmware_sim.scenario.model import MAX_PERIODS_PER_STEP, Scenario
 
 TICK_SECONDS = 0.1  # of the plant in real time
 AT_REST_PU = 2e-4  # a period that moves no voltage by more has changed nothing

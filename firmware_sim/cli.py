@@ -13,7 +13,7 @@ from edgeopf.errors import InputError
 from edgeopf.files import write_atomically
 
 if TYPE_CHECKING:
-    from firmware_sim.scenario import Scenario
+    from firmware_sim.scenario.model import Scenario
 
 BUNDLED = {path.stem: path for path in sorted(Path(__file__).with_name("scenarios").glob("*.toml"))}
 DEFAULT_SCENARIO = "sunny-day"
@@ -65,7 +65,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _run(args: argparse.Namespace) -> int:
-    from firmware_sim import report
+    from firmware_sim.results import report
 
     scenario = _read(args)
     for notice in scenario.notices:
@@ -74,7 +74,7 @@ def _run(args: argparse.Namespace) -> int:
         _print(report.plan(scenario))
         return 0
     from firmware_sim.bench import play
-    from firmware_sim.nodes import make_folder
+    from firmware_sim.network.nodes import make_folder
 
     if args.logs:
         make_folder(args.logs)
@@ -93,7 +93,7 @@ def _run(args: argparse.Namespace) -> int:
 
 def _read(args: argparse.Namespace) -> "Scenario":
     from edgeopf.cli.solve import check_destination
-    from firmware_sim.scenario_file import read_scenario
+    from firmware_sim.scenario.reader import read_scenario
 
     if args.case and args.case.suffix.lower() == ".toml" and not args.scenario:
         args.case, args.scenario = None, str(args.case)

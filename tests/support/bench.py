@@ -1,6 +1,6 @@
 """A small feeder, and scenario files on it, for tests of the bench."""
 
-from firmware_sim.scenario_file import read_scenario
+from firmware_sim.scenario.reader import read_scenario
 
 # 1 - 2 - 3 - 4 with a spur 2 - 5, and an open tie from 5 to 4. Solar at buses 3 and 4.
 FEEDER = """function mpc = small

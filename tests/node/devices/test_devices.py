@@ -13,8 +13,8 @@ from pymodbus.simulator import DataType, SimData, SimDevice
 
 from edgeopf.node.devices import Devices, parse_devices
 from edgeopf.view import Answer, Generator, Line, Output, View
-from firmware_sim.firmware import Firmware
-from firmware_sim.models import CAPACITY, CONTROLS, MEASUREMENTS, STATUS
+from firmware_sim.devices.firmware import Firmware
+from firmware_sim.devices.models import CAPACITY, CONTROLS, MEASUREMENTS, STATUS
 from tests.support.brokers import wait_until
 
 BASE_MVA = 0.1  # so that 1 p.u. is the inverter's 100 kW

@@ -6,7 +6,7 @@ import pytest
 from sunspec2.modbus.client import SunSpecModbusClientDeviceTCP
 from sunspec2.modbus.modbus import ModbusClientException
 
-from firmware_sim.firmware import Firmware
+from firmware_sim.devices.firmware import Firmware
 
 
 @pytest.fixture

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 from edgeopf.errors import InputError
 from edgeopf.files import read_text
 from edgeopf.tables import shown
-from firmware_sim.clock import DAY, HOUR, clock, parse_clock
-from firmware_sim.profile import Column, Key, Profile
+from firmware_sim.scenario.clock import DAY, HOUR, clock, parse_clock
+from firmware_sim.scenario.profile import Column, Key, Profile
 
 MAX_BYTES = 4 << 20
 MAX_TITLE_LINES = 50

@@ -8,7 +8,7 @@ import numpy as np
 from power_grid_model import PowerGridModel, initialize_array
 from power_grid_model.errors import PowerGridError
 
-from firmware_sim.site import Conditions, Site
+from firmware_sim.plant.model import Conditions, Site
 
 # A case is in per unit, so one rated voltage serves all buses, and taps hold the real ratios.
 RATED_VOLTS = 10_000.0

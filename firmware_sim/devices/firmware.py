@@ -6,7 +6,7 @@ import threading
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from firmware_sim.models import (
+from firmware_sim.devices.models import (
     BASE,
     CAPACITY,
     COMMON,

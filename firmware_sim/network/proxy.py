@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from edgeopf.errors import TransportError
-from firmware_sim.rack import Rack
+from firmware_sim.devices.servers import Rack
 
 _PUBLISH_AT_MOST_ONCE = 0x30  # an MQTT packet's first byte; any other would need its reply
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from firmware_sim.clock import DAY, HOUR
+from firmware_sim.scenario.clock import DAY, HOUR
 
 SUNRISE_HOUR, SUNSET_HOUR = 6.0, 18.0
 # A residential day as (hour, share of the peak): a small morning peak and a large one at dusk.

@@ -13,8 +13,8 @@ from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
 from edgeopf.errors import TransportError
-from firmware_sim.firmware import Firmware
-from firmware_sim.models import BASE
+from firmware_sim.devices.firmware import Firmware
+from firmware_sim.devices.models import BASE
 
 T = TypeVar("T")
 _REGISTER_FUNCTIONS = (3, 6, 16)

@@ -10,7 +10,7 @@ from edgeopf.grid import Case, Grid, build
 from edgeopf.grid.columns import Bus, Gen
 from edgeopf.result.assembly import cost_at
 from edgeopf.view import Generator, Line, View
-from firmware_sim.profile import Profile
+from firmware_sim.scenario.profile import Profile
 
 MAX_BUSES = 200  # each is a process
 SOLAR_PRICE_SHARE = 0.1  # a unit this much cheaper than the source is taken to be solar

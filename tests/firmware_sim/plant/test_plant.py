@@ -10,11 +10,11 @@ from edgeopf.demo import FEEDER
 from edgeopf.errors import InputError
 from edgeopf.formats import load
 from edgeopf.grid.columns import Branch, Bus, Gen
-from firmware_sim import samples
-from firmware_sim.clock import HOUR
-from firmware_sim.plant import Plant
-from firmware_sim.profile import Profile
-from firmware_sim.site import Conditions, prepare
+from firmware_sim.plant.model import Conditions, prepare
+from firmware_sim.plant.power_flow import Plant
+from firmware_sim.results import samples
+from firmware_sim.scenario.clock import HOUR
+from firmware_sim.scenario.profile import Profile
 from tests.support import bench, cases
 
 QUIET = {"VERBOSE": 0, "OUT_ALL": 0}

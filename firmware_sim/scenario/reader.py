@@ -23,11 +23,10 @@ from edgeopf.node.devices.config import (
 from edgeopf.report.units import counted
 from edgeopf.tables import Table, shown
 from edgeopf.transport.address import parse_url
-from firmware_sim.clock import clock
-from firmware_sim.faults import Fault, read_fault, read_generator, read_time
-from firmware_sim.profile import Profile
-from firmware_sim.profile_file import read_profile
-from firmware_sim.scenario import (
+from firmware_sim.plant.model import Site, prepare
+from firmware_sim.scenario.clock import clock
+from firmware_sim.scenario.faults import Fault, read_fault, read_generator, read_time
+from firmware_sim.scenario.model import (
     BROKERS,
     SETTLES_PER_STEP,
     SIMULATED,
@@ -37,7 +36,8 @@ from firmware_sim.scenario import (
     Scenario,
     Schedule,
 )
-from firmware_sim.site import Site, prepare
+from firmware_sim.scenario.profile import Profile
+from firmware_sim.scenario.profile_file import read_profile
 
 FORMAT = 1
 MAX_STEPS = 10_000

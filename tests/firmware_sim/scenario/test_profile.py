@@ -1,9 +1,9 @@
 import pytest
 
 from edgeopf.errors import InputError
-from firmware_sim.clock import HOUR
-from firmware_sim.profile import Column, Key
-from firmware_sim.profile_file import MAX_BYTES, read_profile
+from firmware_sim.scenario.clock import HOUR
+from firmware_sim.scenario.profile import Column, Key
+from firmware_sim.scenario.profile_file import MAX_BYTES, read_profile
 from tests.support import bench
 
 PLAIN = "time,load,solar\n06:00,0.5,0\n12:30,0.25,1\n18:00,1.125,0.1\n"

@@ -9,8 +9,8 @@ from edgeopf.node.devices.safety import narrow
 from edgeopf.result.assembly import cost_at
 from edgeopf.solver import solve_grid
 from edgeopf.view import Generator, Settings, View
-from firmware_sim.plant import Plant, State
-from firmware_sim.site import Conditions, Site, own_output
+from firmware_sim.plant.model import Conditions, Site, own_output
+from firmware_sim.plant.power_flow import Plant, State
 
 
 class Sample(NamedTuple):

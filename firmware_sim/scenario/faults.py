@@ -5,8 +5,8 @@ from datetime import time as TomlTime
 from typing import NamedTuple
 
 from edgeopf.tables import Table, shown
-from firmware_sim.clock import clock, parse_clock
-from firmware_sim.site import Site
+from firmware_sim.plant.model import Site
+from firmware_sim.scenario.clock import clock, parse_clock
 
 KINDS = ("node_killed", "device_silent", "device_frozen", "broker_down", "link", "line_switched")
 

@@ -22,10 +22,10 @@ from edgeopf.transport.address import parse_url
 from edgeopf.transport.mqtt import Connection
 from edgeopf.transport.topics import Topics
 from edgeopf.view import Settings
-from firmware_sim.faults import Fault
-from firmware_sim.proxy import Relay
-from firmware_sim.rack import Rack
-from firmware_sim.scenario import BROKERS, Scenario
+from firmware_sim.devices.servers import Rack
+from firmware_sim.network.proxy import Relay
+from firmware_sim.scenario.faults import Fault
+from firmware_sim.scenario.model import BROKERS, Scenario
 
 PREFIX = "edgeopf-hil"  # never a deployment's, whose broker the bench may share
 CONNECT_SECONDS = 10.0

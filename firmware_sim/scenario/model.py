@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 from edgeopf.node.devices.config import Connection, Inverter, Meter
 from edgeopf.view import Method
-from firmware_sim.faults import Fault
-from firmware_sim.profile import Profile
-from firmware_sim.site import Conditions, Site
+from firmware_sim.plant.model import Conditions, Site
+from firmware_sim.scenario.faults import Fault
+from firmware_sim.scenario.profile import Profile
 
 BROKERS = ("auto", "embedded", "mosquitto")
 SIMULATED = Connection("")  # until the bench has given the device a port

@@ -7,12 +7,12 @@ from typing import Self
 
 from edgeopf.node.devices.config import Connection, DeviceConfig, Inverter, Meter
 from edgeopf.view import View
-from firmware_sim.firmware import NOMINAL_VOLTS, Firmware, InverterFirmware, Nameplate
-from firmware_sim.outside import Outside
-from firmware_sim.plant import Plant, State
-from firmware_sim.rack import Rack
-from firmware_sim.scenario import SIMULATED, Scenario
-from firmware_sim.site import Conditions, Unit, own_output
+from firmware_sim.devices.external import Outside
+from firmware_sim.devices.firmware import NOMINAL_VOLTS, Firmware, InverterFirmware, Nameplate
+from firmware_sim.devices.servers import Rack
+from firmware_sim.plant.model import Conditions, Unit, own_output
+from firmware_sim.plant.power_flow import Plant, State
+from firmware_sim.scenario.model import SIMULATED, Scenario
 
 
 class Field:

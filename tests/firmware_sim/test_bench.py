@@ -11,7 +11,7 @@ import pytest
 from edgeopf.fleet.launch.broker import Mosquitto, free_port
 from edgeopf.fleet.launch.processes import Launcher, python_command
 from firmware_sim.cli import main
-from firmware_sim.firmware import Firmware
+from firmware_sim.devices.firmware import Firmware
 from tests.support import bench
 from tests.support.brokers import wait_until
 

@@ -7,10 +7,10 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from edgeopf.report.units import counted, fixed
-from firmware_sim.clock import HOUR, clock
-from firmware_sim.faults import Fault
-from firmware_sim.samples import Sample
-from firmware_sim.scenario import Scenario
+from firmware_sim.results.samples import Sample
+from firmware_sim.scenario.clock import HOUR, clock
+from firmware_sim.scenario.faults import Fault
+from firmware_sim.scenario.model import Scenario
 
 FORMAT = 1
 RUNS = ("uncontrolled", "controlled", "ideal")

@@ -9,8 +9,8 @@ from edgeopf.node.devices.control import make_driver
 from edgeopf.node.devices.driver import DeviceError, Driver, Reading
 from edgeopf.node.devices.modbus import Port
 from edgeopf.node.devices.safety import implausible
-from firmware_sim.scenario import SIMULATED, Scenario
-from firmware_sim.site import Conditions
+from firmware_sim.plant.model import Conditions
+from firmware_sim.scenario.model import SIMULATED, Scenario
 
 RETRY_SECONDS = 5.0  # a silent device must not slow every tick
 

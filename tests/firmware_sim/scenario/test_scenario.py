@@ -3,8 +3,8 @@ from pathlib import Path
 import pytest
 
 from edgeopf.errors import InputError
-from firmware_sim.clock import HOUR
-from firmware_sim.scenario_file import read_scenario
+from firmware_sim.scenario.clock import HOUR
+from firmware_sim.scenario.reader import read_scenario
 from tests.support import bench
 
 SAMPLES = Path(__file__).with_name("samples")

@@ -4,10 +4,10 @@ import json
 
 import pytest
 
-from firmware_sim import report
-from firmware_sim.clock import HOUR
-from firmware_sim.outcome import Outcome, Step
-from firmware_sim.samples import Sample
+from firmware_sim.results import report
+from firmware_sim.results.outcome import Outcome, Step
+from firmware_sim.results.samples import Sample
+from firmware_sim.scenario.clock import HOUR
 from tests.support import bench
 
 GOOD = Sample({1: 1.02, 2: 1.05}, 0.0, 100.0, 1.0, 0.1, 0.0)

@@ -1,7 +1,7 @@
 import pytest
 
-from firmware_sim.firmware import InverterFirmware, Nameplate
-from firmware_sim.rack import Rack
+from firmware_sim.devices.firmware import InverterFirmware, Nameplate
+from firmware_sim.devices.servers import Rack
 
 
 @pytest.fixture

@@ -7,10 +7,10 @@ from functools import partial
 from edgeopf.report import page
 from edgeopf.report.charts import COLOURS, HALF_WIDTH, Limit, Series, Span, line_chart
 from edgeopf.report.units import columns, counted, duration, fixed, number
-from firmware_sim.clock import HOUR, clock
-from firmware_sim.outcome import RUNS, Outcome, Step
-from firmware_sim.samples import Sample
-from firmware_sim.scenario import Scenario
+from firmware_sim.results.outcome import RUNS, Outcome, Step
+from firmware_sim.results.samples import Sample
+from firmware_sim.scenario.clock import HOUR, clock
+from firmware_sim.scenario.model import Scenario
 
 _BLUE, _ORANGE, _GREEN, _PINK, *_, _GREY = COLOURS
 _NAMES = {"uncontrolled": "without control", "controlled": "with control", "ideal": "ideal"}

@@ -1,0 +1,1 @@
+"""Meters and inverters behind Modbus sockets, simulated or real."""

@@ -1,0 +1,1 @@
+"""The nodes under test, their broker, and the faults of their links."""

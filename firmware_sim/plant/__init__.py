@@ -1,0 +1,1 @@
+"""The simulated feeder: its model and its power flow."""

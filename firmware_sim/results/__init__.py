@@ -1,0 +1,1 @@
+"""What a run measured, its verdict and its report."""

@@ -1,0 +1,1 @@
+"""What a run plays, and the files that state it."""
