@@ -7,10 +7,10 @@ export PATH := $(abspath $(VENV))/bin:$(PATH):/usr/sbin:/usr/local/sbin:$(CURDIR
 # The demo and the tests start hundreds of processes, and each would compile the package again.
 unexport PYTHONDONTWRITEBYTECODE
 
-C_SOURCES := $(wildcard csrc/*.c)
-C_HEADERS := $(wildcard csrc/*.h tests/c/*.h)
-CYTHON := $(wildcard edgeopf/_core/*.pyx edgeopf/_core/*.pxd edgeopf/_core/*.pxi)
-CORE := pyproject.toml setup.py $(CYTHON) $(wildcard csrc/*)
+C_SOURCES := $(wildcard csrc/*/*.c)
+C_HEADERS := $(wildcard csrc/*/*.h tests/c/*.h)
+CYTHON := $(shell find edgeopf -name '*.pyx' -o -name '*.px[di]')
+CORE := pyproject.toml setup.py $(CYTHON) $(wildcard csrc/*/*)
 SCRIPTS := .ci/run $(wildcard tools/*)
 
 C_TESTS := $(patsubst %.c,build/checked/%,$(wildcard tests/c/test_*.c))
@@ -68,7 +68,8 @@ test-install: wheel ## install from the wheel, the sdist and git, and run the de
 	$(BIN)/python -m pytest tests/release/test_install.py $(PYTEST)
 
 clean: ## remove all that was built, and the virtual environment
-	rm -rf $(VENV) build dist wheelhouse edgeopf.egg-info edgeopf/_core/*.so
+	rm -rf $(VENV) build dist wheelhouse edgeopf.egg-info
+	find edgeopf -name '*.so' -delete
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \

@@ -11,7 +11,7 @@ from collections import Counter, deque
 from collections.abc import Callable, Iterator
 
 import edgeopf
-from edgeopf._core.admm import AdmmAgent
+from edgeopf._core.admm.agent import AdmmAgent
 from edgeopf.grid import build
 from edgeopf.view import Settings
 from tests.support import cases, der

@@ -4,7 +4,7 @@ import gc
 import time
 from collections.abc import Callable, Mapping, Sequence
 
-from edgeopf._core import agent_type, local
+from edgeopf._core import agent_type, router
 from edgeopf._core.agent import Agent
 from edgeopf.view import Answer, Progress, Settings, View
 
@@ -26,7 +26,7 @@ def solve_in_process(
     try:
         began = time.perf_counter()
         agents = [make_agent(view, settings, start_of(view.id)) for view in views]
-        local.run(agents, _Ticker(agents, progress) if progress else None)
+        router.run(agents, _Ticker(agents, progress) if progress else None)
         answers = [agent.answer() for agent in agents]
         return answers, time.perf_counter() - began
     finally:

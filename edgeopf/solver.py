@@ -8,7 +8,7 @@ from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any, Literal, get_args
 
-from edgeopf._core import paper_scope
+from edgeopf._core.paper import scope
 from edgeopf.errors import InputError
 from edgeopf.formats import Source, load
 from edgeopf.grid import Case, Grid, build
@@ -115,7 +115,7 @@ def prepare(case: Case, settings: Settings) -> Grid:
     """Validate the case, and check that the method can model it."""
     grid = build(case)
     if settings.method == "paper":
-        return replace(grid, notices=(*grid.notices, *paper_scope.review(grid.views)))
+        return replace(grid, notices=(*grid.notices, *scope.review(grid.views)))
     return grid
 
 

@@ -6,6 +6,7 @@ import pytest
 
 # These need built wheels: `make test-arm` and `make test-install` name them.
 collect_ignore = ["release"]
+pytest_plugins = ["tests.support.firmware"]
 
 
 def pytest_configure():

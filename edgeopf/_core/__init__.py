@@ -11,7 +11,8 @@ AgentType = Callable[[View, Settings, Answer | None], Agent]
 
 def agent_type(method: Method) -> AgentType:
     """Return the method's agent class. It loads on first use, which keeps a node small."""
-    found: AgentType = getattr(import_module(f"{__name__}.{method}"), f"{method.title()}Agent")
+    module = import_module(f"{__name__}.{method}.agent")
+    found: AgentType = getattr(module, f"{method.title()}Agent")
     return found
 
 

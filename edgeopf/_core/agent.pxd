@@ -1,7 +1,7 @@
 from libc.stdint cimport int64_t, uint32_t
 
 from edgeopf._core.model cimport eo_bus
-from edgeopf._core.post cimport Message, Post, Queue, borrow, pop, push, recycle
+from edgeopf._core.pool cimport Message, Post, Queue, borrow, pop, push, recycle
 from edgeopf._core.wire cimport HEADER_BYTES
 
 cdef enum Status:

@@ -4,7 +4,7 @@ from libc.math cimport fabs, isfinite
 from libc.stdlib cimport calloc, free
 
 from edgeopf._core.model cimport eo_cost, eo_generator, eo_line
-from edgeopf._core.post cimport allocate, close_post, free_chain, size_class_of
+from edgeopf._core.pool cimport allocate, close_post, free_chain, size_class_of
 from edgeopf._core.wire cimport ABORT, all_finite, decode, encode
 
 from edgeopf._core.wire import MAX_BYTES, WireError

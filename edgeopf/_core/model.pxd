@@ -1,7 +1,7 @@
 from libc.stdint cimport int64_t
 
 
-cdef extern from "model.h" nogil:
+cdef extern from "common/model.h" nogil:
     ctypedef struct eo_complex:
         double re, im
 

@@ -1,4 +1,4 @@
-# distutils: sources = csrc/model.c
+# distutils: sources = csrc/common/model.c
 """The agents of an island elect a breadth-first tree, rooted near the island's centre.
 
 1. WAVE, ECHO: rival waves spread, and only the best-ranked bus's comes back complete.
@@ -16,7 +16,7 @@ from libc.string cimport memcpy
 
 from edgeopf._core.agent cimport BAD_MESSAGE
 from edgeopf._core.model cimport eo_bus, eo_cost_at, eo_generator, eo_line
-from edgeopf._core.post cimport Message
+from edgeopf._core.pool cimport Message
 from edgeopf._core.wire cimport BEGIN, NEWTON_KINDS, TREE_KINDS
 
 cdef enum:

@@ -1,4 +1,4 @@
-from edgeopf._core.post cimport Message, Post
+from edgeopf._core.pool cimport Message, Post
 
 cdef enum:
     HEADER_BYTES = 8

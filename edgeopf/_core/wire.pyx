@@ -8,7 +8,7 @@ from libc.math cimport isfinite
 from libc.stdint cimport uint8_t
 from libc.string cimport memcpy
 
-from edgeopf._core.post cimport borrow
+from edgeopf._core.pool cimport borrow
 
 
 cdef extern from *:

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import get_args
 
 from edgeopf import formats, solver
-from edgeopf._core.paper import DEFAULT_PENALTY
+from edgeopf._core.paper.agent import DEFAULT_PENALTY
 from edgeopf.cli.frame import say
 from edgeopf.cli.progress import ProgressLine
 from edgeopf.errors import InputError

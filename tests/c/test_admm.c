@@ -2,9 +2,9 @@
 #include <math.h>
 #include <stdlib.h>
 
-#include "admm_stop.h"
-#include "anderson.h"
-#include "arithmetic.h"
+#include "admm/stop.h"
+#include "admm/anderson.h"
+#include "common/arithmetic.h"
 #include "harness.h"
 
 static const double TEN[] = {0, 10}, THIRTY[] = {0, 30}, CORNER[] = {0, 0, 1, 5, 2, 45};

@@ -2,7 +2,7 @@
 #include <math.h>
 #include <string.h>
 
-#include "branch.h"
+#include "newton/branch.h"
 #include "harness.h"
 
 enum { PART = 2 * 4 * EO_VECTORS + 3 * 16 };

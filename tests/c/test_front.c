@@ -2,7 +2,7 @@
 #include <math.h>
 #include <string.h>
 
-#include "front.h"
+#include "newton/front.h"
 #include "harness.h"
 
 /* Q diag(values) Q^T has those eigenvalues, for a reflection Q. */

@@ -3,7 +3,7 @@
 #include <math.h>
 
 #include "harness.h"
-#include "ipm.h"
+#include "common/ipm.h"
 
 /* The context holds each function's expansion about zero. */
 static void quadratics(void *context, const double x[4], eo_smooth *out) {

@@ -2,8 +2,8 @@
 #include <math.h>
 #include <stdio.h>
 
-#include "arithmetic.h"
-#include "paper_estimates.h"
+#include "common/arithmetic.h"
+#include "paper/estimates.h"
 
 enum { MOST_LINKS = 9, PROBLEMS = 4000 };
 

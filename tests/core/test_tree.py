@@ -4,7 +4,7 @@ from collections import deque
 
 import pytest
 
-from edgeopf._core import local
+from edgeopf._core import router
 from edgeopf._core.tree import TreeAgent
 from edgeopf.in_process import solve_in_process
 from edgeopf.view import Line, Settings, View
@@ -14,7 +14,7 @@ from tests.support.synthetic import feeder, with_lines
 
 def elect(views):
     agents = [TreeAgent(view, Settings()) for view in views]
-    local.run(agents)
+    router.run(agents)
     return [agent.answer() for agent in agents]
 
 

@@ -5,7 +5,7 @@ import struct
 
 import pytest
 
-from edgeopf._core import local, make_agent, wire
+from edgeopf._core import make_agent, router, wire
 from edgeopf.view import Settings
 from tests.support.delivery import solve_shuffled
 from tests.support.synthetic import feeder
@@ -66,10 +66,10 @@ def test_the_in_process_transport_refuses_agents_that_do_not_fit():
 
     views = feeder(3)
     with pytest.raises(ValueError, match="which has none back"):
-        local.run(agents(views[:2]))
+        router.run(agents(views[:2]))
     with pytest.raises(ValueError, match="same bus id"):
-        local.run(agents([*views, views[0]]))
+        router.run(agents([*views, views[0]]))
     used = agents(views)
-    local.run(used)
+    router.run(used)
     with pytest.raises(RuntimeError, match="one solve"):
-        local.run(used)
+        router.run(used)

@@ -9,8 +9,6 @@ import struct
 import sys
 from collections import Counter, deque
 
-import edgeopf
-
 ODD_NUMBERS = [0, -1, 1, 2, 3, 7, 0.5, 1e-300, 1e9, 2**31, 2**32, 2**53, 1e19, -1e19, 1e308]
 ODD_NUMBERS += [math.inf, math.nan]
 MAX_MESSAGES = 3000  # of one solve, as a spoilt one may take all its iterations
@@ -146,16 +144,21 @@ def fuzz_nodes(draw, tally):
         tally.update(engine.drops)
 
 
+class ExtensionFinder:
+    """Loads each compiled module from a folder that holds it as FULL.NAME.so."""
+
+    def __init__(self, folder):
+        self.folder = Path(folder)
+
+    def find_spec(self, name, path, target=None):
+        file = self.folder / f"{name}.so"
+        return spec_from_file_location(name, file) if file.exists() else None
+
+
 def main(target, first, count, extensions=None):
     if extensions:
-        # The package imports its base class as it loads, so its path is set beforehand.
-        from importlib.util import find_spec, module_from_spec
-
-        spec = find_spec("edgeopf._core")
-        spec.submodule_search_locations.insert(0, extensions)
-        edgeopf._core = sys.modules[spec.name] = module_from_spec(spec)
-        spec.loader.exec_module(edgeopf._core)
-        assert sys.modules["edgeopf._core.agent"].__file__.startswith(extensions)
+        sys.meta_path.insert(0, ExtensionFinder(extensions))
+        assert import_module("edgeopf._core.agent").__file__.startswith(extensions)
     targets = {"decoders": fuzz_decoders, "nodes": fuzz_nodes}
     fuzz = targets.get(target, lambda draw, tally: fuzz_agents(draw, tally, target))
     tally = Counter()

@@ -31,7 +31,7 @@ def run(*command, **options):
 def build(source):
     """Compile unless nothing has changed since the last time."""
     target = BUILD / f"{source.stem}-{source.parent.name}.o"
-    newest = max(path.stat().st_mtime for path in (source, *ROOT.glob("csrc/*.h")))
+    newest = max(path.stat().st_mtime for path in (source, *ROOT.glob("csrc/*/*.h")))
     if not target.exists() or target.stat().st_mtime < newest:
         run(*COMPILE, "-c", source, "-o", target)
     return target
@@ -42,14 +42,13 @@ def sanitized():
     """The environment in which Python can load the sanitized extensions."""
     BUILD.mkdir(parents=True, exist_ok=True)
     run(sys.executable, "setup.py", "--name")  # translates the Cython sources
-    names = [path.stem for path in ROOT.glob("edgeopf/_core/*.pyx")]
-    sources = [ROOT / f"build/cython/edgeopf/_core/{name}.c" for name in names]
+    names = [path.relative_to(ROOT).with_suffix("") for path in ROOT.glob("edgeopf/**/*.pyx")]
+    sources = [ROOT / f"build/cython/{name}.c" for name in names]
     with ThreadPoolExecutor(os.cpu_count()) as pool:
-        objects = list(pool.map(build, [*sources, *ROOT.glob("csrc/*.c")]))
+        objects = list(pool.map(build, [*sources, *ROOT.glob("csrc/*/*.c")]))
     for name, own in zip(names, objects, strict=False):
-        run(
-            *COMPILE, "-shared", own, *objects[len(names) :], "-lm", "-o", BUILD / f"{name}.abi3.so"
-        )
+        target = BUILD / f"{'.'.join(name.parts)}.so"
+        run(*COMPILE, "-shared", own, *objects[len(names) :], "-lm", "-o", target)
     return os.environ | {
         "LD_PRELOAD": run("cc", "-print-file-name=libasan.so").strip(),
         "ASAN_OPTIONS": "detect_leaks=0",  # the interpreter itself leaks on purpose

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
-from edgeopf._core.admm_probe import BusProblem
+from edgeopf._core.admm.probe import BusProblem
 from edgeopf.view import View
 
 

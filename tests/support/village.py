@@ -7,7 +7,7 @@
 
 import pytest
 
-from edgeopf._core import local, make_agent
+from edgeopf._core import make_agent, router
 from edgeopf.grid import Grid
 from edgeopf.view import Cost, Generator, Line, Settings, View
 
@@ -56,7 +56,7 @@ def grid():
 def optimum(buses, method="newton"):
     """The in-process answers, by bus."""
     agents = [make_agent(view, Settings(method)) for view in buses]
-    local.run(agents)
+    router.run(agents)
     return {answer.id: answer for answer in (agent.answer() for agent in agents)}
 
 

@@ -23,7 +23,8 @@ def assert_lean(wheel):
     assert "-cp311-abi3-" in wheel.name
     assert wheel.stat().st_size < MAX_WHEEL_BYTES
     assert not [name for name in names if name.endswith((".c", ".h", ".pyx", ".pxd", ".pxi"))]
-    expected = {f"edgeopf/_core/{path.stem}.abi3.so" for path in ROOT.glob("edgeopf/_core/*.pyx")}
+    sources = ROOT.glob("edgeopf/**/*.pyx")
+    expected = {str(path.relative_to(ROOT).with_suffix(".abi3.so")) for path in sources}
     assert {name for name in names if name.endswith(".so")} == expected
 
 

@@ -1,0 +1,148 @@
+#include "admm/stop.h"
+
+#include <math.h>
+
+#include "common/arithmetic.h"
+
+/* An answer must be right within 1e-3, in its cost and in what its set-points cause. */
+static const double POWER_TOLERANCE = 5e-4;   /* as a share of the load */
+static const double VOLTAGE_TOLERANCE = 3e-4; /* of a bound on the residuals along any path */
+static const double RATING_TOLERANCE = 3e-4;  /* as a share of a rating that binds */
+static const double COST_TOLERANCE = 2e-4;
+static const double REGRET_TOLERANCE = 3e-4;
+
+static const double VOLTAGE_FREEDOM = 0.05; /* how far a voltage might lie from its optimum */
+static const double NEARLY_FULL = 0.99;
+static const double LEAST_LOOP_DROP = 0.01; /* a stiffer line's loop is limited by its others */
+
+/* The error must halve within so many iterations. Limits that cannot be met drive prices up, so
+ * patience shrinks once they pass what congestion explains, in units of the dearest generator's. */
+static const double PATIENCE = 3000, PATIENCE_PER_LEVEL = 100;
+static const double CONGESTED_PRICE = 20, RUNAWAY_PRICE = 1e6;
+
+static double size_of(eo_complex z) { return sqrt(cx_abs2(z)); }
+
+double eo_admm_angle(eo_complex voltage, double near) {
+    const eo_complex rest = cx_mul_conj(voltage, cx(cos(near), sin(near)));
+    return near + atan2(rest.im, rest.re);
+}
+
+double eo_admm_bus_residual(const eo_admm_iterate *it, int ends) {
+    double sum = 0;
+    for (int k = EO_CURRENT; k < 2 * ends; k += 2) sum += size_of(cx_sub(it->x[k], it->y[k]));
+    return sum;
+}
+
+double eo_admm_line_residual(const eo_admm_iterate *it, int end) {
+    return size_of(cx_sub(it->x[2 * end], it->y[2 * end]));
+}
+
+static void measure_end(const eo_admm *a, int end, eo_admm_tally *t) {
+    const eo_admm_iterate *now = &a->now;
+    const eo_complex *y = now->y + 2 * end;
+    const eo_complex paid[2] = {cx_mul(now->offer, y[1]), cx_mul_conj(y[0], now->offer)};
+    const double flow = size_of(y[1]), freedom[2] = {VOLTAGE_FREEDOM, flow + a->island.power_scale};
+    double size[2];
+    for (int k = 0; k < 2; k++) {
+        const double weight = now->weight[2 * end + k];
+        const eo_complex residual = cx_sub(now->x[2 * end + k], y[k]);
+        const eo_complex multiplier = cx_scale(weight, cx_sub(now->state[2 * end + k], y[k]));
+        size[k] = size_of(residual);
+        t->cost_error += cx_dot(residual, cx_sub(multiplier, paid[k]));
+        t->regret += weight * size[k] * freedom[k];
+    }
+    t->bus_residual += size[1];
+    t->line_residual = eo_max(t->line_residual, size[0]);
+    t->current_square += size[1] * size[1];
+    t->voltage_square += size[0] * size[0];
+    t->power += size[1] + size[0] * flow;
+    if (a->bus->line_count == 0) return;
+
+    const eo_line *line = &a->bus->lines[end];
+    const double admittance = size_of(line->series), rating = eo_max(line->rating, 1e-12);
+    if (flow * (line->rates_current ? 1 : size_of(y[0])) > NEARLY_FULL * rating) {
+        t->by_current = eo_max(t->by_current, 1 / rating);
+        if (a->island.meshed) /* voltage residuals drive a current around each loop */
+            t->by_voltage = eo_max(t->by_voltage, eo_min(admittance / rating, 1 / LEAST_LOOP_DROP));
+    }
+}
+
+eo_admm_tally eo_admm_measure(const eo_admm *a, bool is_reference) {
+    const eo_dispatch *dispatch = &a->update.dispatch;
+    eo_admm_tally t = {
+        .cost = eo_dispatch_cost(dispatch) / a->island.cost_scale,
+        .load = size_of(cx(a->bus->p_load, a->bus->q_load)),
+        .generation = size_of(dispatch->total),
+        .unsolved = a->unsolved,
+        .price = size_of(a->now.price),
+    };
+    t.turnover = t.price * (t.load + t.generation) / 2;
+    for (int k = 0; k < dispatch->unit_count; k++)
+        t.marginal_cost = eo_max(t.marginal_cost, fabs(dispatch->units[k].slope));
+    for (int end = 0; end < a->ends; end++) measure_end(a, end, &t);
+    if (is_reference) {
+        t.turn = (a->bus->is_reference ? a->bus->reference_angle : 0) - a->home;
+        t.drift = eo_admm_angle(a->now.voltage, a->home) - a->home;
+    }
+    return t;
+}
+
+void eo_admm_add_tally(eo_admm_tally *sum, const eo_admm_tally *part) {
+    sum->power += part->power;
+    sum->current_square += part->current_square;
+    sum->voltage_square += part->voltage_square;
+    sum->cost_error += part->cost_error;
+    sum->regret += part->regret;
+    sum->cost += part->cost;
+    sum->turnover += part->turnover;
+    sum->load += part->load;
+    sum->generation += part->generation;
+    sum->unsolved += part->unsolved;
+    sum->turn += part->turn;
+    sum->drift += part->drift;
+    sum->bus_residual = eo_max(sum->bus_residual, part->bus_residual);
+    sum->line_residual = eo_max(sum->line_residual, part->line_residual);
+    sum->by_current = eo_max(sum->by_current, part->by_current);
+    sum->by_voltage = eo_max(sum->by_voltage, part->by_voltage);
+    sum->price = eo_max(sum->price, part->price);
+    sum->marginal_cost = eo_max(sum->marginal_cost, part->marginal_cost);
+}
+
+static void weigh_errors(eo_admm_judge *judge, const eo_admm_island *island,
+                         const eo_admm_tally *t) {
+    const double power = eo_max(eo_max(t->load, 0.05 * t->generation), island->power_scale);
+    /* Fixed charges must not loosen the test, nor costs that cancel make it impossible. */
+    const double price = t->marginal_cost > 0 ? eo_clamp(t->marginal_cost, 1e-6, 1) : 1;
+    const double money = eo_max(eo_clamp(fabs(t->cost), 1e-3 * t->turnover, t->turnover),
+                                (t->load > 0 ? 1e-6 : 1e-3) * power * price);
+    const double path_ends = 4 * eo_max(island->height, 1);
+    const double errors[] = {
+        t->power / power / POWER_TOLERANCE,
+        sqrt(path_ends * t->voltage_square) / VOLTAGE_TOLERANCE,
+        sqrt(t->current_square) * t->by_current / RATING_TOLERANCE,
+        t->line_residual * t->by_voltage / RATING_TOLERANCE,
+        fabs(t->cost_error) / money / COST_TOLERANCE,
+    };
+    judge->primal = 0;
+    for (size_t k = 0; k < sizeof errors / sizeof *errors; k++)
+        judge->primal = isnan(errors[k]) ? INFINITY : eo_max(judge->primal, errors[k]);
+    judge->dual = t->regret / money / REGRET_TOLERANCE;
+}
+
+eo_admm_verdict eo_admm_decide(eo_admm_judge *judge, const eo_admm_island *island,
+                               const eo_admm_tally *tally, int iteration) {
+    weigh_errors(judge, island, tally);
+    const double error = eo_max(judge->primal, judge->dual);
+    const double enough = island->height > 0 ? 1 : 1e-3; /* a lone bus iterates for free */
+    if (error <= enough && tally->unsolved == 0) return EO_ADMM_CONVERGED;
+    const double price = tally->price / eo_max(tally->marginal_cost, 1);
+    if (!(price < RUNAWAY_PRICE)) return EO_ADMM_DIVERGED;
+    if (judge->record == 0 || error < judge->record / 2) {
+        judge->record = error;
+        judge->record_iteration = iteration;
+    }
+    const double patience = (PATIENCE + PATIENCE_PER_LEVEL * island->height) /
+                            sqrt(eo_max(price / CONGESTED_PRICE, 1));
+    if (iteration - judge->record_iteration <= patience) return EO_ADMM_GO_ON;
+    return price > CONGESTED_PRICE ? EO_ADMM_DIVERGED : EO_ADMM_STALLED;
+}

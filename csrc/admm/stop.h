@@ -1,0 +1,55 @@
+/* When `admm` stops: what each bus measures of one iteration, and how the root judges the sum. */
+#ifndef EDGEOPF_ADMM_STOP_H
+#define EDGEOPF_ADMM_STOP_H
+
+#include "admm/iteration.h"
+
+/* All are doubles, as on the wire. A residual is x - y. */
+typedef struct {
+    /* Sums */
+    double power;       /* that the residuals might leave unbalanced */
+    double current_square, voltage_square; /* of the residuals */
+    double cost_error;  /* the residuals at their multipliers: what they save or waste */
+    double regret;      /* the multipliers' residuals, times how far each quantity might move */
+    double cost, turnover, load, generation;
+    double unsolved;    /* buses with a subproblem that failed */
+    double turn, drift; /* the reference bus's set angle and true angle, less its `home` */
+    /* Maxima */
+    double bus_residual, line_residual; /* of a bus's currents together; of one end's voltage */
+    /* Among lines that are nearly full, the share of the rating that a unit residual takes: */
+    double by_current, by_voltage;
+    double price, marginal_cost;
+} eo_admm_tally;
+
+enum { EO_ADMM_TALLY_NUMBERS = sizeof(eo_admm_tally) / sizeof(double) };
+
+typedef enum {
+    EO_ADMM_GO_ON,
+    EO_ADMM_CONVERGED,
+    EO_ADMM_DIVERGED,
+    EO_ADMM_STALLED,
+    EO_ADMM_OUT_OF_ITERATIONS
+} eo_admm_verdict;
+
+/* The root's memory of progress. It starts zeroed. */
+typedef struct {
+    double primal, dual; /* the last errors, as multiples of their tolerances */
+    double record;       /* the error to halve */
+    int record_iteration;
+} eo_admm_judge;
+
+/* Between the x-update and the multiplier step. */
+eo_admm_tally eo_admm_measure(const eo_admm *a, bool is_reference);
+
+void eo_admm_add_tally(eo_admm_tally *sum, const eo_admm_tally *part);
+
+eo_admm_verdict eo_admm_decide(eo_admm_judge *judge, const eo_admm_island *island,
+                               const eo_admm_tally *tally, int iteration);
+
+double eo_admm_bus_residual(const eo_admm_iterate *it, int ends);
+double eo_admm_line_residual(const eo_admm_iterate *it, int end);
+
+/* A voltage's angle, in the turn nearest to `near`. */
+double eo_admm_angle(eo_complex voltage, double near);
+
+#endif

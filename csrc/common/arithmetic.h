@@ -1,0 +1,36 @@
+/* Complex numbers and comparisons, without the library calls that <complex.h> and fmax make. */
+#ifndef EDGEOPF_ARITHMETIC_H
+#define EDGEOPF_ARITHMETIC_H
+
+#include "common/model.h"
+
+static inline double eo_max(double a, double b) { return a > b ? a : b; }
+static inline double eo_min(double a, double b) { return a < b ? a : b; }
+static inline double eo_clamp(double x, double low, double high) {
+    return eo_min(eo_max(x, low), high);
+}
+
+static inline eo_complex cx(double re, double im) { return (eo_complex){re, im}; }
+static inline eo_complex cx_add(eo_complex a, eo_complex b) { return cx(a.re + b.re, a.im + b.im); }
+static inline eo_complex cx_sub(eo_complex a, eo_complex b) { return cx(a.re - b.re, a.im - b.im); }
+static inline eo_complex cx_scale(double k, eo_complex a) { return cx(k * a.re, k * a.im); }
+static inline eo_complex cx_conj(eo_complex a) { return cx(a.re, -a.im); }
+static inline eo_complex cx_times_j(eo_complex a) { return cx(-a.im, a.re); }
+static inline double cx_dot(eo_complex a, eo_complex b) { return a.re * b.re + a.im * b.im; }
+static inline double cx_abs2(eo_complex a) { return cx_dot(a, a); }
+
+static inline eo_complex cx_mul(eo_complex a, eo_complex b) {
+    return cx(a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re);
+}
+
+/* a conj(b) */
+static inline eo_complex cx_mul_conj(eo_complex a, eo_complex b) { return cx_mul(a, cx_conj(b)); }
+
+static inline eo_complex cx_inverse(eo_complex a) { return cx_scale(1 / cx_abs2(a), cx_conj(a)); }
+
+/* a + k b */
+static inline eo_complex cx_step(eo_complex a, double k, eo_complex b) {
+    return cx_add(a, cx_scale(k, b));
+}
+
+#endif

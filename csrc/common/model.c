@@ -1,0 +1,37 @@
+#include "common/model.h"
+
+#include <math.h>
+
+#include "common/arithmetic.h"
+
+static double piecewise_at(const eo_cost *cost, double power, double *slope) {
+    const double *from = cost->data, *last = cost->data + 2 * (cost->count - 2);
+    while (from < last && power > from[2]) from += 2;
+    *slope = (from[3] - from[1]) / (from[2] - from[0]);
+    return from[1] + *slope * (power - from[0]);
+}
+
+double eo_cost_at(const eo_cost *cost, double power, double *slope, double *curvature) {
+    *curvature = 0;
+    if (cost->piecewise) return piecewise_at(cost, power, slope);
+    double value = 0, first = 0, second = 0;
+    for (int k = cost->count - 1; k >= 0; k--) {
+        second = second * power + 2 * first;
+        first = first * power + value;
+        value = value * power + cost->data[k];
+    }
+    *slope = first;
+    *curvature = second;
+    return value;
+}
+
+void eo_line_currents(const eo_line *line, const eo_complex voltage[2], eo_complex current[2]) {
+    const eo_complex ratio = {cos(line->shift) / line->tap, -sin(line->shift) / line->tap};
+    const eo_complex u = cx_mul(voltage[0], ratio);
+    const eo_complex drop = {u.re - voltage[1].re, u.im - voltage[1].im};
+    const eo_complex through = cx_mul(line->series, drop);
+    const eo_complex from = cx_mul(line->shunt[0], u), to = cx_mul(line->shunt[1], voltage[1]);
+    current[0] = cx_mul((eo_complex){ratio.re, -ratio.im},
+                        (eo_complex){from.re + through.re, from.im + through.im});
+    current[1] = (eo_complex){to.re - through.re, to.im - through.im};
+}

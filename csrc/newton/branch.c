@@ -1,0 +1,301 @@
+#include "newton/branch.h"
+
+#define TURN 6.283185307179586
+
+/* Sums of a line's terms in (d, v0, v1). */
+typedef struct {
+    double hessian[3][3];
+    double vectors[3][3]; /* affine, centring, residual */
+} reduced;
+
+int eo_line_limits(const eo_line *line) {
+    return 2 * (line->rating < INFINITY) + (line->angle_max < INFINITY) +
+           (line->angle_min > -INFINITY);
+}
+
+void eo_branch_init(eo_branch *branch, const eo_line *line, eo_limit *limits) {
+    const eo_complex y = line->series;
+    const double ratio = 1 / line->tap;
+    branch->line = line;
+    branch->limits = limits;
+    branch->rating_count = 2 * (line->rating < INFINITY);
+    branch->limit_count = eo_line_limits(line);
+    branch->g = y.re * ratio;
+    branch->b = y.im * ratio;
+    branch->size = sqrt(branch->g * branch->g + branch->b * branch->b);
+    branch->self[0] = (y.re + line->shunt[0].re) * ratio * ratio;
+    branch->self[1] = -(y.im + line->shunt[0].im) * ratio * ratio;
+    branch->self[2] = y.re + line->shunt[1].re;
+    branch->self[3] = -(y.im + line->shunt[1].im);
+}
+
+static void update_flows(eo_branch *branch, const double *from, const double *to) {
+    const double d = from[EO_ANGLE] - to[EO_ANGLE] - branch->line->shift;
+    const double c = cos(d), s = sin(d), g = branch->g, b = branch->b;
+    const double v[2] = {from[EO_MAGNITUDE], to[EO_MAGNITUDE]};
+    branch->wave[0] = -g * c - b * s;
+    branch->wave[1] = b * c - g * s;
+    branch->wave[2] = b * s - g * c;
+    branch->wave[3] = g * s + b * c;
+    for (int k = 0; k < 4; k++)
+        branch->flow[k] = branch->self[k] * v[k / 2] * v[k / 2] + v[0] * v[1] * branch->wave[k];
+}
+
+void eo_line_flows(const eo_line *line, const double *from, const double *to, double flow[4]) {
+    eo_branch branch;
+    eo_branch_init(&branch, line, NULL);
+    update_flows(&branch, from, to);
+    for (int k = 0; k < 4; k++) flow[k] = branch.flow[k];
+}
+
+static inline double magnitude(const eo_branch *branch, int side) {
+    return branch->ends[side]->x[EO_MAGNITUDE];
+}
+
+static inline void wave_slopes(const eo_branch *branch, double slope[4]) {
+    slope[0] = -branch->wave[1];
+    slope[1] = branch->wave[0];
+    slope[2] = branch->wave[3];
+    slope[3] = -branch->wave[2];
+}
+
+/* +1 for an upper angle limit, -1 for a lower one. */
+static inline double angle_sign(const eo_branch *branch, int k) {
+    return k == branch->rating_count && branch->line->angle_max < INFINITY ? 1 : -1;
+}
+
+/* A rating is (|S|^2 - R^2) / 2R, which is smooth, and near the limit equals the excess. */
+static inline double limit_value(const eo_branch *branch, int k) {
+    const eo_line *line = branch->line;
+    if (k < branch->rating_count) {
+        const double p = branch->flow[2 * k], q = branch->flow[2 * k + 1];
+        const double most = line->rating * (line->rates_current ? magnitude(branch, k) : 1);
+        return (p * p + q * q - most * most) / (2 * line->rating);
+    }
+    const double angle = branch->ends[0]->x[EO_ANGLE] - branch->ends[1]->x[EO_ANGLE];
+    return angle_sign(branch, k) > 0 ? angle - line->angle_max : line->angle_min - angle;
+}
+
+void eo_branch_centre(eo_branch *branch, const eo_scales *scales, double mu) {
+    update_flows(branch, branch->ends[0]->x, branch->ends[1]->x);
+    for (int k = 0; k < branch->limit_count; k++) {
+        const bool rating = k < branch->rating_count;
+        const double g = limit_value(branch, k);
+        const double room = eo_max(g, rating ? 0.1 * branch->line->rating : 0.01);
+        const double weight = rating ? EO_RATING_WEIGHT : EO_VOLTAGE_WEIGHT * scales->power;
+        eo_limit_centre(&branch->limits[k], g, room, mu, weight * scales->penalty);
+    }
+}
+
+void eo_branch_resume(eo_branch *branch, const eo_scales *scales, const double *multipliers,
+                      double mu) {
+    update_flows(branch, branch->ends[0]->x, branch->ends[1]->x);
+    for (int k = 0; k < branch->limit_count; k++) {
+        const double ratio = k < branch->rating_count ? branch->line->rating : 0.01 / scales->power;
+        const double z = multipliers ? scales->cost * multipliers[k] : 0;
+        eo_limit_resume(&branch->limits[k], limit_value(branch, k), z, ratio, mu, 0);
+    }
+}
+
+/* Add `weight` / 2 times the squared angle and voltage drops, both measured from now. */
+static inline void add_laplacian(const eo_branch *branch, double weight, reduced *terms) {
+    const double ratio = 1 / branch->line->tap;
+    terms->hessian[0][0] += weight;
+    terms->hessian[1][1] += weight * ratio * ratio;
+    terms->hessian[1][2] -= weight * ratio;
+    terms->hessian[2][2] += weight;
+}
+
+static inline void add_outer(reduced *terms, double weight, const double a[3]) {
+    for (int r = 0; r < 3; r++)
+        for (int c = r; c < 3; c++) terms->hessian[r][c] += weight * a[r] * a[c];
+}
+
+/* Block (a, b) over the two sides; `gradients` are the flows'. */
+static inline void add_block(const reduced *terms, double gradients[4][3], int a, int b,
+                             double *block) {
+    const double (*h)[3] = terms->hessian;
+    const double sign_a = a ? -1 : 1, sign_b = b ? -1 : 1;
+    block[0] += sign_a * sign_b * h[0][0];
+    block[1] += sign_a * h[0][1 + b];
+    block[4] += sign_b * h[0][1 + a];
+    block[5] += a == b ? h[1 + a][1 + a] : h[1][2];
+    for (int k = 0; k < 2; k++) {
+        block[EO_PRICE_P + k] += sign_a * gradients[2 * b + k][0];
+        block[4 + EO_PRICE_P + k] += gradients[2 * b + k][1 + a];
+        block[4 * (EO_PRICE_P + k)] += sign_b * gradients[2 * a + k][0];
+        block[4 * (EO_PRICE_P + k) + 1] += gradients[2 * a + k][1 + b];
+    }
+}
+
+static inline void scatter(const eo_branch *branch, const reduced *terms, double gradients[4][3],
+                           int size, double *part) {
+    const int *index = branch->index;
+    double *matrix = part + 4 * EO_VECTORS * size;
+    add_block(terms, gradients, 0, 0, matrix + eo_block_at(size, index[0], index[0]));
+    add_block(terms, gradients, 1, 1, matrix + eo_block_at(size, index[1], index[1]));
+    if (index[0] < index[1])
+        add_block(terms, gradients, 0, 1, matrix + eo_block_at(size, index[0], index[1]));
+    else
+        add_block(terms, gradients, 1, 0, matrix + eo_block_at(size, index[1], index[0]));
+    for (int side = 0; side < 2; side++) {
+        double *vectors = part + 4 * EO_VECTORS * index[side];
+        for (int k = 0; k < 3; k++) {
+            vectors[4 * k + EO_ANGLE] += side ? -terms->vectors[k][0] : terms->vectors[k][0];
+            vectors[4 * k + EO_MAGNITUDE] += terms->vectors[k][1 + side];
+        }
+    }
+}
+
+void eo_branch_smooth(const eo_branch *branch, int size, double *part) {
+    const eo_line *line = branch->line;
+    const double angle = branch->ends[0]->x[EO_ANGLE] - branch->ends[1]->x[EO_ANGLE];
+    const double drop = magnitude(branch, 0) / line->tap - magnitude(branch, 1);
+    double no_gradients[4][3] = {{0}};
+    reduced terms = {0};
+    add_laplacian(branch, branch->size, &terms);
+    terms.vectors[EO_AFFINE][0] = branch->size * remainder(angle - line->shift, TURN);
+    terms.vectors[EO_AFFINE][1] = branch->size * drop / line->tap;
+    terms.vectors[EO_AFFINE][2] = -branch->size * drop;
+    scatter(branch, &terms, no_gradients, size, part);
+}
+
+static inline void add_limit(const eo_limit *limit, const double normal[3], reduced *terms) {
+    const double affine = eo_limit_affine(limit), centring = eo_limit_centring(limit);
+    for (int r = 0; r < 3; r++) {
+        terms->vectors[EO_AFFINE][r] += affine * normal[r];
+        terms->vectors[EO_CENTRING][r] += centring * normal[r];
+        terms->vectors[EO_RESIDUAL][r] += limit->z * normal[r];
+    }
+    add_outer(terms, limit->stiffness, normal);
+}
+
+/* `weights` gains what the rating adds to the weight of each flow's Hessian. */
+static inline void add_rating(eo_branch *branch, int side, double gradients[4][3],
+                              double weights[4], reduced *terms) {
+    const eo_limit *limit = &branch->limits[side];
+    const double rating = branch->line->rating, inverse = 1 / rating;
+    double *normal = branch->normals[side];
+    normal[0] = normal[1] = normal[2] = 0;
+    for (int k = 2 * side; k < 2 * side + 2; k++) {
+        const double share = branch->flow[k] * inverse;
+        for (int r = 0; r < 3; r++) normal[r] += share * gradients[k][r];
+        weights[k] += limit->z * share;
+        add_outer(terms, limit->z * inverse, gradients[k]);
+    }
+    if (branch->line->rates_current) {
+        normal[1 + side] -= rating * magnitude(branch, side);
+        terms->hessian[1 + side][1 + side] -= limit->z * rating;
+    }
+    add_limit(limit, normal, terms);
+}
+
+void eo_branch_assemble(eo_branch *branch, const eo_scales *scales, double damping, int size,
+                        double *part, eo_state *state) {
+    const double v0 = magnitude(branch, 0), v1 = magnitude(branch, 1);
+    double slope[4], gradients[4][3], weights[4];
+    reduced terms = {0};
+    update_flows(branch, branch->ends[0]->x, branch->ends[1]->x);
+    wave_slopes(branch, slope);
+    for (int k = 0; k < 4; k++) {
+        gradients[k][0] = v0 * v1 * slope[k];
+        gradients[k][1] = v1 * branch->wave[k] + (k < 2 ? 2 * branch->self[k] * v0 : 0);
+        gradients[k][2] = v0 * branch->wave[k] + (k < 2 ? 0 : 2 * branch->self[k] * v1);
+        weights[k] = branch->ends[k / 2]->x[EO_PRICE_P + k % 2];
+        for (int r = 0; r < 3; r++) terms.vectors[EO_AFFINE][r] += weights[k] * gradients[k][r];
+    }
+    for (int r = 0; r < 3; r++) terms.vectors[EO_RESIDUAL][r] = terms.vectors[EO_AFFINE][r];
+
+    for (int k = 0; k < branch->limit_count; k++) {
+        const bool rating = k < branch->rating_count;
+        const double unit = rating ? 1 : scales->power;
+        eo_limit_evaluate(&branch->limits[k], limit_value(branch, k), unit, state);
+        eo_limit_penalise(&branch->limits[k], unit, state);
+        if (rating)
+            add_rating(branch, k, gradients, weights, &terms);
+        else
+            add_limit(&branch->limits[k], (const double[3]){angle_sign(branch, k), 0, 0}, &terms);
+    }
+
+    double wave = 0, wave_slope = 0, heft = 0;
+    for (int k = 0; k < 4; k++) {
+        wave += weights[k] * branch->wave[k];
+        wave_slope += weights[k] * slope[k];
+        heft += fabs(weights[k]);
+        terms.hessian[1 + k / 2][1 + k / 2] += 2 * weights[k] * branch->self[k];
+    }
+    terms.hessian[0][0] -= v0 * v1 * wave;
+    terms.hessian[0][1] += v1 * wave_slope;
+    terms.hessian[0][2] += v0 * wave_slope;
+    terms.hessian[1][2] += wave;
+    if (damping > 0) add_laplacian(branch, damping * branch->size, &terms);
+    scatter(branch, &terms, gradients, size, part);
+
+    const double rounding = EO_FLOW_ROUNDING * branch->size;
+    for (int k = 0; k < 4; k++) {
+        double *vectors = part + 4 * EO_VECTORS * branch->index[k / 2];
+        vectors[4 * EO_AFFINE + EO_PRICE_P + k % 2] += branch->flow[k];
+        vectors[4 * EO_RESIDUAL + EO_PRICE_P + k % 2] += branch->flow[k];
+        vectors[4 * EO_ROUNDING + EO_PRICE_P + k % 2] += rounding;
+        vectors[4 * EO_ROUNDING + k % 2] += rounding * heft;
+    }
+}
+
+static inline double limit_change(const eo_branch *branch, int k, const double change[3]) {
+    if (k >= branch->rating_count) return angle_sign(branch, k) * change[0];
+    const double *normal = branch->normals[k];
+    return normal[0] * change[0] + normal[1] * change[1] + normal[2] * change[2];
+}
+
+/* The flows' first- and second-order terms along a change of (d, v0, v1). */
+static inline void expand_flows(const eo_branch *branch, const double change[3], double first[4],
+                                double second[4]) {
+    const double v[2] = {magnitude(branch, 0), magnitude(branch, 1)}, d = change[0];
+    const double product = v[0] * v[1], growth = v[0] * change[2] + v[1] * change[1];
+    const double by_wave = change[1] * change[2] - product * d * d / 2;
+    double slope[4];
+    wave_slopes(branch, slope);
+    for (int k = 0; k < 4; k++) {
+        const double dv = change[1 + k / 2], self = branch->self[k] * dv;
+        first[k] = 2 * self * v[k / 2] + growth * branch->wave[k] + product * d * slope[k];
+        second[k] = self * dv + by_wave * branch->wave[k] + growth * d * slope[k];
+    }
+}
+
+static inline double rating_bend(const eo_branch *branch, int side, const double change[3],
+                                 const double first[4], const double second[4]) {
+    const double rating = branch->line->rating;
+    const double most = branch->line->rates_current ? rating * change[1 + side] : 0;
+    double bend = -most * most / 2;
+    for (int k = 2 * side; k < 2 * side + 2; k++)
+        bend += first[k] * first[k] / 2 + branch->flow[k] * second[k];
+    return bend / rating;
+}
+
+void eo_branch_direct(eo_branch *branch, double mu, double omega, double *correction,
+                      eo_reach *reach) {
+    const double *from = branch->ends[0]->dx, *to = branch->ends[1]->dx;
+    const double change[3] = {from[EO_ANGLE] - to[EO_ANGLE], from[EO_MAGNITUDE], to[EO_MAGNITUDE]};
+    double first[4], second[4], force[3] = {0};
+    expand_flows(branch, change, first, second);
+    reach->swing = eo_max(reach->swing, fabs(change[0]));
+    for (int k = 0; k < 4; k++) reach->bend += fabs(second[k]);
+    for (int k = 0; k < branch->limit_count; k++)
+        eo_limit_direct(&branch->limits[k], limit_change(branch, k, change), mu, omega, reach);
+    if (!correction) return;
+
+    for (int k = 0; k < branch->rating_count; k++) {
+        const double bend = rating_bend(branch, k, change, first, second);
+        const double push = eo_limit_predict(&branch->limits[k], bend);
+        for (int r = 0; r < 3; r++) force[r] += push * branch->normals[k][r];
+    }
+    for (int k = branch->rating_count; k < branch->limit_count; k++)
+        force[0] += angle_sign(branch, k) * eo_limit_predict(&branch->limits[k], 0);
+    for (int side = 0; side < 2; side++) {
+        double *vector = correction + 4 * branch->index[side];
+        vector[EO_ANGLE] += side ? -force[0] : force[0];
+        vector[EO_MAGNITUDE] += force[1 + side];
+        vector[EO_PRICE_P] += second[2 * side];
+        vector[EO_PRICE_Q] += second[2 * side + 1];
+    }
+}

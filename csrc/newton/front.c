@@ -1,0 +1,213 @@
+/* No two buses repeat each other's work here, so multiply-adds may be fused. */
+#ifdef __clang__
+#pragma clang fp contract(fast)
+#else
+#pragma GCC optimize("fp-contract=fast")
+#endif
+
+#include "newton/front.h"
+
+#include <stdbool.h>
+#include <string.h>
+
+/* A block's row. The compiler maps it to AVX, SSE2, NEON or plain arithmetic. */
+typedef double quad __attribute__((vector_size(32), aligned(8), may_alias));
+
+#if defined(__x86_64__) && defined(__GLIBC__) && __has_attribute(target_clones)
+#define WIDEST __attribute__((target_clones("fma", "default")))
+#else
+#define WIDEST
+#endif
+#define INLINE static inline __attribute__((always_inline))
+
+/* The rows of `block`, weighted by four numbers that lie `stride` apart, and summed. */
+#define MIX(weights, stride, block)                                                                \
+    (((weights)[0] * (block)[0] + (weights)[stride] * (block)[1]) +                                \
+     ((weights)[2 * (stride)] * (block)[2] + (weights)[3 * (stride)] * (block)[3]))
+
+/* Pivots applied to a row in one pass: enough to pay for loading it, few enough for the stack. */
+enum { BATCH = 8 };
+
+INLINE void multiply(const double matrix[4][4], const double *vector, double *out) {
+    double result[4];
+    for (int r = 0; r < 4; r++) result[r] = MIX(matrix[r], 1, vector);
+    memcpy(out, result, sizeof result);
+}
+
+INLINE quad *pivot_block(const eo_front *front, int row, int column) {
+    return (quad *)(front->rows + eo_block_at(front->size, row, column));
+}
+
+INLINE void sum_vectors(eo_front *front, int width) {
+    quad *sum = (quad *)front->vectors;
+    for (int k = 0; k < width * front->size; k++) sum[k] = (quad){0};
+    for (const eo_part *part = front->parts; part < front->parts + front->part_count; part++) {
+        const quad *terms = (const quad *)part->numbers;
+        for (int a = 0; a < part->size; a++)
+            for (int k = 0; k < width; k++) sum[width * part->place[a] + k] += terms[width * a + k];
+    }
+}
+
+INLINE void copy_remaining(const eo_front *front, int width, double *out) {
+    const quad *from = (const quad *)front->vectors + width * front->pivot_count;
+    for (int k = 0; k < width * (front->size - front->pivot_count); k++) ((quad *)out)[k] = from[k];
+}
+
+/* Add a part's terms to row i of the front, which starts at its diagonal block. */
+INLINE void add_part(const eo_front *front, const eo_part *part, int i, quad *row) {
+    const int a = part->index[i];
+    if (a < 0) return;
+    const double *matrix = part->numbers + 4 * EO_VECTORS * part->size;
+    const quad *from = (const quad *)(matrix + eo_block_at(part->size, a, a));
+    for (int b = a; b < part->size; b++, from += 4) {
+        if (part->place[b] < i) continue;
+        quad *to = row + 4 * (part->place[b] - i);
+        for (int r = 0; r < 4; r++) to[r] += from[r];
+    }
+    if (i >= front->pivot_count) return;
+    for (int b = 0; b < a; b++) { /* a pivot has moved to the front, past these */
+        if (part->place[b] < i) continue;
+        const double *t = matrix + eo_block_at(part->size, b, a);
+        quad *to = row + 4 * (part->place[b] - i);
+        for (int r = 0; r < 4; r++) to[r] += (quad){t[r], t[4 + r], t[8 + r], t[12 + r]};
+    }
+}
+
+/* Some pivots' rows from a column i on, and D^-1 times their blocks in that column. */
+typedef struct {
+    int count;
+    const quad *rows[BATCH];
+    quad scaled[BATCH][4];
+} batch;
+
+/* Apply a batch to `width` blocks of a row, which stay in registers meanwhile. */
+INLINE void apply_batch(const batch *pivots, quad *row, int at, const int width) {
+    quad sums[2][4];
+    for (int w = 0; w < width; w++)
+        for (int r = 0; r < 4; r++) sums[w][r] = row[at + 4 * w + r];
+    for (int e = 0; e < pivots->count; e++) {
+        const double *weights = (const double *)pivots->scaled[e];
+        const quad *blocks = pivots->rows[e] + at;
+        for (int k = 0; k < 4; k++)
+            for (int r = 0; r < 4; r++)
+                for (int w = 0; w < width; w++)
+                    sums[w][r] -= weights[4 * k + r] * blocks[4 * w + k];
+    }
+    for (int w = 0; w < width; w++)
+        for (int r = 0; r < 4; r++) row[at + 4 * w + r] = sums[w][r];
+}
+
+/* Buses from different children's subtrees are often not coupled yet. */
+INLINE bool is_zero(const quad *block) {
+    const double *numbers = (const double *)block;
+    for (int k = 0; k < 16; k++)
+        if (numbers[k] != 0) return false;
+    return true;
+}
+
+/* Row i -= U(e, i)^T D(e)^-1 U(e, i...), for the pivots e above it. */
+INLINE void apply_pivots(const eo_front *front, int i, quad *row) {
+    const int above = i < front->pivot_count ? i : front->pivot_count, end = 4 * (front->size - i);
+    for (int e = 0; e < above;) {
+        batch pivots;
+        for (pivots.count = 0; e < above && pivots.count < BATCH; e++) {
+            const quad *block = pivots.rows[pivots.count] = pivot_block(front, e, i);
+            if (is_zero(block)) continue;
+            for (int k = 0; k < 4; k++)
+                pivots.scaled[pivots.count][k] =
+                    MIX(front->eliminated[e].pivot.inverse[k], 1, block);
+            pivots.count++;
+        }
+        if (pivots.count == 0) return;
+        int at = 0;
+        for (; at + 8 <= end; at += 8) apply_batch(&pivots, row, at, 2);
+        if (at < end) apply_batch(&pivots, row, at, 1);
+    }
+}
+
+/* U(e, j) = M A(e, j), for the blocks to the right of the diagonal. */
+INLINE void transform_row(const eo_pivot *pivot, quad *blocks, int count) {
+    for (quad *block = blocks; block < blocks + 4 * count; block += 4) {
+        const quad old[4] = {block[0], block[1], block[2], block[3]};
+        for (int r = 0; r < 4; r++) block[r] = MIX(pivot->m[r], 1, old);
+    }
+}
+
+/* Eliminate pivot e from one right-hand side, whose vectors lie `width` apart. */
+INLINE void forward(const eo_front *front, int e, quad *vectors, int width, double kept[4]) {
+    const eo_pivot *pivot = &front->eliminated[e].pivot;
+    double reduced[4];
+    multiply(pivot->m, (const double *)(vectors + width * e), reduced);
+    *(quad *)kept = MIX(reduced, 1, (const quad *)pivot->inverse);
+    const quad *block = pivot_block(front, e, e) + 4;
+    for (int j = e + 1; j < front->size; j++, block += 4) vectors[width * j] -= MIX(kept, 1, block);
+}
+
+WIDEST static int factor(eo_front *front, double *out) {
+    const int size = front->size, pivots = front->pivot_count, rest = size - pivots;
+    double *matrix = out + 4 * EO_VECTORS * rest;
+    quad *vectors = (quad *)front->vectors, *row = (quad *)front->rows;
+    int negative = 0;
+    sum_vectors(front, EO_VECTORS);
+    for (int i = 0; i < size; row += 4 * (size - i), i++) {
+        if (i == pivots) row = (quad *)matrix;
+        for (int k = 0; k < 4 * (size - i); k++) row[k] = (quad){0};
+        for (int p = 0; p < front->part_count; p++) add_part(front, &front->parts[p], i, row);
+        apply_pivots(front, i, row);
+        if (i >= pivots) continue;
+
+        eo_eliminated *bus = &front->eliminated[i];
+        const int found = eo_pivot_factor((const double *)row, &bus->pivot);
+        if (found < 0) {
+            memset(out, 0, (4 * EO_VECTORS * (size_t)rest + 16 * eo_blocks(rest)) * sizeof *out);
+            return -1;
+        }
+        negative += found;
+        transform_row(&bus->pivot, row + 4, size - i - 1);
+        forward(front, i, vectors + EO_AFFINE, EO_VECTORS, bus->affine);
+        forward(front, i, vectors + EO_CENTRING, EO_VECTORS, bus->centring);
+        *(quad *)bus->correction = (quad){0};
+    }
+    copy_remaining(front, EO_VECTORS, out);
+    return negative;
+}
+
+WIDEST static void correct(eo_front *front, double *out) {
+    sum_vectors(front, 1);
+    for (int e = 0; e < front->pivot_count; e++)
+        forward(front, e, (quad *)front->vectors, 1, front->eliminated[e].correction);
+    copy_remaining(front, 1, out);
+}
+
+WIDEST static void solve(eo_front *front, const double *known, double mu, double omega) {
+    quad *step = (quad *)front->vectors;
+    for (int j = front->pivot_count; j < front->size; j++)
+        step[j] = ((const quad *)known)[j - front->pivot_count];
+    for (int e = front->pivot_count - 1; e >= 0; e--) {
+        const eo_eliminated *bus = &front->eliminated[e];
+        const quad *block = pivot_block(front, e, e) + 4;
+        quad sums[4] = {{0}};
+        for (int j = e + 1; j < front->size; j++, block += 4)
+            for (int r = 0; r < 4; r++) sums[r] += block[r] * step[j];
+        double coupled[4];
+        for (int r = 0; r < 4; r++)
+            coupled[r] = (sums[r][0] + sums[r][1]) + (sums[r][2] + sums[r][3]);
+        const quad reduced = *(const quad *)bus->affine + mu * *(const quad *)bus->centring +
+                             omega * *(const quad *)bus->correction +
+                             MIX(coupled, 1, (const quad *)bus->pivot.inverse);
+        step[e] = -MIX(reduced, 1, (const quad *)bus->pivot.m);
+    }
+}
+
+int eo_front_factor(eo_front *front, double *out) { return factor(front, out); }
+
+void eo_front_sum(eo_front *front, double *out) {
+    sum_vectors(front, EO_VECTORS);
+    copy_remaining(front, EO_VECTORS, out);
+}
+
+void eo_front_correct(eo_front *front, double *out) { correct(front, out); }
+
+void eo_front_solve(eo_front *front, const double *known, double mu, double omega) {
+    solve(front, known, mu, omega);
+}

@@ -1,0 +1,83 @@
+#include "newton/pivot.h"
+
+#include <math.h>
+#include <string.h>
+
+/* (1 + sqrt 17) / 8 gives the least growth of the entries. */
+#define ALPHA 0.6403882032022076
+
+typedef struct {
+    double a[4][4];
+    int order[4]; /* the rows not yet eliminated stand at the end */
+} work;
+
+static inline void subtract(double *restrict row, double factor, const double *restrict other) {
+    for (int c = 0; c < 4; c++) row[c] -= factor * other[c];
+}
+
+static inline int take(work *w, int place, int from) {
+    const int row = w->order[from];
+    w->order[from] = w->order[place];
+    return w->order[place] = row;
+}
+
+static inline void eliminate_one(work *w, eo_pivot *pivot, int done, int at) {
+    const int p = take(w, done, at);
+    const double inverse = pivot->inverse[p][p] = 1 / w->a[p][p];
+    for (int k = done + 1; k < 4; k++) {
+        const int r = w->order[k];
+        const double factor = w->a[p][r] * inverse;
+        subtract(w->a[r], factor, w->a[p]);
+        subtract(pivot->m[r], factor, pivot->m[p]);
+    }
+}
+
+static inline void eliminate_two(work *w, eo_pivot *pivot, int done, int first, int second) {
+    const int p = take(w, done, first), q = take(w, done + 1, second);
+    const double scale = 1 / (w->a[p][p] * w->a[q][q] - w->a[p][q] * w->a[p][q]);
+    const double pp = pivot->inverse[p][p] = w->a[q][q] * scale;
+    const double qq = pivot->inverse[q][q] = w->a[p][p] * scale;
+    const double pq = pivot->inverse[p][q] = pivot->inverse[q][p] = -w->a[p][q] * scale;
+    for (int k = done + 2; k < 4; k++) {
+        const int r = w->order[k];
+        const double by_p = w->a[p][r] * pp + w->a[q][r] * pq;
+        const double by_q = w->a[p][r] * pq + w->a[q][r] * qq;
+        subtract(w->a[r], by_p, w->a[p]);
+        subtract(w->a[r], by_q, w->a[q]);
+        subtract(pivot->m[r], by_p, pivot->m[p]);
+        subtract(pivot->m[r], by_q, pivot->m[q]);
+    }
+}
+
+int eo_pivot_factor(const double block[16], eo_pivot *pivot) {
+    work w = {.order = {0, 1, 2, 3}};
+    memset(pivot, 0, sizeof *pivot);
+    double total = 0;
+    for (int r = 0; r < 4; r++) {
+        pivot->m[r][r] = 1;
+        for (int c = r; c < 4; c++) total += w.a[r][c] = w.a[c][r] = block[4 * r + c];
+    }
+    if (!isfinite(total)) return -1;
+
+    int negative = 0;
+    for (int done = 0; done < 4;) {
+        double diagonal = 0, off = 0;
+        int at = done, first = done, second = done;
+        for (int i = done; i < 4; i++) {
+            const double *row = w.a[w.order[i]];
+            if (fabs(row[w.order[i]]) > diagonal) diagonal = fabs(row[w.order[at = i]]);
+            for (int j = i + 1; j < 4; j++)
+                if (fabs(row[w.order[j]]) > off) off = fabs(row[w.order[j]]), first = i, second = j;
+        }
+        if (diagonal < 1e-100 && off < 1e-100) return -1;
+        if (diagonal >= ALPHA * off) {
+            negative += w.a[w.order[at]][w.order[at]] < 0;
+            eliminate_one(&w, pivot, done++, at);
+        } else {
+            negative++; /* the determinant is negative: one eigenvalue of each sign */
+            eliminate_two(&w, pivot, done, first, second);
+            done += 2;
+        }
+    }
+    return negative;
+}

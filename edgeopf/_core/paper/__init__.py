@@ -1,0 +1,1 @@
+"""The iteration of Sun, Phan and Ghosh as they print it."""

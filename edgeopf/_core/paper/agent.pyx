@@ -1,0 +1,316 @@
+# distutils: sources = csrc/common/model.c csrc/common/ipm.c csrc/paper/iteration.c csrc/paper/estimates.c csrc/paper/stop.c
+"""The iteration of Sun, Phan and Ghosh as they print it, in rectangular or polar form.
+
+A bus takes each step once it has heard from all its neighbours, and reads them in a fixed order,
+so timing never changes an iterate. Iteration 0 only exchanges the starting values. Then, and
+every few iterations, the island pauses to test the OPF's optimality conditions: reports go up the
+tree, and a verdict comes down.
+"""
+
+cimport cython
+from libc.math cimport M_PI, atan2, fabs, hypot, remainder, sqrt
+from libc.stdint cimport int64_t
+from libc.string cimport memcpy
+
+from edgeopf._core.agent cimport BAD_MESSAGE, NOT_CONVERGED, NOT_FINITE, OPTIMAL, Solution
+from edgeopf._core.model cimport eo_complex, eo_line, eo_line_currents
+from edgeopf._core.paper.kernels cimport (
+    EO_PAPER_GO_ON, EO_PAPER_OPTIMAL, EO_PAPER_OUT_OF_ITERATIONS, EO_PAPER_STALLED, eo_pair,
+    eo_paper, eo_paper_add_report, eo_paper_examine, eo_paper_excess, eo_paper_judge,
+    eo_paper_line_excess, eo_paper_link, eo_paper_phasor, eo_paper_pull, eo_paper_report,
+    eo_paper_start, eo_paper_start_estimates, eo_paper_update_multipliers, eo_paper_verdict,
+    eo_paper_x_update, eo_paper_y_update
+)
+from edgeopf._core.tree cimport TreeAgent
+from edgeopf._core.wire cimport PAPER_KINDS, all_finite
+
+from edgeopf._core.paper.scope import refuse_unmodelled
+from edgeopf.view import Violation
+
+DEFAULT_PENALTY = 1e6  # cost per hour, for each p.u. squared
+
+cdef enum:
+    VOLTAGE = PAPER_KINDS  # the sender's own
+    ESTIMATE  # of the receiver's voltage, then its multiplier, then the sender's pull on it
+    REPORT  # up: a Report
+    VERDICT  # down: an eo_paper_verdict, then the turn that puts the reference at its angle
+
+cdef enum:
+    TEST_EVERY = 10  # iterations; a test costs two trips along the tree
+    MAX_ITERATIONS = 1000
+
+cdef struct Report:
+    eo_paper_report test
+    double rotation  # zero unless the subtree holds the reference bus
+
+cdef struct Start:
+    double vm, va
+    eo_complex output, price
+
+
+@cython.final
+cdef class PaperAgent(TreeAgent):
+    cdef eo_paper node
+    cdef Start start_point
+    cdef bint has_start
+    cdef int awaited  # the kind of message that comes next
+    cdef int next_port  # those before it have been heard
+    cdef int rounds  # iterations begun; `iteration` counts those completed
+    cdef int max_iterations
+    cdef Report report  # of this subtree, at the last test
+    cdef eo_paper_verdict verdict
+    cdef double rotation
+
+    def __init__(self, view, settings, start=None):
+        TreeAgent.__init__(self, view, settings, start)
+        if view.generators:
+            refuse_unmodelled((view,))
+        self.node.polar = settings.form == "polar"
+        self.node.penalty = settings.penalty or DEFAULT_PENALTY
+        self.max_iterations = min(settings.max_iterations or MAX_ITERATIONS, 10**9)
+        if start is not None:
+            load_start(self, start)
+
+    cdef int begin(self) except -1 nogil:
+        cdef Start start = self.start_point
+        if not self.has_start:
+            start = Start(1, self.shift_angle, eo_complex(0, 0), eo_complex(0, 0))
+        self.node.bus, self.node.link_count = &self.bus, self.port_count
+        self.node.links = <eo_paper_link*>self.reserve(self.port_count * sizeof(eo_paper_link))
+        self.stock(2 * self.port_count + 1, 1)
+        eo_paper_start(&self.node, start.vm, start.va, start.output, start.price)
+        return send_voltage(self)
+
+    cdef int advance(self, int port) except -1 nogil:
+        while not self.finished and hear_all(self):
+            if self.awaited == VOLTAGE:
+                update_estimates(self)
+            elif self.awaited == ESTIMATE and is_tested(self):
+                examine(self)
+            elif self.awaited == REPORT:
+                pass_report(self)
+            elif self.awaited == VERDICT:
+                pass_verdict(self)
+            else:
+                update_own(self)
+        return 0
+
+    cdef int collect(self, Solution* solution, list violations, list notes) except -1:
+        cdef eo_complex own = eo_paper_phasor(&self.node, self.node.voltage)
+        cdef int k
+        solution.vm, solution.va = hypot(own.re, own.im), angle_of(self, own)
+        solution.price_p, solution.price_q = self.node.price.re, self.node.price.im
+        if self.bus.generator_count:
+            solution.outputs[0], solution.outputs[1] = self.node.output.re, self.node.output.im
+        for k in range(self.bus.line_count):
+            read_flow(self, &self.bus.lines[k], solution.flows + 4 * k)
+            if self.verdict != EO_PAPER_GO_ON and self.bus.lines[k].side == 0:
+                list_broken_limits(self, &self.bus.lines[k], violations)
+        if self.verdict != EO_PAPER_GO_ON and self.parent < 0:
+            explain(self, violations, notes)
+        return 0
+
+
+cdef int load_start(PaperAgent self, start) except -1:
+    cdef Start* point = &self.start_point
+    point.vm, point.va = start.vm, start.va
+    point.price = eo_complex(start.price_p, start.price_q)
+    for output in start.outputs:
+        if self.bus.generator_count and output.row == self.bus.generators[0].row:
+            point.output = eo_complex(output.p, output.q)
+    self.has_start = point.vm > 0 and all_finite(&point.vm, sizeof(Start) // sizeof(double))
+    return 0
+
+
+cdef int send(PaperAgent self, int port, int kind, const void* numbers) except -1 nogil:
+    cdef int count = length_of(kind)
+    if not all_finite(<const double*>numbers, count):
+        self.give_up(NOT_FINITE)
+    if not self.finished:
+        memcpy(self.compose(port, kind, count), numbers, count * sizeof(double))
+    return 0
+
+
+cdef inline int length_of(int kind) noexcept nogil:
+    if kind == REPORT:
+        return sizeof(Report) // sizeof(double)
+    return 6 if kind == ESTIMATE else 2
+
+
+cdef inline void wait_for(PaperAgent self, int kind) noexcept nogil:
+    self.awaited, self.next_port = kind, 0
+
+
+cdef inline bint is_due(PaperAgent self, int port) noexcept nogil:
+    if self.awaited == REPORT:
+        return self.links[port].is_child
+    return self.awaited != VERDICT or port == self.parent
+
+
+cdef bint hear_all(PaperAgent self) except -1 nogil:
+    """Take the awaited message from each port that owes one; false while one is missing."""
+    cdef const double* numbers
+    while self.next_port < self.port_count:
+        if is_due(self, self.next_port):
+            numbers = self.expect(self.next_port, self.awaited, length_of(self.awaited))
+            if numbers == NULL:
+                return False
+            if not take(self, &self.node.links[self.next_port], numbers):
+                self.give_up(BAD_MESSAGE)
+                return False
+            self.drop(self.next_port)
+        self.next_port += 1
+    return True
+
+
+cdef bint take(PaperAgent self, eo_paper_link* link, const double* numbers) noexcept nogil:
+    """Note what a message says; false if no honest neighbour would have sent it."""
+    cdef const Report* report = <const Report*>numbers
+    if self.awaited == VOLTAGE:
+        link.voltage = eo_complex(numbers[0], numbers[1])
+    elif self.awaited == ESTIMATE:
+        link.their_estimate = eo_complex(numbers[0], numbers[1])
+        link.their_multiplier = eo_complex(numbers[2], numbers[3])
+        link.their_pull = eo_complex(numbers[4], numbers[5])
+    elif self.awaited == REPORT:
+        if report.test.mismatch < 0 or report.test.gap < 0 or fabs(report.test.worst_bus) > 1e16:
+            return False
+        eo_paper_add_report(&self.report.test, &report.test)
+        self.report.rotation += report.rotation
+    else:
+        if not <int>EO_PAPER_GO_ON <= numbers[0] <= <int>EO_PAPER_OUT_OF_ITERATIONS:
+            return False
+        self.verdict, self.rotation = <eo_paper_verdict><int>numbers[0], numbers[1]
+        return self.verdict != EO_PAPER_GO_ON or self.iteration < self.max_iterations
+    return True
+
+
+cdef int update_own(PaperAgent self) except -1 nogil:
+    """The paper's step 1."""
+    eo_paper_x_update(&self.node)
+    self.rounds += 1
+    return send_voltage(self)
+
+
+cdef int send_voltage(PaperAgent self) except -1 nogil:
+    cdef int port
+    wait_for(self, VOLTAGE)
+    for port in range(self.port_count):
+        send(self, port, VOLTAGE, &self.node.voltage)
+    return 0
+
+
+cdef int update_estimates(PaperAgent self) except -1 nogil:
+    """The paper's steps 2 and 3."""
+    cdef eo_pair[3] message
+    cdef int port
+    self.iteration = self.rounds
+    if self.iteration == 0:
+        eo_paper_start_estimates(&self.node)
+    else:
+        eo_paper_y_update(&self.node)
+        eo_paper_update_multipliers(&self.node)
+    wait_for(self, ESTIMATE)
+    for port in range(self.port_count):
+        message[0], message[1] = self.node.links[port].estimate, self.node.links[port].multiplier
+        message[2] = eo_paper_pull(&self.node, port)
+        send(self, port, ESTIMATE, message)
+    return 0
+
+
+cdef inline bint is_tested(PaperAgent self) noexcept nogil:
+    return self.iteration % TEST_EVERY == 0 or self.iteration == self.max_iterations
+
+
+cdef void examine(PaperAgent self) noexcept nogil:
+    cdef eo_complex own = eo_paper_phasor(&self.node, self.node.voltage)
+    cdef double load = sqrt(self.facts.buses * self.facts.load_square)
+    eo_paper_examine(&self.node, load, &self.report.test)
+    self.report.rotation = 0
+    if self.bus.id == self.facts.reference:
+        self.report.rotation = self.bus.reference_angle - atan2(own.im, own.re)
+    wait_for(self, REPORT)
+
+
+cdef int pass_report(PaperAgent self) except -1 nogil:
+    cdef const eo_paper_report* island = &self.report.test
+    cdef double price = 1
+    wait_for(self, VERDICT)
+    if self.parent >= 0:
+        return send(self, self.parent, REPORT, &self.report)
+    if not all_finite(<const double*>&self.report, length_of(REPORT)):
+        return self.give_up(NOT_FINITE)
+    if self.facts.cost_sum > 0:
+        price = self.facts.cost_sum / self.facts.cost_weight
+    self.verdict, self.rotation = eo_paper_judge(island, price), self.report.rotation
+    if self.verdict == EO_PAPER_STALLED and self.iteration == 0:
+        self.verdict = EO_PAPER_GO_ON  # nothing has had the chance to move
+    if self.verdict == EO_PAPER_GO_ON and self.iteration == self.max_iterations:
+        self.verdict = EO_PAPER_OUT_OF_ITERATIONS
+    self.record(island.mismatch, island.gap, island.cost)
+    return 0
+
+
+cdef int pass_verdict(PaperAgent self) except -1 nogil:
+    cdef double[2] message = [<int>self.verdict, self.rotation]
+    cdef int port
+    for port in range(self.port_count):
+        if self.links[port].is_child:
+            send(self, port, VERDICT, message)
+    if self.verdict == EO_PAPER_GO_ON:
+        return update_own(self)
+    self.status = OPTIMAL if self.verdict == EO_PAPER_OPTIMAL else NOT_CONVERGED
+    self.finished = True
+    return 0
+
+
+cdef double angle_of(PaperAgent self, eo_complex voltage) noexcept:
+    """The paper pins no angle. A finished solve is turned to the reference's."""
+    cdef double rotation = 0 if self.verdict == EO_PAPER_GO_ON else self.rotation
+    return remainder(atan2(voltage.im, voltage.re) + rotation, 2 * M_PI)
+
+
+cdef void read_flow(PaperAgent self, const eo_line* line, double* flow) noexcept:
+    """The line as this bus sees it: with its estimate at the far end."""
+    cdef eo_complex own = eo_paper_phasor(&self.node, self.node.voltage), far = own
+    cdef eo_complex[2] voltages, currents
+    if self.rounds > 0 or self.awaited != VOLTAGE:  # before that, there is no estimate
+        far = eo_paper_phasor(&self.node, self.node.links[line.port].estimate)
+    voltages[line.side], voltages[1 - line.side] = own, far
+    eo_line_currents(line, voltages, currents)
+    flow[0] = own.re * currents[line.side].re + own.im * currents[line.side].im
+    flow[1] = own.im * currents[line.side].re - own.re * currents[line.side].im
+    flow[2], flow[3] = hypot(far.re, far.im), angle_of(self, far)
+
+
+cdef int list_broken_limits(PaperAgent self, const eo_line* line, list violations) except -1:
+    cdef eo_paper_excess excess = eo_paper_line_excess(&self.node, line)
+    cdef dict amounts = excess
+    violations += [Violation(kind, line.row, amount) for kind, amount in amounts.items() if amount]
+    return 0
+
+
+cdef int explain(PaperAgent self, list violations, list notes) except -1:
+    """The root speaks for its island."""
+    cdef const eo_paper_report* island = &self.report.test
+    if self.verdict != EO_PAPER_OPTIMAL:
+        how = "stopped moving" if self.verdict == EO_PAPER_STALLED else "reached its limit"
+        notes.append(
+            f"The paper's iteration {how} at a point that fails the test for an optimum: "
+            f"power mismatch {island.mismatch:.2g} p.u. in all, "
+            f"optimality gap {island.gap:.2g} per hour"
+            + (", and a limit is broken." if island.broken else ".")
+        )
+        if island.worst_mismatch > 0:
+            violations.append(
+                Violation("bus_residual", <int64_t>island.worst_bus, island.worst_mismatch)
+            )
+    subproblems = f"of {2 * self.iteration * self.facts.buses:,.0f} subproblems"
+    if island.infeasible:
+        notes.append(
+            f"{island.infeasible:,.0f} {subproblems} had no feasible point, "
+            "and took the least violation."
+        )
+    if island.unsolved:
+        notes.append(f"{island.unsolved:,.0f} {subproblems} were not solved to full accuracy.")
+    return 0
