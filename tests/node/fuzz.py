@@ -8,6 +8,9 @@ import random
 import struct
 import sys
 from collections import Counter, deque
+from importlib import import_module
+from importlib.util import spec_from_file_location
+from pathlib import Path
 
 ODD_NUMBERS = [0, -1, 1, 2, 3, 7, 0.5, 1e-300, 1e9, 2**31, 2**32, 2**53, 1e19, -1e19, 1e308]
 ODD_NUMBERS += [math.inf, math.nan]

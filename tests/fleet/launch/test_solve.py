@@ -116,7 +116,7 @@ def test_a_size_limit_is_found_or_refused_beforehand():
 
 
 def test_a_mute_or_denying_broker_is_explained(tmp_path, monkeypatch):
-    monkeypatch.setattr(probe, "PATIENCE_SECONDS", 1.5)
+    monkeypatch.setattr(broker_check, "PATIENCE_SECONDS", 1.5)
     with socket.create_server(("127.0.0.1", 0)) as mute:
         url = f"mqtt://127.0.0.1:{mute.getsockname()[1]}"
         with pytest.raises(TransportError, match="does not answer"):
