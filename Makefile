@@ -41,7 +41,6 @@ lint: $(VENV)/.dev ## check the code, the scripts, the workflows and the wheel s
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/cython-lint $(CYTHON)
-	@! grep -nE '^.{101}' $(CYTHON) | grep -v '# distutils:'
 	$(BIN)/shellcheck $(SCRIPTS)
 	$(BIN)/check-jsonschema --builtin-schema vendor.github-workflows .github/workflows/*.yml
 	$(BIN)/zizmor --quiet --offline .github

@@ -1,10 +1,8 @@
 """Build the compiled core: one abi3 extension for each .pyx file.
 
-A .pyx file names the C files that it needs in a `# distutils: sources = ...` line.
 EDGEOPF_CHECKED=1 turns on bounds checks and keeps the debugging symbols.
 """
 
-import copy
 import os
 import sys
 from pathlib import Path
@@ -17,16 +15,23 @@ CHECKED = os.environ.get("EDGEOPF_CHECKED") == "1"
 
 # Both ends of a line must round alike on any processor, so nothing is fused unasked.
 FLAGS = ["-std=c11", "-O3", "-ffp-contract=off", "-fno-math-errno", "-fvisibility=hidden"]
+FLAGS += ["-g" if CHECKED else "-g0"]
 STRIP = ["-s"] if sys.platform == "linux" and not CHECKED else []
 
 
-class ParallelBuild(build_ext):
-    """Extensions share C files, so each needs its own folder of objects to build beside others."""
+class BuildWithKernels(build_ext):
+    """Compiles csrc/ once into an archive, from which each extension links what it calls."""
 
-    def build_extension(self, extension: Extension) -> None:
-        alone = copy.copy(self)
-        alone.build_temp = str(Path(self.build_temp, extension.name))
-        build_ext.build_extension(alone, extension)
+    def build_extensions(self) -> None:
+        sources = sorted(map(str, Path("csrc").rglob("*.c")))
+        objects = self.compiler.compile(sources, self.build_temp, None, ["csrc"], False, [], FLAGS)
+        archive = self.compiler.library_filename("kernels", output_dir=self.build_temp)
+        Path(archive).unlink(missing_ok=True)
+        self.compiler.create_static_lib(objects, "kernels", self.build_temp)
+        for extension in self.extensions:
+            extension.extra_objects = [archive]
+            extension.depends.append(archive)
+        super().build_extensions()
 
 
 extensions = [
@@ -37,7 +42,7 @@ extensions = [
         libraries=["m"],
         define_macros=[("Py_LIMITED_API", "0x030B0000")],
         py_limited_api=True,
-        extra_compile_args=[*FLAGS, "-g" if CHECKED else "-g0"],
+        extra_compile_args=FLAGS,
         extra_link_args=STRIP,
     )
     for path in sorted(Path("edgeopf").rglob("*.pyx"))
@@ -55,6 +60,6 @@ setup(
             "auto_pickle": False,
         },
     ),
-    cmdclass={"build_ext": ParallelBuild},
+    cmdclass={"build_ext": BuildWithKernels},
     options={"bdist_wheel": {"py_limited_api": "cp311"}, "build_ext": {"parallel": os.cpu_count()}},
 )

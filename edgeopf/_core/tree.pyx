@@ -1,4 +1,3 @@
-# distutils: sources = csrc/common/model.c
 """The agents of an island elect a breadth-first tree, rooted near the island's centre.
 
 1. WAVE, ECHO: rival waves spread, and only the best-ranked bus's comes back complete.

@@ -1,4 +1,3 @@
-# distutils: sources = csrc/admm/iteration.c csrc/admm/penalty.c csrc/admm/stop.c csrc/admm/anderson.c csrc/admm/bus_update.c csrc/admm/dispatch.c csrc/common/ipm.c csrc/admm/line_update.c csrc/common/model.c
 """The `admm` agent: one message to each neighbour in each iteration. See docs/admm.md.
 
 An ITERATE message holds the sender's offer and its end of each shared line. To a parent it adds

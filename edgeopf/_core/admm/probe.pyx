@@ -1,4 +1,3 @@
-# distutils: sources = csrc/common/model.c csrc/common/ipm.c csrc/admm/dispatch.c csrc/admm/bus_update.c csrc/admm/line_update.c
 """The two updates of `admm` on their own, for tests and benchmarks."""
 
 from edgeopf._core.admm.kernels cimport (

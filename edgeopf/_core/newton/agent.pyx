@@ -1,4 +1,3 @@
-# distutils: sources = csrc/common/model.c csrc/newton/pivot.c csrc/newton/front.c csrc/newton/injection.c csrc/newton/branch.c csrc/newton/bus_block.c csrc/newton/controller.c
 """One interior-point method over all buses, its Newton system solved along the spanning tree.
 
 The root sends an order down the tree. Each bus carries it out on its own terms, waits for its

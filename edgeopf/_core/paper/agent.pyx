@@ -1,4 +1,3 @@
-# distutils: sources = csrc/common/model.c csrc/common/ipm.c csrc/paper/iteration.c csrc/paper/estimates.c csrc/paper/stop.c
 """The iteration of Sun, Phan and Ghosh as they print it, in rectangular or polar form.
 
 A bus takes each step once it has heard from all its neighbours, and reads them in a fixed order,
