@@ -33,9 +33,10 @@ typedef struct {
     double tap, shift;
     double rating;               /* of |S|, or of |I| if `rates_current`; INFINITY if none */
     double angle_min, angle_max; /* of angle 0 less angle 1; infinite if none */
-    int64_t row;
-    int side; /* the side of the bus that holds this record */
-    int port; /* the neighbour at the other side; parallel lines share one */
+    int64_t row, far_bus;
+    int side;       /* the side of the bus that holds this record */
+    int port;       /* the far bus's number among the neighbours; parallel lines share one */
+    int view_index; /* where the line stands in the bus's view */
     bool rates_current;
 } eo_line;
 
@@ -45,7 +46,7 @@ typedef struct {
     double reference_angle;
     eo_generator *generators;
     eo_line *lines; /* sorted by port, then by row: the same order at both ends */
-    int generator_count, line_count;
+    int generator_count, line_count, port_count;
     bool is_reference;
 } eo_bus;
 

@@ -1,8 +1,9 @@
 from libc.stdint cimport int64_t, uint32_t
 
-from edgeopf._core.model cimport eo_bus
-from edgeopf._core.pool cimport Message, Post, Queue, borrow, pop, push, recycle
-from edgeopf._core.wire cimport HEADER_BYTES
+from edgeopf._core.arena cimport Arena, reserve
+from edgeopf._core.model cimport eo_bus, eo_complex
+from edgeopf._core.pool cimport Message, Pool, Queue, borrow, pop, push, recycle
+from edgeopf._core.wire cimport Header
 
 cdef enum Status:
     NOT_CONVERGED
@@ -16,8 +17,12 @@ cdef enum Fault:
     NOT_FINITE
     TOO_LARGE
 
+cdef inline bint is_bus_id(double number) noexcept nogil:
+    """Whether a number from a neighbour is safe to cast to an id."""
+    return -1e16 < number < 1e16
+
 cdef enum:
-    HISTORY_LENGTH = 256
+    HISTORY_LENGTH = 256  # enough points for a chart
 
 # The link to one neighbour, which is joined by bus.lines[first_line:first_line + line_count].
 cdef struct Port:
@@ -29,18 +34,22 @@ cdef struct Port:
 cdef struct Record:
     double iteration, primal, dual, cost
 
+# A line as this bus sees it: the power that leaves the bus, and the far end's voltage.
+cdef struct LineFlow:
+    eo_complex power
+    double far_vm, far_va
+
 # What a method's `collect` fills in.
 cdef struct Solution:
     double vm, va, price_p, price_q
-    double* outputs  # for each generator: p, q
-    double* flows  # for each of bus.lines: p, q, far_vm, far_va
+    eo_complex* outputs  # for each generator
+    LineFlow* flows  # for each of bus.lines
 
 
 cdef class Agent:
     cdef eo_bus bus
     cdef Port* ports  # sorted by neighbour
-    cdef int port_count
-    cdef Post* post  # the transport's
+    cdef Pool* pool  # the transport's
     cdef bint finished
     cdef bint depth_first  # tells the in-process transport which order suits the caches
     cdef Status status
@@ -49,11 +58,10 @@ cdef class Agent:
     cdef int64_t sent_messages, sent_bytes
     cdef int64_t root_id, island_buses
 
-    cdef bint started, owns_post
+    cdef bint started, owns_pool
     cdef Fault fault
     cdef int64_t fault_bus
-    cdef int* view_order  # where each of bus.lines stands in the view
-    cdef void* blocks
+    cdef Arena arena
     cdef Record* history
     cdef Record latest
     cdef int history_count, history_stride, records_seen
@@ -67,8 +75,7 @@ cdef class Agent:
     cdef tuple remember(self)
 
     # For a subclass to call.
-    cdef void* reserve(self, size_t size) except NULL nogil
-    cdef int stock(self, int messages, int count) except -1 nogil
+    cdef int stock(self, int messages, size_t size) except -1 nogil
     cdef int keep_history(self) except -1 nogil
     cdef void record(self, double primal, double dual, double cost) noexcept nogil
     cdef int give_up(self, Fault fault) except -1 nogil
@@ -80,32 +87,36 @@ cdef class Agent:
     cdef int spread_fault(self, Fault fault, int64_t bus, int source) except -1 nogil
     cdef list outgoing(self)
 
-    cdef inline double* compose(self, int port, int kind, int count) except NULL nogil:
-        """Queue a message of `count` numbers, for the caller to fill in before it returns."""
-        cdef Message* message = borrow(self.post, count)
+    cdef inline void* reserve(self, size_t size) except NULL nogil:
+        """Zeroed memory that lasts as long as the agent."""
+        return reserve(&self.arena, size)
+
+    cdef inline void* compose(self, int port, int kind, size_t size) except NULL nogil:
+        """Queue a message of `size` bytes, for the caller to fill in before it returns."""
+        cdef Message* message = borrow(self.pool, size)
         message.port, message.kind = port, kind
         message.hops = self.hops + 1
-        push(&self.post.outgoing, message)
+        push(&self.pool.outgoing, message)
         self.sent_messages += 1
-        self.sent_bytes += HEADER_BYTES + 8 * count
-        return message.numbers
+        self.sent_bytes += sizeof(Header) + size
+        return message.data
 
     cdef inline Message* peek(self, int port) noexcept nogil:
         """The oldest message that waits at a port, or NULL."""
         return self.ports[port].inbox.first
 
-    cdef inline const double* expect(self, int port, int kind, int count) except? NULL nogil:
-        """The numbers of the oldest message at a port, or NULL if there is none.
+    cdef inline const void* expect(self, int port, int kind, size_t size) except? NULL nogil:
+        """The data of the oldest message at a port, or NULL if there is none.
 
         Any other kind or length ends the solve, and gives NULL too.
         """
         cdef Message* message = self.ports[port].inbox.first
         if message == NULL:
             return NULL
-        if message.kind != kind or message.count != count:
+        if message.kind != kind or <size_t>message.size != size:
             self.give_up(BAD_MESSAGE)
             return NULL
-        return message.numbers
+        return message.data
 
     cdef inline void drop(self, int port) noexcept nogil:
         """Let go of the oldest message at a port. The next `compose` may reuse its memory."""
@@ -113,7 +124,7 @@ cdef class Agent:
         self.ports[port].waiting -= 1
         if message.hops > self.hops:
             self.hops = message.hops
-        recycle(self.post, message)
+        recycle(self.pool, message)
 
     cdef inline void count_hops(self, int port) noexcept nogil:
         """Call this to compose from a message before dropping it."""

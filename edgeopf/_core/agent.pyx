@@ -1,20 +1,21 @@
-"""What every agent has: its bus, a mailbox for each neighbour, and a way to answer."""
+"""What every agent has: its bus, an inbox for each neighbour, and a way to answer."""
 
-from libc.math cimport fabs, isfinite
-from libc.stdlib cimport calloc, free
+from libc.math cimport isfinite
+from libc.string cimport memset
 
-from edgeopf._core.model cimport eo_cost, eo_generator, eo_line
-from edgeopf._core.pool cimport allocate, close_post, free_chain, size_class_of
+from edgeopf._core.arena cimport release
+from edgeopf._core.loading cimport load_view
+from edgeopf._core.pool cimport allocate, close_pool, free_chain, size_class_of
 from edgeopf._core.wire cimport ABORT, all_finite, decode, encode
 
 from edgeopf._core.wire import MAX_BYTES, WireError
 from edgeopf.view import Answer, Flow, Output, Progress
 
-include "loading.pxi"
-
 cdef enum:
     MAX_WAITING = 8  # no method lets a neighbour run this many messages ahead
-    BLOCK_HEADER = 16  # holds the link to the next block, and keeps the alignment
+
+cdef struct Abort:
+    double fault, bus
 
 cdef object build = tuple.__new__  # several times faster than a named tuple's constructor
 cdef tuple STATUS_NAMES = ("not_converged", "optimal", "infeasible")
@@ -33,23 +34,26 @@ cdef class Agent:
     """
 
     def __init__(self, view, settings, start=None):
-        if self.blocks != NULL:
+        cdef int k
+        cdef Port* port
+        if self.arena.next != NULL:
             raise RuntimeError("an agent serves one solve")
-        load_view(self, view)
+        load_view(view, &self.bus, &self.arena)
+        self.ports = <Port*>self.reserve(self.bus.port_count * sizeof(Port))
+        for k in reversed(range(self.bus.line_count)):
+            port = &self.ports[self.bus.lines[k].port]
+            port.neighbour, port.first_line = self.bus.lines[k].far_bus, k
+            port.line_count += 1
         self.method = settings.method
         self.root_id, self.island_buses = self.bus.id, 1
 
     def __dealloc__(self):
-        cdef void* block
         cdef int port
-        for port in range(self.port_count):
+        for port in range(self.bus.port_count if self.ports != NULL else 0):
             free_chain(self.ports[port].inbox.first)
-        if self.owns_post:
-            close_post(self.post)
-        while self.blocks != NULL:
-            block = self.blocks
-            self.blocks = (<void**>block)[0]
-            free(block)
+        if self.owns_pool:
+            close_pool(self.pool)
+        release(&self.arena)
 
     cdef int wake(self) except -1 nogil:
         """Send the first messages."""
@@ -71,19 +75,10 @@ cdef class Agent:
         """The numbers that a warm start of this method wants back."""
         return ()
 
-    cdef void* reserve(self, size_t size) except NULL nogil:
-        """Zeroed memory that lasts as long as the agent."""
-        cdef void** block = <void**>calloc(1, BLOCK_HEADER + size)
-        if block == NULL:
-            with gil:
-                raise MemoryError()
-        block[0], self.blocks = self.blocks, block
-        return <char*>block + BLOCK_HEADER
-
-    cdef int stock(self, int messages, int count) except -1 nogil:
-        """Add messages of `count` numbers to the pool, so that iterations need not allocate."""
+    cdef int stock(self, int messages, size_t size) except -1 nogil:
+        """Add messages of `size` bytes to the pool, so that iterations need not allocate."""
         for _ in range(messages):
-            recycle(self.post, allocate(size_class_of(count)))
+            recycle(self.pool, allocate(size_class_of(size)))
         return 0
 
     cdef int keep_history(self) except -1 nogil:
@@ -112,39 +107,37 @@ cdef class Agent:
         return self.spread_fault(fault, self.bus.id, -1)
 
     cdef int spread_fault(self, Fault fault, int64_t bus, int source) except -1 nogil:
-        cdef double* numbers
         cdef int port
         if self.fault != NO_FAULT:
             return 0
         self.fault, self.fault_bus = fault, bus
         self.finished, self.status = True, NOT_CONVERGED
-        for port in range(self.port_count):
+        for port in range(self.bus.port_count):
             if port != source:
-                numbers = self.compose(port, ABORT, 2)
-                numbers[0], numbers[1] = <int>fault, bus
+                (<Abort*>self.compose(port, ABORT, sizeof(Abort)))[0] = Abort(<int>fault, bus)
         return 0
 
     cdef int deliver(self, Message* message) except -1 nogil:
         """Take over a message that has arrived, and react to it."""
         cdef int port = message.port
-        cdef const double* numbers = message.numbers
+        cdef const Abort* abort = <const Abort*>message.data
         if self.finished:
-            recycle(self.post, message)
+            recycle(self.pool, message)
             return 0
         if message.kind != ABORT and self.ports[port].waiting < MAX_WAITING:
             push(&self.ports[port].inbox, message)
             self.ports[port].waiting += 1
             return self.react(port)
-        recycle(self.post, message)
-        if (message.kind == ABORT and message.count == 2
-                and 1 <= numbers[0] <= <int>TOO_LARGE and fabs(numbers[1]) < 1e16):
-            return self.spread_fault(<Fault><int>numbers[0], <int64_t>numbers[1], port)
+        recycle(self.pool, message)
+        if (message.kind == ABORT and message.size == sizeof(Abort)
+                and 1 <= abort.fault <= <int>TOO_LARGE and is_bus_id(abort.bus)):
+            return self.spread_fault(<Fault><int>abort.fault, <int64_t>abort.bus, port)
         return self.give_up(BAD_MESSAGE)
 
     cdef int port_of(self, int64_t neighbour) noexcept nogil:
         """The port that leads to a bus, or -1."""
         cdef int port
-        for port in range(self.port_count):
+        for port in range(self.bus.port_count):
             if self.ports[port].neighbour == neighbour:
                 return port
         return -1
@@ -152,18 +145,18 @@ cdef class Agent:
     cdef list outgoing(self):
         cdef list sent = []
         cdef Message* message
-        while self.post.outgoing.first != NULL:
-            message = self.post.outgoing.first
-            if all_finite(message.numbers, message.count):
+        while self.pool.outgoing.first != NULL:
+            message = self.pool.outgoing.first
+            if all_finite(message.data, message.size):
                 sent.append((self.ports[message.port].neighbour, encode(message)))
             else:
                 self.give_up(NOT_FINITE)
-            recycle(self.post, pop(&self.post.outgoing))
+            recycle(self.pool, pop(&self.pool.outgoing))
         return sent
 
     @property
     def neighbours(self):
-        return tuple([self.ports[port].neighbour for port in range(self.port_count)])
+        return tuple([self.ports[port].neighbour for port in range(self.bus.port_count)])
 
     @property
     def done(self):
@@ -177,8 +170,8 @@ cdef class Agent:
         """Begin, before any `receive`. Return the (neighbour, message) pairs to send."""
         if self.started:
             raise RuntimeError("an agent serves one solve")
-        self.post = <Post*>self.reserve(sizeof(Post))
-        self.started = self.owns_post = True
+        self.pool = <Pool*>self.reserve(sizeof(Pool))
+        self.started = self.owns_pool = True
         self.wake()
         return self.outgoing()
 
@@ -186,11 +179,11 @@ cdef class Agent:
         """Take one message and return those to send."""
         cdef int port = self.port_of(neighbour)
         cdef Message* decoded
-        if not self.owns_post:
+        if not self.owns_pool:
             raise RuntimeError("start() comes before receive()")
         if port < 0:
             raise WireError("malformed", f"bus {neighbour} is no neighbour of bus {self.bus.id}")
-        decoded = decode(self.post, message)
+        decoded = decode(self.pool, message)
         decoded.port = port
         with nogil:
             self.deliver(decoded)
@@ -202,22 +195,23 @@ cdef class Agent:
 
     def answer(self):
         """The answer; before `done`, the current iterate, marked not converged."""
-        cdef int count = 2 * self.bus.generator_count + 4 * self.bus.line_count
-        cdef double* numbers = <double*>calloc(count + 1, sizeof(double))
-        if numbers == NULL:
-            raise MemoryError()
+        cdef size_t size = (
+            self.bus.line_count * sizeof(LineFlow) + self.bus.generator_count * sizeof(eo_complex)
+        )
+        cdef Arena scratch = Arena(NULL, NULL)
         try:
-            return build_answer(self, numbers, count)
+            return build_answer(self, <LineFlow*>reserve(&scratch, size), size)
         finally:
-            free(numbers)
+            release(&scratch)
 
 
 cdef object as_progress(Record record):
     return build(Progress, (<int>record.iteration, record.primal, record.dual, record.cost))
 
 
-cdef object build_answer(Agent agent, double* numbers, int count):
-    cdef Solution solution = Solution(1, 0, 0, 0, numbers, numbers + 2 * agent.bus.generator_count)
+cdef object build_answer(Agent agent, LineFlow* flows, size_t size):
+    cdef eo_complex* outputs = <eo_complex*>(flows + agent.bus.line_count)
+    cdef Solution solution = Solution(1, 0, 0, 0, outputs, flows)
     cdef Status status = agent.status if agent.finished else NOT_CONVERGED
     cdef list violations = [], notes = []
     cdef tuple memory = ()
@@ -225,17 +219,18 @@ cdef object build_answer(Agent agent, double* numbers, int count):
     cdef int k
     if usable:
         agent.collect(&solution, violations, notes)
-        usable = all_finite(&solution.vm, 4) and all_finite(numbers, count)
+        usable = all_finite(flows, size) and isfinite(
+            solution.vm + solution.va + solution.price_p + solution.price_q
+        )
     if usable:
         memory = agent.remember()
         violations = [violation for violation in violations if isfinite(violation.amount)]
     else:
         status, violations = NOT_CONVERGED, []
         solution.vm, solution.va, solution.price_p, solution.price_q = 1, 0, 0, 0
-        for k in range(count):
-            numbers[k] = 0
+        memset(flows, 0, size)
         for k in range(agent.bus.line_count):
-            solution.flows[4 * k + 2] = 1
+            flows[k].far_vm = 1
     for value in memory:
         if not isfinite(value):
             memory = ()
@@ -243,30 +238,30 @@ cdef object build_answer(Agent agent, double* numbers, int count):
         notes.append(FAULT_NOTES[<int>agent.fault].format(agent.fault_bus))
     return build(Answer, (
         agent.bus.id, STATUS_NAMES[<int>status], solution.vm, solution.va, solution.price_p,
-        solution.price_q, outputs_of(agent, solution.outputs), flows_of(agent, solution.flows),
+        solution.price_q, outputs_of(&agent.bus, outputs), flows_of(&agent.bus, flows),
         tuple(violations), agent.iteration, agent.sent_messages, agent.sent_bytes, agent.hops,
         agent.root_id, agent.island_buses, history_of(agent), tuple(notes), agent.method, memory,
     ))
 
 
-cdef tuple outputs_of(Agent agent, const double* numbers):
+cdef tuple outputs_of(const eo_bus* bus, const eo_complex* outputs):
     cdef int k
     return tuple([
-        build(Output, (agent.bus.generators[k].row, numbers[2 * k], numbers[2 * k + 1]))
-        for k in range(agent.bus.generator_count)
+        build(Output, (bus.generators[k].row, outputs[k].re, outputs[k].im))
+        for k in range(bus.generator_count)
     ])
 
 
-cdef tuple flows_of(Agent agent, const double* numbers):
-    cdef list flows = [None] * agent.bus.line_count
-    cdef const double* flow
+cdef tuple flows_of(const eo_bus* bus, const LineFlow* flows):
+    cdef list found = [None] * bus.line_count
+    cdef LineFlow flow
     cdef int k
-    for k in range(agent.bus.line_count):
-        flow = numbers + 4 * k
-        flows[agent.view_order[k]] = build(
-            Flow, (agent.bus.lines[k].row, flow[0], flow[1], flow[2], flow[3])
+    for k in range(bus.line_count):
+        flow = flows[k]
+        found[bus.lines[k].view_index] = build(
+            Flow, (bus.lines[k].row, flow.power.re, flow.power.im, flow.far_vm, flow.far_va)
         )
-    return tuple(flows)
+    return tuple(found)
 
 
 cdef tuple history_of(Agent agent):

@@ -20,8 +20,8 @@ cdef extern from "common/model.h" nogil:
         eo_complex series
         eo_complex shunt[2]
         double tap, shift, rating, angle_min, angle_max
-        int64_t row
-        int side, port
+        int64_t row, far_bus
+        int side, port, view_index
         bint rates_current
 
     ctypedef struct eo_bus:
@@ -29,7 +29,7 @@ cdef extern from "common/model.h" nogil:
         double p_load, q_load, g_shunt, b_shunt, v_min, v_max, reference_angle
         eo_generator* generators
         eo_line* lines
-        int generator_count, line_count
+        int generator_count, line_count, port_count
         bint is_reference
 
     double eo_cost_at(const eo_cost* cost, double power, double* slope, double* curvature)

@@ -4,22 +4,23 @@ from libc.stdint cimport uint32_t
 from libc.stdlib cimport free, malloc
 
 cdef enum:
-    SIZE_CLASSES = 25  # class k holds 2**k numbers
+    SMALLEST_CLASS = 7  # class k holds 2**k bytes
+    SIZE_CLASSES = 28
 
 cdef struct Message:
     Message* next
     int port  # the link that it leaves by, and once delivered the link that it came by
     int kind
-    int count
+    int size  # of `data`, in bytes
     int size_class
     uint32_t hops
-    double* numbers
+    void* data  # the struct of its kind, all of whose fields are doubles
 
 cdef struct Queue:
     Message* first
     Message* last
 
-cdef struct Post:
+cdef struct Pool:
     Queue outgoing
     Message* spare[SIZE_CLASSES]
 
@@ -40,9 +41,9 @@ cdef inline Message* pop(Queue* queue) noexcept nogil:
     return message
 
 
-cdef inline int size_class_of(int count) noexcept nogil:
-    cdef int size_class = 4
-    while size_class < SIZE_CLASSES and (1 << size_class) < count:
+cdef inline int size_class_of(size_t size) noexcept nogil:
+    cdef int size_class = SMALLEST_CLASS
+    while size_class < SIZE_CLASSES and (<size_t>1 << size_class) < size:
         size_class += 1
     return size_class
 
@@ -50,31 +51,31 @@ cdef inline int size_class_of(int count) noexcept nogil:
 cdef inline Message* allocate(int size_class) except NULL nogil:
     cdef Message* message = NULL
     if size_class < SIZE_CLASSES:
-        message = <Message*>malloc(sizeof(Message) + (sizeof(double) << size_class))
+        message = <Message*>malloc(sizeof(Message) + (<size_t>1 << size_class))
     if message == NULL:
         with gil:
             raise MemoryError()
     message.size_class = size_class
-    message.numbers = <double*>(message + 1)
+    message.data = message + 1
     return message
 
 
-cdef inline Message* borrow(Post* post, int count) except NULL nogil:
-    cdef int size_class = size_class_of(count)
+cdef inline Message* borrow(Pool* pool, size_t size) except NULL nogil:
+    cdef int size_class = size_class_of(size)
     cdef Message* message = NULL
     if size_class < SIZE_CLASSES:
-        message = post.spare[size_class]
+        message = pool.spare[size_class]
     if message == NULL:
         message = allocate(size_class)
     else:
-        post.spare[size_class] = message.next
-    message.count = count
+        pool.spare[size_class] = message.next
+    message.size = size
     return message
 
 
-cdef inline void recycle(Post* post, Message* message) noexcept nogil:
-    message.next = post.spare[message.size_class]
-    post.spare[message.size_class] = message
+cdef inline void recycle(Pool* pool, Message* message) noexcept nogil:
+    message.next = pool.spare[message.size_class]
+    pool.spare[message.size_class] = message
 
 
 cdef inline void free_chain(Message* message) noexcept nogil:
@@ -85,8 +86,8 @@ cdef inline void free_chain(Message* message) noexcept nogil:
         message = following
 
 
-cdef inline void close_post(Post* post) noexcept nogil:
+cdef inline void close_pool(Pool* pool) noexcept nogil:
     cdef int size_class
-    free_chain(post.outgoing.first)
+    free_chain(pool.outgoing.first)
     for size_class in range(SIZE_CLASSES):
-        free_chain(post.spare[size_class])
+        free_chain(pool.spare[size_class])

@@ -6,7 +6,7 @@ from cpython.object cimport PyObject
 from libc.stdlib cimport calloc, free
 
 from edgeopf._core.agent cimport Agent, Port
-from edgeopf._core.pool cimport Message, Post, Queue, close_post, free_chain, pop, push
+from edgeopf._core.pool cimport Message, Pool, Queue, close_pool, free_chain, pop, push
 from edgeopf._core.wire cimport BEGIN
 
 
@@ -20,36 +20,36 @@ cdef extern from * nogil:
 cdef enum:
     CACHED_AGENTS = 1000  # more than these do not stay in the processor's cache
     CACHE_LINE = 64
-    AGENT_LINES = 15
-    SLICE = 2000000  # the work between two ticks, counted in numbers carried
-    MESSAGE_WORK = 100
+    AGENT_LINES = 15  # the cache lines of an agent that a delivery reads
+    SLICE = 16000000  # the work between two ticks, counted in bytes carried: a few milliseconds
+    MESSAGE_WORK = 800  # what any message costs, in the same measure
 
-cdef struct Station
+cdef struct Endpoint
 
 cdef struct Route:
-    Station* station
+    Endpoint* endpoint
     int port
     # Where the delivery will look, so that all can be fetched at once and ahead of time.
     const char* agent
-    const Port* mailbox
+    const Port* far_port
     const Route* onward
 
-cdef struct Station:
+cdef struct Endpoint:
     PyObject* agent
     Route* routes  # one for each port
-    Queue mail
-    Station* next  # in the line of stations that have mail
-    bint in_line
+    Queue inbox
+    Endpoint* next  # in the queue of endpoints that have messages waiting
+    bint queued
 
 
 @cython.final
-cdef class Network:
+cdef class Router:
     cdef list agents
-    cdef Station* stations
+    cdef Endpoint* endpoints
     cdef Route* routes
-    cdef Station* first
-    cdef Station* last
-    cdef Post post
+    cdef Endpoint* first
+    cdef Endpoint* last
+    cdef Pool pool
     cdef Py_ssize_t count
 
     def __init__(self, agents):
@@ -59,10 +59,10 @@ cdef class Network:
         for agent in self.agents:
             if agent is None or agent.started:
                 raise RuntimeError("an agent serves one solve")
-            ports += agent.port_count
-        self.stations = <Station*>calloc(len(self.agents) + 1, sizeof(Station))
+            ports += agent.bus.port_count
+        self.endpoints = <Endpoint*>calloc(len(self.agents) + 1, sizeof(Endpoint))
         self.routes = <Route*>calloc(ports + 1, sizeof(Route))
-        if self.stations == NULL or self.routes == NULL:
+        if self.endpoints == NULL or self.routes == NULL:
             raise MemoryError()
         self.count = len(self.agents)
         self.connect()
@@ -70,9 +70,9 @@ cdef class Network:
     def __dealloc__(self):
         cdef Py_ssize_t k
         for k in range(self.count):
-            free_chain(self.stations[k].mail.first)
-        close_post(&self.post)
-        free(self.stations)
+            free_chain(self.endpoints[k].inbox.first)
+        close_pool(&self.pool)
+        free(self.endpoints)
         free(self.routes)
 
     cdef int connect(self) except -1:
@@ -85,10 +85,10 @@ cdef class Network:
             raise ValueError("two agents have the same bus id")
         for k in range(self.count):
             agent = self.agents[k]
-            self.stations[k].agent, self.stations[k].routes = <PyObject*>agent, route
-            for port in range(agent.port_count):
+            self.endpoints[k].agent, self.endpoints[k].routes = <PyObject*>agent, route
+            for port in range(agent.bus.port_count):
                 far = place.get(agent.ports[port].neighbour, k)
-                route.station = &self.stations[far]
+                route.endpoint = &self.endpoints[far]
                 route.port = (<Agent>self.agents[far]).port_of(agent.bus.id)
                 if route.port < 0:
                     raise ValueError(
@@ -96,95 +96,95 @@ cdef class Network:
                         "which has none back"
                     )
                 route.agent = <const char*><PyObject*>self.agents[far]
-                route.mailbox = &(<Agent>self.agents[far]).ports[route.port]
+                route.far_port = &(<Agent>self.agents[far]).ports[route.port]
                 route += 1
         while route != self.routes:
             route -= 1
-            route.onward = route.station.routes
+            route.onward = route.endpoint.routes
         return 0
 
-    cdef inline void fetch_neighbours(self, const Station* station) noexcept nogil:
+    cdef inline void fetch_neighbours(self, const Endpoint* endpoint) noexcept nogil:
         """In a sweep one of them is next, and waiting for its memory is much of the time."""
         cdef const Route* route
         cdef int port, line
-        for port in range((<Agent>station.agent).port_count):
-            route = &station.routes[port]
-            prefetch(route.station)
-            prefetch(route.mailbox)
+        for port in range((<Agent>endpoint.agent).bus.port_count):
+            route = &endpoint.routes[port]
+            prefetch(route.endpoint)
+            prefetch(route.far_port)
             prefetch(route.onward)
             prefetch(route.onward + 1)
             for line in range(AGENT_LINES):
                 prefetch(route.agent + line * CACHE_LINE)
 
     cdef int wake(self) except -1 nogil:
-        cdef Station* station
+        cdef Endpoint* endpoint
         cdef Py_ssize_t k
         for k in range(self.count):
-            station = &self.stations[k]
-            (<Agent>station.agent).post = &self.post
-            (<Agent>station.agent).started = True
-            (<Agent>station.agent).wake()
-            self.dispatch(station)
+            endpoint = &self.endpoints[k]
+            (<Agent>endpoint.agent).pool = &self.pool
+            (<Agent>endpoint.agent).started = True
+            (<Agent>endpoint.agent).wake()
+            self.dispatch(endpoint)
         return 0
 
-    cdef inline void dispatch(self, Station* sender) noexcept nogil:
-        """Move what an agent has just sent into its neighbours' mail.
+    cdef inline void dispatch(self, Endpoint* sender) noexcept nogil:
+        """Move what an agent has just sent into its neighbours' inboxes.
 
         Depth first keeps the work in the cache. The election takes turns, as real links would,
         except along the chains of a large grid.
         """
         cdef bint depth_first = (<Agent>sender.agent).depth_first
-        cdef bint on_chain = self.count > CACHED_AGENTS and (<Agent>sender.agent).port_count <= 2
-        cdef Message* message = pop(&self.post.outgoing)
+        cdef bint on_chain = self.count > CACHED_AGENTS and (<Agent>sender.agent).bus.port_count <= 2
+        cdef Message* message = pop(&self.pool.outgoing)
         cdef Route route
         while message != NULL:
             route = sender.routes[message.port]
             message.port = route.port
-            push(&route.station.mail, message)
-            if not route.station.in_line:
-                self.line_up(route.station, depth_first and (on_chain or message.kind >= BEGIN))
-            message = pop(&self.post.outgoing)
+            push(&route.endpoint.inbox, message)
+            if not route.endpoint.queued:
+                self.enqueue(route.endpoint, depth_first and (on_chain or message.kind >= BEGIN))
+            message = pop(&self.pool.outgoing)
 
-    cdef inline void line_up(self, Station* station, bint at_front) noexcept nogil:
-        station.in_line = True
+    cdef inline void enqueue(self, Endpoint* endpoint, bint at_front) noexcept nogil:
+        endpoint.queued = True
         if self.first == NULL:
-            station.next = NULL
-            self.first = self.last = station
+            endpoint.next = NULL
+            self.first = self.last = endpoint
         elif at_front:
-            station.next = self.first
-            self.first = station
+            endpoint.next = self.first
+            self.first = endpoint
         else:
-            station.next = NULL
-            self.last.next = station
-            self.last = station
+            endpoint.next = NULL
+            self.last.next = endpoint
+            self.last = endpoint
 
     cdef int carry(self) except -1 nogil:
-        """Deliver one slice of mail."""
-        cdef Station* station
+        """Deliver one slice of the messages."""
+        cdef Endpoint* endpoint
         cdef Message* message
         cdef Py_ssize_t work = 0
         while self.first != NULL and work < SLICE:
-            station = self.first
-            self.first = station.next
-            if self.count > CACHED_AGENTS and (<Agent>station.agent).depth_first:
-                self.fetch_neighbours(station)
-            while station.mail.first != NULL:
-                message = pop(&station.mail)
-                work += MESSAGE_WORK + message.count
-                (<Agent>station.agent).deliver(message)
-                self.dispatch(station)
-            station.in_line = False
+            endpoint = self.first
+            self.first = endpoint.next
+            if self.count > CACHED_AGENTS and (<Agent>endpoint.agent).depth_first:
+                self.fetch_neighbours(endpoint)
+            while endpoint.inbox.first != NULL:
+                message = pop(&endpoint.inbox)
+                work += MESSAGE_WORK + message.size
+                (<Agent>endpoint.agent).deliver(message)
+                self.dispatch(endpoint)
+            endpoint.queued = False
         return 0
 
 
 def run(agents, tick=None):
     """Start the agents and carry their messages until none is left."""
-    cdef Network network = Network(agents)
+    cdef Router router = Router(agents)
     with nogil:
-        network.wake()
-    while network.first != NULL:
+        router.wake()
+    while router.first != NULL:
         with nogil:
-            network.carry()
+            router.carry()
         PyErr_CheckSignals()
         if tick is not None:
             tick()

@@ -1,17 +1,18 @@
+from libc.math cimport fabs, fmax, isfinite, sqrt
 from libc.stdint cimport int64_t, uint64_t
 
 from edgeopf._core.agent cimport Agent
 
 # What the election teaches every agent about its island. All are doubles, as on the wire.
-cdef struct Facts:
+cdef struct IslandTotals:
     double buses
     double lines
     double load_square  # the sum of |load|^2
     double demand  # the least real power that loads and shunts draw
-    double supply  # the most that generators give; each counts as 1e12 at most
+    double supply  # the most that generators give; each counts as UNLIMITED_POWER at most
     double gaining_lines  # line ends with a negative resistance or conductance
-    double cost_weight  # the sum of the generators' ranges,
-    double cost_sum  # and of each range times its mid-range marginal cost, made positive
+    double capacity  # the sum of the generators' ranges,
+    double capacity_cost  # and of each range times its mid-range marginal cost, made positive
     double height  # of the tree
     double reference  # the id of the lowest reference bus; the root's if there is none
 
@@ -20,7 +21,7 @@ cdef struct Link:
     int height  # of a child's subtree, counted from here
     bint is_child
     bint heard
-    Facts* facts
+    IslandTotals* totals  # of a child's subtree
 
 
 cdef class TreeAgent(Agent):
@@ -29,7 +30,7 @@ cdef class TreeAgent(Agent):
     cdef int parent  # a port, or -1 at the root
     cdef int depth
     cdef Link* links  # one for each port
-    cdef Facts facts
+    cdef IslandTotals island
     cdef double shift_angle  # this bus's angle at no flow: the shifts summed from the root
 
     cdef int64_t candidate
@@ -40,6 +41,17 @@ cdef class TreeAgent(Agent):
     # For a method to supply.
     cdef int begin(self) except -1 nogil
     cdef int advance(self, int port) except -1 nogil
+
+
+cdef inline double typical_load(const IslandTotals* island) noexcept nogil:
+    """The root-mean-square load of a bus, which may be zero."""
+    return sqrt(fabs(island.load_square) / fmax(island.buses, 1))
+
+
+cdef inline double typical_price(const IslandTotals* island) noexcept nogil:
+    """The generators' mean marginal cost, or 1 if they have none."""
+    cdef double price = island.capacity_cost / island.capacity
+    return price if 0 < price and isfinite(price) else 1
 
 
 cdef inline uint64_t rank(int64_t bus) noexcept nogil:

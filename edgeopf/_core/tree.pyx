@@ -1,10 +1,11 @@
 """The agents of an island elect a breadth-first tree, rooted near the island's centre.
 
-1. WAVE, ECHO: rival waves spread, and only the best-ranked bus's comes back complete.
-2. OFFER, ACCEPT: that bus measures distances from itself (Bellman-Ford, every offer answered).
-3. SURVEY, FACTS: each bus picks its parent, and heights and sums flow up.
+1. WAVE, ECHO: the echo algorithm with extinction elects the best-ranked bus as the leader.
+2. OFFER, ACCEPT: the leader measures distances from itself, by Bellman-Ford with Dijkstra and
+   Scholten's termination detection.
+3. SURVEY, TOTALS: each bus picks its parent, and heights and sums flow up.
 4. MOVE: the root's role walks to the centre of that tree, where 2 and 3 are repeated.
-5. BEGIN: the facts flow down, and the method takes over.
+5. BEGIN: the island's totals flow down, and the method takes over.
 
 A radial island has only one tree, and needs step 3 once and step 2 never.
 The outcome does not depend on the order in which messages arrive.
@@ -13,27 +14,60 @@ The outcome does not depend on the order in which messages arrive.
 from libc.math cimport fabs, fmax, fmin, isfinite
 from libc.string cimport memcpy
 
-from edgeopf._core.agent cimport BAD_MESSAGE
+from edgeopf._core.agent cimport BAD_MESSAGE, is_bus_id
 from edgeopf._core.model cimport eo_bus, eo_cost_at, eo_generator, eo_line
 from edgeopf._core.pool cimport Message
 from edgeopf._core.wire cimport BEGIN, NEWTON_KINDS, TREE_KINDS
 
 cdef enum:
-    WAVE = TREE_KINDS  # candidate
-    ECHO  # candidate, buses, ports, height
-    OFFER  # round, depth
-    ACCEPT
-    SURVEY  # round, depth, radial
-    FACTS  # Facts
-    MOVE  # the height of the rest of the tree, radial
-    # then BEGIN: Facts, root, shift_angle
+    WAVE = TREE_KINDS
+    ECHO
+    OFFER
+    ACCEPT  # has no data
+    SURVEY
+    TOTALS
+    MOVE  # and then BEGIN
+
+cdef struct Wave:
+    double candidate
+
+cdef struct Echo:
+    double candidate, buses, ports, height
+
+cdef struct Offer:
+    double round, depth
+
+cdef struct Survey:
+    double round, depth, radial
+
+cdef struct Move:
+    double height_behind, radial
+
+cdef struct Begin:
+    IslandTotals island
+    double root, shift_angle
+
+cdef union Election:
+    Wave wave
+    Echo echo
+    Offer offer
+    Survey survey
+    IslandTotals totals
+    Move move
+    Begin begin
+
+cdef int[8] SIZES = [
+    sizeof(Wave), sizeof(Echo), sizeof(Offer), 0, sizeof(Survey), sizeof(IslandTotals),
+    sizeof(Move), sizeof(Begin),
+]
 
 cdef enum:
-    FACT_COUNT = 10
-    LAST_ROUND = 2
+    LAST_ROUND = 2  # the tree from the leader, then the one from the centre
     FAR = 1000000000  # no depth is this large
 
-cdef int[8] LENGTHS = [1, 4, 2, 0, 3, FACT_COUNT, 2, FACT_COUNT + 2]
+# These stand for an absent limit in sums, which must stay finite.
+cdef double UNLIMITED_POWER = 1e12
+cdef double UNLIMITED_VOLTAGE = 1e3
 
 
 cdef class TreeAgent(Agent):
@@ -54,46 +88,47 @@ cdef class TreeAgent(Agent):
         return self.begun
 
     cdef int wake(self) except -1 nogil:
-        cdef int port
-        self.links = <Link*>self.reserve(self.port_count * (sizeof(Link) + sizeof(Facts)))
-        for port in range(self.port_count):
-            self.links[port].facts = <Facts*>(self.links + self.port_count) + port
+        cdef int port, ports = self.bus.port_count
+        self.links = <Link*>self.reserve(ports * (sizeof(Link) + sizeof(IslandTotals)))
+        for port in range(ports):
+            self.links[port].totals = <IslandTotals*>(self.links + ports) + port
         self.candidate = self.bus.id
-        for port in range(self.port_count):
+        for port in range(self.bus.port_count):
             if rank(self.ports[port].neighbour) < rank(self.bus.id):
                 return 0  # its wave, or a better one, will come
         return join_wave(self, self.bus.id, -1)
 
     cdef int react(self, int port) except -1 nogil:
-        cdef double[FACT_COUNT + 2] numbers
+        cdef Election data
         cdef Message* message = self.peek(port)
         cdef int kind = message.kind
         if self.begun:
             return self.advance(port)
         if kind >= NEWTON_KINDS:
             return 0  # a neighbour has begun already; this waits for `advance`
-        if kind > BEGIN or message.count != LENGTHS[kind - WAVE]:
+        if kind > BEGIN or message.size != SIZES[kind - WAVE]:
             return self.give_up(BAD_MESSAGE)
-        memcpy(numbers, message.numbers, message.count * sizeof(double))
+        memcpy(&data, message.data, message.size)
         self.drop(port)
-        if not plausible(self, port, kind, numbers):
+        if not plausible(self, port, kind, &data):
             return self.give_up(BAD_MESSAGE)
         if kind == WAVE or kind == ECHO:
-            return on_wave(self, port, kind, numbers)
+            return on_wave(self, port, <int64_t>data.wave.candidate,
+                           &data.echo if kind == ECHO else NULL)
         if kind == OFFER:
-            return on_offer(self, port, <int>numbers[0], <int>numbers[1])
+            return on_offer(self, port, <int>data.offer.round, <int>data.offer.depth)
         if kind == ACCEPT:
             self.unanswered -= 1
             return settle_offers(self)
         if kind == SURVEY:
-            return on_survey(self, port, <int>numbers[0], <int>numbers[1], numbers[2] != 0)
-        if kind == FACTS:
-            return on_facts(self, port, <const Facts*>numbers)
+            return on_survey(self, port, &data.survey)
+        if kind == TOTALS:
+            return on_totals(self, port, &data.totals)
         if kind == MOVE:
-            self.radial = numbers[1] != 0
-            return move_root(self, <int>numbers[0])
-        memcpy(&self.facts, numbers, sizeof(Facts))
-        self.root_id, self.shift_angle = <int64_t>numbers[FACT_COUNT], numbers[FACT_COUNT + 1]
+            self.radial = data.move.radial != 0
+            return move_root(self, <int>data.move.height_behind)
+        self.island = data.begin.island
+        self.root_id, self.shift_angle = <int64_t>data.begin.root, data.begin.shift_angle
         return hand_over(self)
 
 
@@ -101,32 +136,30 @@ cdef inline bint is_count(double number) noexcept nogil:
     return 0 <= number < <int>FAR
 
 
-cdef inline bint is_id(double number) noexcept nogil:
-    return fabs(number) < 1e16
-
-
-cdef bint plausible(TreeAgent self, int port, int kind, const double* numbers) noexcept nogil:
-    cdef const Facts* facts = <const Facts*>numbers
+cdef bint plausible(TreeAgent self, int port, int kind, const Election* data) noexcept nogil:
     if kind == WAVE or kind == ECHO:
-        return self.round == 0 and is_id(numbers[0]) and (kind == WAVE or is_count(numbers[3]))
+        return (self.round == 0 and is_bus_id(data.wave.candidate)
+                and (kind == WAVE or is_count(data.echo.height)))
     if kind == OFFER or kind == SURVEY:
-        return max(self.round, 1) <= numbers[0] <= <int>LAST_ROUND and is_count(numbers[1])
+        return (max(self.round, 1) <= data.offer.round <= <int>LAST_ROUND
+                and is_count(data.offer.depth))
     if kind == ACCEPT:
         return self.unanswered > 0
     if kind == MOVE:
-        return port == self.parent and self.round < LAST_ROUND and is_count(numbers[0])
-    if not (is_count(facts.height) and is_count(facts.buses) and is_id(facts.reference)):
+        return port == self.parent and self.round < LAST_ROUND and is_count(data.move.height_behind)
+    if not (is_count(data.totals.height) and is_count(data.totals.buses)
+            and is_bus_id(data.totals.reference)):
         return False
-    if kind == FACTS:
+    if kind == TOTALS:
         return self.surveyed == self.round > 0 and port != self.parent
-    return (self.surveyed == LAST_ROUND and self.heard == self.port_count and port == self.parent
-            and is_id(numbers[FACT_COUNT]))
+    return (self.surveyed == LAST_ROUND and self.heard == self.bus.port_count
+            and port == self.parent and is_bus_id(data.begin.root))
 
 
 cdef void forget_links(TreeAgent self) noexcept nogil:
     cdef int port
     self.heard = 0
-    for port in range(self.port_count):
+    for port in range(self.bus.port_count):
         self.links[port].heard = self.links[port].is_child = False
         self.links[port].height = 0
         self.links[port].depth = FAR
@@ -143,7 +176,7 @@ cdef bint hear(TreeAgent self, int port) noexcept nogil:
 
 cdef int tallest_child(TreeAgent self, int other_than) noexcept nogil:
     cdef int port, tallest = -1
-    for port in range(self.port_count):
+    for port in range(self.bus.port_count):
         if self.links[port].is_child and port != other_than:
             if tallest < 0 or self.links[port].height > self.links[tallest].height:
                 tallest = port
@@ -158,38 +191,37 @@ cdef int join_wave(TreeAgent self, int64_t candidate, int source) except -1 nogi
     cdef int port
     forget_links(self)
     self.candidate, self.parent = candidate, source
-    self.echo_buses, self.echo_ports = 1, self.port_count
-    for port in range(self.port_count):
+    self.echo_buses, self.echo_ports = 1, self.bus.port_count
+    for port in range(self.bus.port_count):
         if port == source:
             hear(self, port)
         else:
-            self.compose(port, WAVE, 1)[0] = candidate
+            (<Wave*>self.compose(port, WAVE, sizeof(Wave))).candidate = candidate
     return finish_wave(self)
 
 
-cdef int on_wave(TreeAgent self, int port, int kind, const double* numbers) except -1 nogil:
-    cdef int64_t candidate = <int64_t>numbers[0]
-    if kind == WAVE and rank(candidate) < rank(self.candidate):
+cdef int on_wave(TreeAgent self, int port, int64_t candidate, const Echo* echo) except -1 nogil:
+    if echo == NULL and rank(candidate) < rank(self.candidate):
         return join_wave(self, candidate, port)
     if candidate != self.candidate:
         return 0
     if not hear(self, port):
         return self.give_up(BAD_MESSAGE)
-    if kind == ECHO:
-        self.echo_buses += numbers[1]
-        self.echo_ports += numbers[2]
-        self.links[port].is_child, self.links[port].height = True, <int>numbers[3] + 1
+    if echo != NULL:
+        self.echo_buses += echo.buses
+        self.echo_ports += echo.ports
+        self.links[port].is_child, self.links[port].height = True, <int>echo.height + 1
     return finish_wave(self)
 
 
 cdef int finish_wave(TreeAgent self) except -1 nogil:
-    cdef double* numbers
-    if self.heard < self.port_count:
+    if self.heard < self.bus.port_count:
         return 0
     if self.parent >= 0:
-        numbers = self.compose(self.parent, ECHO, 4)
-        numbers[0], numbers[1], numbers[2] = self.candidate, self.echo_buses, self.echo_ports
-        numbers[3] = height_by(self, tallest_child(self, -1))
+        (<Echo*>self.compose(self.parent, ECHO, sizeof(Echo)))[0] = Echo(
+            self.candidate, self.echo_buses, self.echo_ports,
+            height_by(self, tallest_child(self, -1)),
+        )
         return 0
     self.radial = self.echo_ports == 2 * (self.echo_buses - 1)
     return move_root(self, 0) if self.radial else grow(self, 1)
@@ -200,10 +232,8 @@ cdef int move_root(TreeAgent self, int height_behind) except -1 nogil:
     cdef int tallest = tallest_child(self, -1)
     cdef int rest = max(height_behind, height_by(self, tallest_child(self, tallest)))
     cdef int lead = height_by(self, tallest) - rest
-    cdef double* numbers
     if lead > 1 or lead == 1 and self.ports[tallest].neighbour < self.bus.id:
-        numbers = self.compose(tallest, MOVE, 2)
-        numbers[0], numbers[1] = rest + 1, self.radial
+        (<Move*>self.compose(tallest, MOVE, sizeof(Move)))[0] = Move(rest + 1, self.radial)
         return 0
     return grow(self, LAST_ROUND)
 
@@ -222,12 +252,10 @@ cdef int grow(TreeAgent self, int round) except -1 nogil:
 
 
 cdef int offer(TreeAgent self, int source) except -1 nogil:
-    cdef double* numbers
     cdef int port
-    for port in range(self.port_count):
+    for port in range(self.bus.port_count):
         if port != source:
-            numbers = self.compose(port, OFFER, 2)
-            numbers[0], numbers[1] = self.round, self.depth
+            (<Offer*>self.compose(port, OFFER, sizeof(Offer)))[0] = Offer(self.round, self.depth)
             self.unanswered += 1
     return settle_offers(self)
 
@@ -257,94 +285,94 @@ cdef int settle_offers(TreeAgent self) except -1 nogil:
 
 cdef int survey(TreeAgent self) except -1 nogil:
     """Distances are final: pick the parent, and tell every other neighbour."""
-    cdef double* numbers
     cdef int port
     self.surveyed = self.round
-    for port in range(self.port_count):
+    for port in range(self.bus.port_count):
         if self.parent < 0 and self.links[port].depth == self.depth - 1:
             self.parent = port
         else:
-            numbers = self.compose(port, SURVEY, 3)
-            numbers[0], numbers[1], numbers[2] = self.round, self.depth, self.radial
+            (<Survey*>self.compose(port, SURVEY, sizeof(Survey)))[0] = Survey(
+                self.round, self.depth, self.radial
+            )
     return finish_survey(self)
 
 
-cdef int on_survey(TreeAgent self, int port, int round, int depth, bint radial) except -1 nogil:
+cdef int on_survey(TreeAgent self, int port, const Survey* heard) except -1 nogil:
+    cdef int round = <int>heard.round, depth = <int>heard.depth
     enter_round(self, round)
     if not hear(self, port):
         return self.give_up(BAD_MESSAGE)
     self.links[port].depth = depth
     if self.surveyed == round:
         return finish_survey(self)
-    self.radial = radial
-    if radial:
+    self.radial = heard.radial != 0
+    if self.radial:
         self.depth = depth + 1
     return survey(self)
 
 
-cdef int on_facts(TreeAgent self, int port, const Facts* facts) except -1 nogil:
+cdef int on_totals(TreeAgent self, int port, const IslandTotals* totals) except -1 nogil:
     cdef Link* link = &self.links[port]
     if not hear(self, port):
         return self.give_up(BAD_MESSAGE)
-    link.facts[0] = facts[0]
-    link.is_child, link.depth, link.height = True, self.depth + 1, <int>facts.height + 1
+    link.totals[0] = totals[0]
+    link.is_child, link.depth, link.height = True, self.depth + 1, <int>totals.height + 1
     return finish_survey(self)
 
 
 cdef int finish_survey(TreeAgent self) except -1 nogil:
     cdef int port
-    if self.heard < self.port_count:
+    if self.heard < self.bus.port_count:
         return 0
-    self.facts = own_facts(&self.bus)
-    for port in range(self.port_count):
+    self.island = own_totals(&self.bus)
+    for port in range(self.bus.port_count):
         if self.links[port].is_child:
-            add_facts(&self.facts, self.links[port].facts)
+            add_totals(&self.island, self.links[port].totals)
     if self.parent >= 0:
-        memcpy(self.compose(self.parent, FACTS, FACT_COUNT), &self.facts, sizeof(Facts))
+        (<IslandTotals*>self.compose(self.parent, TOTALS, sizeof(IslandTotals)))[0] = self.island
         return 0
     if self.round < LAST_ROUND:
         return move_root(self, 0)
-    if self.facts.reference < 0:
-        self.facts.reference = self.bus.id
+    if self.island.reference < 0:
+        self.island.reference = self.bus.id
     self.keep_history()
     return hand_over(self)
 
 
 cdef int hand_over(TreeAgent self) except -1 nogil:
     cdef const eo_line* line
-    cdef double* numbers
     cdef int port
-    for port in range(self.port_count):
+    for port in range(self.bus.port_count):
         if self.links[port].is_child:
             line = &self.bus.lines[self.ports[port].first_line]
-            numbers = self.compose(port, BEGIN, FACT_COUNT + 2)
-            memcpy(numbers, &self.facts, sizeof(Facts))
-            numbers[FACT_COUNT] = self.root_id
-            numbers[FACT_COUNT + 1] = self.shift_angle + (line.shift if line.side else -line.shift)
-    self.island_buses = <int64_t>self.facts.buses
+            (<Begin*>self.compose(port, BEGIN, sizeof(Begin)))[0] = Begin(
+                self.island, self.root_id,
+                self.shift_angle + (line.shift if line.side else -line.shift),
+            )
+    self.island_buses = <int64_t>self.island.buses
     self.begin()
     self.begun = True
     return 0 if self.finished else self.advance(-1)
 
 
-cdef Facts own_facts(const eo_bus* bus) noexcept nogil:
-    cdef Facts facts = Facts(1, bus.line_count / 2.0, 0, bus.p_load, 0, 0, 0, 0, 0, -1)
-    cdef double voltage = bus.v_min if bus.g_shunt >= 0 else fmin(bus.v_max, 1e3)
+cdef IslandTotals own_totals(const eo_bus* bus) noexcept nogil:
+    cdef IslandTotals totals = IslandTotals(1, bus.line_count / 2.0, 0, bus.p_load, 0, 0, 0, 0, 0, -1)
+    cdef double voltage = bus.v_min if bus.g_shunt >= 0 else fmin(bus.v_max, UNLIMITED_VOLTAGE)
     cdef const eo_line* line
     cdef int k
-    facts.load_square = bus.p_load * bus.p_load + bus.q_load * bus.q_load
-    facts.demand += bus.g_shunt * voltage * voltage
+    totals.load_square = bus.p_load * bus.p_load + bus.q_load * bus.q_load
+    totals.demand += bus.g_shunt * voltage * voltage
     if bus.is_reference:
-        facts.reference = bus.id
+        totals.reference = bus.id
     for k in range(bus.line_count):
         line = &bus.lines[k]
-        facts.gaining_lines += line.series.re < 0 or line.shunt[line.side].re < 0
+        totals.gaining_lines += line.series.re < 0 or line.shunt[line.side].re < 0
     for k in range(bus.generator_count):
-        add_generator(&facts, &bus.generators[k])
-    return facts
+        add_generator(&totals, &bus.generators[k])
+    return totals
 
 
-cdef void add_generator(Facts* facts, const eo_generator* generator) noexcept nogil:
+cdef void add_generator(IslandTotals* totals, const eo_generator* generator) noexcept nogil:
     # An open end counts as one unit past zero or past the other end.
     cdef double low = generator.p_min, high = generator.p_max, slope = 0, curvature = 0
     if not isfinite(low):
@@ -352,20 +380,20 @@ cdef void add_generator(Facts* facts, const eo_generator* generator) noexcept no
     if not isfinite(high):
         high = fmax(low, 0) + 1
     eo_cost_at(&generator.cost_p, (low + high) / 2, &slope, &curvature)
-    facts.supply += fmin(generator.p_max, 1e12)
-    facts.cost_weight += high - low
-    facts.cost_sum += (high - low) * fabs(slope)
+    totals.supply += fmin(generator.p_max, UNLIMITED_POWER)
+    totals.capacity += high - low
+    totals.capacity_cost += (high - low) * fabs(slope)
 
 
-cdef void add_facts(Facts* facts, const Facts* child) noexcept nogil:
-    facts.buses += child.buses
-    facts.lines += child.lines
-    facts.load_square += child.load_square
-    facts.demand += child.demand
-    facts.supply += child.supply
-    facts.gaining_lines += child.gaining_lines
-    facts.cost_weight += child.cost_weight
-    facts.cost_sum += child.cost_sum
-    facts.height = fmax(facts.height, child.height + 1)
-    if child.reference >= 0 and not 0 <= facts.reference < child.reference:
-        facts.reference = child.reference
+cdef void add_totals(IslandTotals* totals, const IslandTotals* child) noexcept nogil:
+    totals.buses += child.buses
+    totals.lines += child.lines
+    totals.load_square += child.load_square
+    totals.demand += child.demand
+    totals.supply += child.supply
+    totals.gaining_lines += child.gaining_lines
+    totals.capacity += child.capacity
+    totals.capacity_cost += child.capacity_cost
+    totals.height = fmax(totals.height, child.height + 1)
+    if child.reference >= 0 and not 0 <= totals.reference < child.reference:
+        totals.reference = child.reference

@@ -1,8 +1,14 @@
-from edgeopf._core.pool cimport Message, Post
+from libc.stdint cimport uint8_t, uint16_t, uint32_t
+
+from edgeopf._core.pool cimport Message, Pool
+
+cdef struct Header:
+    uint8_t version, kind
+    uint16_t zero
+    uint32_t hops  # the length of the chain of messages that led to this one
 
 cdef enum:
-    HEADER_BYTES = 8
-    MAX_NUMBERS = 8388607
+    MAX_MESSAGE_BYTES = 64 << 20
 
 # A message's kind. Each method numbers its own from its base, so that none takes another's.
 cdef enum:
@@ -13,6 +19,6 @@ cdef enum:
     ADMM_KINDS = 48
     PAPER_KINDS = 64
 
-cdef bint all_finite(const double* numbers, Py_ssize_t count) noexcept nogil
+cdef bint all_finite(const void* doubles, size_t size) noexcept nogil
 cdef bytes encode(const Message* message)
-cdef Message* decode(Post* post, bytes data) except NULL
+cdef Message* decode(Pool* pool, bytes data) except NULL

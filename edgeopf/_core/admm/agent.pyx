@@ -15,7 +15,7 @@ from edgeopf._core.agent cimport (
 )
 from edgeopf._core.model cimport eo_bus, eo_complex, eo_line
 from edgeopf._core.pool cimport Message
-from edgeopf._core.tree cimport Facts, TreeAgent
+from edgeopf._core.tree cimport IslandTotals, TreeAgent, typical_load, typical_price
 from edgeopf._core.wire cimport ADMM_KINDS
 
 from edgeopf.view import Violation
@@ -77,14 +77,14 @@ cdef class AdmmAgent(TreeAgent):
         self.warm = read_start(self, start)
 
     cdef int begin(self) except -1 nogil:
-        if not self.depth <= self.facts.height <= <int>MAX_HEIGHT:
-            self.facts.height = 0
+        if not self.depth <= self.island.height <= <int>MAX_HEIGHT:
+            self.island.height = 0
             self.give_up(BAD_MESSAGE)
-        self.schedule = make_schedule(<int>self.facts.height, self.limit)
+        self.schedule = make_schedule(<int>self.island.height, self.limit)
         allocate(self)
         if self.warm != NULL:
             apply_start(&self.admm, &self.bus, self.warm)
-        if shortage(&self.facts) > 0 and not self.finished:
+        if shortage(&self.island) > 0 and not self.finished:
             self.status, self.finished = INFEASIBLE, True
         return 0
 
@@ -117,21 +117,19 @@ cdef class AdmmAgent(TreeAgent):
         )
 
 
-cdef eo_admm_island island_of(const Facts* facts) noexcept nogil:
-    cdef double buses = fmax(facts.buses, 1)
-    cdef double load = sqrt(facts.load_square / buses)
-    cdef eo_admm_island island = eo_admm_island(load, 1, <int>facts.height, facts.lines >= buses)
-    if not island.power_scale > 0:
-        island.power_scale = 0.01 * (fmin(facts.cost_weight, 1) if facts.cost_weight > 0 else 1)
-    if facts.cost_sum > 0 and facts.cost_weight > 0:
-        island.cost_scale = facts.cost_sum / facts.cost_weight
-    return island
+cdef eo_admm_island island_of(const IslandTotals* totals) noexcept nogil:
+    cdef double load = typical_load(totals)
+    if not load > 0:
+        load = 0.01 * (fmin(totals.capacity, 1) if totals.capacity > 0 else 1)
+    return eo_admm_island(
+        load, typical_price(totals), <int>totals.height, totals.lines >= fmax(totals.buses, 1)
+    )
 
 
 cdef int allocate(AdmmAgent self) except -1 nogil:
     cdef int slots = self.schedule.checks_kept + 1, port, most = EO_ANDERSON_SAMPLES
     eo_admm_setup(
-        &self.admm, &self.bus, island_of(&self.facts), self.reserve(eo_admm_size(&self.bus))
+        &self.admm, &self.bus, island_of(&self.island), self.reserve(eo_admm_size(&self.bus))
     )
     self.snapshots = <Snapshot*>self.reserve(slots * sizeof(Snapshot))
     self.snapshot_memory = <char*>self.reserve(slots * eo_admm_iterate_size(&self.bus))
@@ -140,11 +138,11 @@ cdef int allocate(AdmmAgent self) except -1 nogil:
     self.anderson.states = self.anderson.steps + most * self.anderson.size
     if self.parent < 0:
         self.products = <double*>self.reserve(2 * most * most * sizeof(double))
-    for port in range(self.port_count):  # a neighbour is never more than two messages behind
-        self.stock(2, line_numbers(self, port))
+    for port in range(self.bus.port_count):  # a neighbour is never more than two messages behind
+        self.stock(2, 8 * (line_numbers(self, port)))
         if port == self.parent or self.links[port].is_child:
-            self.stock(2, line_numbers(self, port) + TALLY_NUMBERS)
-            self.stock(2, line_numbers(self, port) + TALLY_NUMBERS + most)
+            self.stock(2, 8 * (line_numbers(self, port) + TALLY_NUMBERS))
+            self.stock(2, 8 * (line_numbers(self, port) + TALLY_NUMBERS + most))
     return 0
 
 
@@ -176,7 +174,7 @@ cdef int launch(AdmmAgent self) except -1 nogil:
     cdef int count
     if self.parent >= 0:
         count = line_numbers(self, self.parent)
-        numbers = self.expect(self.parent, ITERATE, count + 1)
+        numbers = <const double*>self.expect(self.parent, ITERATE, 8 * (count + 1))
         if numbers == NULL:
             return 0
         self.count_hops(self.parent)
@@ -193,12 +191,12 @@ cdef int exchange(AdmmAgent self, const double* downwards, int down_count) excep
     cdef Port* link
     cdef double* numbers
     cdef int port, k, count, extra
-    for port in range(self.port_count):
+    for port in range(self.bus.port_count):
         link, count = &self.ports[port], line_numbers(self, port)
         extra = down_count if self.links[port].is_child else 0
         if port == self.parent:
             extra = report.tally_count + report.product_count
-        numbers = self.compose(port, ITERATE, count + extra)
+        numbers = <double*>self.compose(port, ITERATE, 8 * (count + extra))
         (<eo_complex*>numbers)[0] = self.admm.now.offer
         for k in range(link.line_count):
             (<eo_admm_end*>(numbers + OFFER_NUMBERS))[k] = eo_admm_own_end(
@@ -215,7 +213,7 @@ cdef int exchange(AdmmAgent self, const double* downwards, int down_count) excep
 
 cdef bint all_have_spoken(AdmmAgent self) noexcept nogil:
     cdef int port
-    for port in range(self.port_count):
+    for port in range(self.bus.port_count):
         if self.peek(port) == NULL:
             return False
     return True
@@ -260,13 +258,13 @@ cdef bint y_update(AdmmAgent self, int down_count) except -1 nogil:
     report.product_count = products_at(&self.schedule, reported_iteration(self))
     memset(&report.tally, 0, report.tally_count * sizeof(double))
     memset(report.products, 0, report.product_count * sizeof(double))
-    for port in range(self.port_count):
+    for port in range(self.bus.port_count):
         count, extra = line_numbers(self, port), 0
         if port == self.parent:
             extra = down_count if self.iteration else 1
         elif self.links[port].is_child:
             extra = report.tally_count + report.product_count
-        numbers = self.expect(port, ITERATE, count + extra)
+        numbers = <const double*>self.expect(port, ITERATE, 8 * (count + extra))
         if numbers == NULL or not update_lines(self, &self.ports[port], numbers):
             return False
         numbers += count
@@ -278,7 +276,7 @@ cdef bint y_update(AdmmAgent self, int down_count) except -1 nogil:
             for k in range(report.product_count):
                 report.products[k] += numbers[report.tally_count + k]
         self.drop(port)
-    if self.port_count == 0:
+    if self.bus.port_count == 0:
         eo_admm_y_update(&self.admm, 0, NULL, self.admm.now.offer)
     if down_count:
         self.weight_count = down_count
@@ -303,7 +301,7 @@ cdef void take_snapshot(AdmmAgent self) noexcept nogil:
     cdef int slot = slot_of(&self.schedule, self.iteration)
     cdef char* memory = self.snapshot_memory + slot * eo_admm_iterate_size(&self.bus)
     self.snapshots[slot].iterate = eo_admm_copy(&self.admm, memory)
-    self.snapshots[slot].tally = eo_admm_measure(&self.admm, self.bus.id == self.facts.reference)
+    self.snapshots[slot].tally = eo_admm_measure(&self.admm, self.bus.id == self.island.reference)
 
 
 cdef void sample(AdmmAgent self) noexcept nogil:
@@ -362,9 +360,9 @@ cdef int conclude(
 
 cdef int stop(AdmmAgent self) except -1 nogil:
     cdef int port
-    for port in range(self.port_count):
+    for port in range(self.bus.port_count):
         if self.links[port].is_child:
-            memcpy(self.compose(port, STOP, OUTCOME_NUMBERS), &self.outcome, sizeof(Outcome))
+            memcpy(<double*>self.compose(port, STOP, 8 * (OUTCOME_NUMBERS)), &self.outcome, sizeof(Outcome))
     self.status = OPTIMAL if self.outcome.verdict == <int>EO_ADMM_CONVERGED else NOT_CONVERGED
     # The deepest buses have iterated this far when they hear of it.
     self.iteration = min(<int>self.outcome.iteration + 2 * self.schedule.height + 1, self.limit)
@@ -383,8 +381,8 @@ cdef bint obey_stop(AdmmAgent self) except -1 nogil:
         due = self.limit - 1
     elif not is_checked(&self.schedule, due):
         due = -1
-    outcome = <const Outcome*>message.numbers
-    if (message.count != OUTCOME_NUMBERS or due < 0 or outcome.iteration != due
+    outcome = <const Outcome*>(<double*>message.data)
+    if ((message.size // 8) != OUTCOME_NUMBERS or due < 0 or outcome.iteration != due
             or not 1 <= outcome.verdict <= <int>EO_ADMM_OUT_OF_ITERATIONS):
         self.give_up(BAD_MESSAGE)
         return True
@@ -402,16 +400,16 @@ cdef int send_last_tally(AdmmAgent self) except -1 nogil:
     cdef int port
     if self.reported_last:
         return 0
-    for port in range(self.port_count):
+    for port in range(self.bus.port_count):
         if self.links[port].is_child:
-            numbers = self.expect(port, LAST_TALLY, TALLY_NUMBERS)
+            numbers = <const double*>self.expect(port, LAST_TALLY, 8 * (TALLY_NUMBERS))
             if numbers == NULL:
                 return 0
             self.count_hops(port)
             eo_admm_add_tally(&tally, <const eo_admm_tally*>numbers)
     self.reported_last = True
     if self.parent >= 0:
-        memcpy(self.compose(self.parent, LAST_TALLY, TALLY_NUMBERS), &tally, sizeof(tally))
+        memcpy(<double*>self.compose(self.parent, LAST_TALLY, 8 * (TALLY_NUMBERS)), &tally, sizeof(tally))
         return 0
     verdict = decide(self, &tally, self.limit - 1)
     if verdict == EO_ADMM_GO_ON:

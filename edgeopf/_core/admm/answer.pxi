@@ -10,10 +10,10 @@ cdef tuple REASONS = (
 )
 
 
-cdef double shortage(const Facts* facts) noexcept nogil:
+cdef double shortage(const IslandTotals* island) noexcept nogil:
     """How much load the island cannot meet even without losses, unless some line gains power."""
-    cdef double lack = facts.demand - facts.supply
-    return lack if facts.gaining_lines == 0 and lack > 1e-9 * fabs(facts.demand) else 0
+    cdef double lack = island.demand - island.supply
+    return lack if island.gaining_lines == 0 and lack > 1e-9 * fabs(island.demand) else 0
 
 
 cdef const eo_admm_iterate* final_iterate(AdmmAgent self) noexcept:
@@ -35,9 +35,9 @@ cdef int write_solution(AdmmAgent self, Solution* out, list violations, list not
     for k in range(self.bus.line_count):
         power = cx_mul_conj(it.y[2 * k], it.y[2 * k + 1])
         shift = self.bus.lines[k].shift if self.bus.lines[k].side else -self.bus.lines[k].shift
-        out.flows[4 * k], out.flows[4 * k + 1] = power.re, power.im
-        out.flows[4 * k + 2] = sqrt(cx_abs2(it.far_voltage[k]))
-        out.flows[4 * k + 3] = eo_admm_angle(it.far_voltage[k], angle + shift) + rotation
+        (<double*>out.flows)[4 * k], (<double*>out.flows)[4 * k + 1] = power.re, power.im
+        (<double*>out.flows)[4 * k + 2] = sqrt(cx_abs2(it.far_voltage[k]))
+        (<double*>out.flows)[4 * k + 3] = eo_admm_angle(it.far_voltage[k], angle + shift) + rotation
     if self.status == INFEASIBLE:
         write_shortage(self, out, violations)
     elif self.outcome.verdict > <int>EO_ADMM_CONVERGED:
@@ -54,10 +54,10 @@ cdef int write_shortage(AdmmAgent self, Solution* out, list violations) except -
     for k in range(self.bus.generator_count):
         eo_dispatch_set(&self.admm.update.dispatch, k, cx(self.bus.generators[k].p_max, 0))
         power = eo_dispatch_output(&self.admm.update.dispatch, k)
-        out.outputs[2 * k], out.outputs[2 * k + 1] = power.re, power.im
+        (<double*>out.outputs)[2 * k], (<double*>out.outputs)[2 * k + 1] = power.re, power.im
     out.price_p = out.price_q = 0
-    if self.bus.id == self.facts.reference:
-        violations.append(Violation("p_shortage", self.bus.id, shortage(&self.facts)))
+    if self.bus.id == self.island.reference:
+        violations.append(Violation("p_shortage", self.bus.id, shortage(&self.island)))
     return 0
 
 

@@ -80,7 +80,7 @@ cdef class NewtonAgent(TreeAgent):
             load_start(self, start)
 
     cdef int begin(self) except -1 nogil:
-        cdef int ports = self.port_count
+        cdef int ports = self.bus.port_count
         self.far_voltages = <double*>self.reserve(
             (3 * ports + 1) * sizeof(double) + (ports + 1) * sizeof(eo_part)
             + 2 * ports * sizeof(int)
@@ -93,7 +93,7 @@ cdef class NewtonAgent(TreeAgent):
         build_site(self)
         if self.parent < 0:
             self.steering = <eo_steering*>self.reserve(sizeof(eo_steering))
-            self.steering.buses, self.steering.power = self.facts.buses, self.site.scales.power
+            self.steering.buses, self.steering.power = self.island.buses, self.site.scales.power
             self.steering.max_iterations = self.max_iterations
         return send_hellos(self)
 
@@ -163,7 +163,7 @@ cdef void assign_lines(NewtonAgent self) noexcept nogil:
     cdef bint lower
     cdef int port, depth
     site.size = 1
-    for port in range(self.port_count):
+    for port in range(self.bus.port_count):
         depth, lower = self.links[port].depth, self.ports[port].neighbour < self.bus.id
         self.followed[port] = -1
         if self.links[port].is_child:
@@ -178,9 +178,9 @@ cdef void assign_lines(NewtonAgent self) noexcept nogil:
 
 cdef int build_site(NewtonAgent self) except -1 nogil:
     cdef eo_site* site = &self.site
-    cdef double load = sqrt(fabs(self.facts.load_square) / self.facts.buses)
-    cdef double capacity = self.facts.cost_weight / self.facts.buses
-    cdef double price = self.facts.cost_sum / self.facts.cost_weight
+    cdef double load = sqrt(fabs(self.island.load_square) / self.island.buses)
+    cdef double capacity = self.island.capacity / self.island.buses
+    cdef double price = self.island.capacity_cost / self.island.capacity
     # With next to no load, the generators' size is the only scale there is.
     site.scales.power = fmax(load, 1e-4 * fmin(capacity, 1)) if load > 0 else fmin(capacity, 1)
     if not site.scales.power > 0:
@@ -201,9 +201,9 @@ cdef int send_hellos(NewtonAgent self) except -1 nogil:
     if self.start_values != NULL:
         memcpy(own.x, self.start_values, sizeof(own.x))
     self.flat_angles[self.site.own] = self.shift_angle
-    for port in range(self.port_count):
+    for port in range(self.bus.port_count):
         if self.followed[port] < 0:
-            numbers = self.compose(port, HELLO, HELLO_NUMBERS)
+            numbers = <double*>self.compose(port, HELLO, 8 * (HELLO_NUMBERS))
             numbers[0], numbers[1], numbers[2] = own.v_min, own.v_max, self.shift_angle
             memcpy(numbers + 3, own.x, sizeof(own.x))
     return 0
@@ -213,10 +213,10 @@ cdef bint take_hellos(NewtonAgent self) except -1 nogil:
     cdef const double* numbers
     cdef eo_point* point
     cdef int index
-    while self.arrived < self.port_count:
+    while self.arrived < self.bus.port_count:
         index = self.followed[self.arrived]
         if index >= 0:
-            numbers = self.expect(self.arrived, HELLO, HELLO_NUMBERS)
+            numbers = <const double*>self.expect(self.arrived, HELLO, 8 * (HELLO_NUMBERS))
             if numbers == NULL:
                 return False
             point = &self.site.points[index]
@@ -229,9 +229,9 @@ cdef bint take_hellos(NewtonAgent self) except -1 nogil:
 
 cdef bint take_voltages(NewtonAgent self) except -1 nogil:
     cdef const double* numbers
-    while self.arrived < self.port_count:
+    while self.arrived < self.bus.port_count:
         if self.followed[self.arrived] < 0:
-            numbers = self.expect(self.arrived, VOLTAGE, 2)
+            numbers = <const double*>self.expect(self.arrived, VOLTAGE, 8 * (2))
             if numbers == NULL:
                 return False
             memcpy(self.far_voltages + 2 * self.arrived, numbers, 2 * sizeof(double))
@@ -257,8 +257,8 @@ cdef bint take_order(NewtonAgent self) except -1 nogil:
         if not is_order(message, self.boundary):
             self.give_up(BAD_MESSAGE)
             return False
-        memcpy(&self.order, message.numbers, sizeof(eo_order))
-        known = message.numbers + ORDER_NUMBERS
+        memcpy(&self.order, (<double*>message.data), sizeof(eo_order))
+        known = (<double*>message.data) + ORDER_NUMBERS
         self.count_hops(self.parent)
     self.iteration = <int>self.order.iteration
     pass_order(self, known)
@@ -272,12 +272,12 @@ cdef bint take_order(NewtonAgent self) except -1 nogil:
 
 
 cdef inline bint is_order(const Message* message, int boundary) noexcept nogil:
-    cdef const eo_order* order = <const eo_order*>message.numbers
-    if message.kind != ORDER or message.count < ORDER_NUMBERS:
+    cdef const eo_order* order = <const eo_order*>(<double*>message.data)
+    if message.kind != ORDER or (message.size // 8) < ORDER_NUMBERS:
         return False
     return (0 <= order.action < <int>EO_ACTIONS and order.action == <int>order.action
             and 0 <= order.iteration < 1e9
-            and message.count == ORDER_NUMBERS + 4 * boundary * solves(<int>order.action))
+            and (message.size // 8) == ORDER_NUMBERS + 4 * boundary * solves(<int>order.action))
 
 
 cdef int pass_order(NewtonAgent self, const double* known) except -1 nogil:
@@ -288,20 +288,20 @@ cdef int pass_order(NewtonAgent self, const double* known) except -1 nogil:
     cdef double* numbers
     cdef int k, a
     if solving:
-        scratch = borrow(self.post, 4 * front.size)
-        front.vectors = scratch.numbers
+        scratch = borrow(self.pool, 32 * front.size)
+        front.vectors = (<double*>scratch.data)
         eo_front_solve(front, known, 0 if flat else self.order.mu, 0 if flat else self.order.omega)
         keep_finite(front.vectors, 4 * front.pivot_count, 1e100)
         for a in range(self.site.size):
             memcpy(self.site.points[a].dx, front.vectors + 4 * front.parts[0].place[a], 32)
     for k in range(self.child_count):
         part = &front.parts[k + 1]
-        numbers = self.compose(self.children[k], ORDER, ORDER_NUMBERS + 4 * part.size * solving)
+        numbers = <double*>self.compose(self.children[k], ORDER, 8 * (ORDER_NUMBERS + 4 * part.size * solving))
         memcpy(numbers, &self.order, sizeof(eo_order))
         for a in range(part.size * solving):
             memcpy(numbers + ORDER_NUMBERS + 4 * a, front.vectors + 4 * part.place[a], 32)
     if solving:
-        recycle(self.post, scratch)
+        recycle(self.pool, scratch)
     return 0
 
 
@@ -325,9 +325,9 @@ cdef int conclude(NewtonAgent self) except -1 nogil:
         self.status = OPTIMAL
     elif self.order.verdict == <int>EO_INFEASIBLE:
         self.status = INFEASIBLE
-    for port in range(self.port_count):
+    for port in range(self.bus.port_count):
         if self.followed[port] >= 0:
-            memcpy(self.compose(port, VOLTAGE, 2), self.site.points[self.site.own].x, 16)
+            memcpy(<double*>self.compose(port, VOLTAGE, 8 * (2)), self.site.points[self.site.own].x, 16)
     wait(self, FOR_VOLTAGES)
     return 0
 
@@ -345,8 +345,8 @@ cdef bint gather_reports(NewtonAgent self, int kind, int totals) except -1 nogil
     cdef int k
     for k in range(self.child_count):
         part = &self.front.parts[k + 1]
-        part.numbers = self.expect(
-            self.children[k], kind, report_numbers(<int>self.order.action, part.size) + totals
+        part.numbers = <const double*>self.expect(
+            self.children[k], kind, 8 * (report_numbers(<int>self.order.action, part.size) + totals)
         )
         if part.numbers == NULL:
             return False
@@ -385,13 +385,13 @@ cdef void move(NewtonAgent self, double* part, eo_state* state) noexcept nogil:
         eo_site_step(site, &self.order.step)
         damping = self.order.step.damping
     eo_site_assemble(site, damping, part, state)
-    if self.facts.reference == self.bus.id:
+    if self.island.reference == self.bus.id:
         state.rotation = self.bus.reference_angle - site.points[site.own].x[EO_ANGLE]
 
 
 cdef inline double load_share(NewtonAgent self) noexcept nogil:
     """The share of their ranges at which the generators would meet the load, within reason."""
-    return fmin(fmax(1 - (self.facts.supply - self.facts.demand) / self.facts.cost_weight, 0), 1)
+    return fmin(fmax(1 - (self.island.supply - self.island.demand) / self.island.capacity, 0), 1)
 
 
 cdef int own_warmth(NewtonAgent self) noexcept nogil:
@@ -418,14 +418,14 @@ cdef int report_state(NewtonAgent self) except -1 nogil:
     cdef eo_state state
     if not gather_reports(self, STATE, STATE_NUMBERS):
         return 0
-    cdef Message* scratch = borrow(self.post, own + 4 * EO_VECTORS * front.size)
+    cdef Message* scratch = borrow(self.pool, 8 * (own + 4 * EO_VECTORS * front.size))
     cdef double* out = <double*>&state
     if self.parent >= 0:
-        out = self.compose(self.parent, STATE, count + STATE_NUMBERS)
-    front.parts[0].numbers, front.vectors = scratch.numbers, scratch.numbers + own
+        out = <double*>self.compose(self.parent, STATE, 8 * (count + STATE_NUMBERS))
+    front.parts[0].numbers, front.vectors = (<double*>scratch.data), (<double*>scratch.data) + own
 
     memset(&state, 0, sizeof(state))
-    move(self, scratch.numbers, &state)
+    move(self, (<double*>scratch.data), &state)
     if action == EO_LAST_STEP:
         eo_front_sum(front, out)
         state.inertia = 0
@@ -440,14 +440,14 @@ cdef int report_state(NewtonAgent self) except -1 nogil:
         state.broken = 1
     if state.broken:
         memset(out, 0, count * sizeof(double))
-    recycle(self.post, scratch)
+    recycle(self.pool, scratch)
     drop_reports(self)
 
     if self.parent >= 0:
         memcpy(out + count, &state, sizeof(state))
         return 0
     if action != EO_SMOOTH and not state.broken and self.iteration > self.latest.iteration:
-        self.record(state.worst_mismatch, state.dual / (self.facts.buses * self.site.scales.power),
+        self.record(state.worst_mismatch, state.dual / (self.island.buses * self.site.scales.power),
                     state.cost * self.site.scales.price)
     eo_steer_state(self.steering, &state)
     return 0
@@ -462,18 +462,18 @@ cdef int report_reach(NewtonAgent self) except -1 nogil:
         return 0
     cdef double* out = <double*>&reach
     if self.parent >= 0:
-        out = self.compose(self.parent, REACH, count + REACH_NUMBERS)
+        out = <double*>self.compose(self.parent, REACH, 8 * (count + REACH_NUMBERS))
 
     memset(&reach, 0, sizeof(reach))
     for k in range(self.child_count):
         eo_add_reach(&reach, <const eo_reach*>totals_of(self, k))
     if self.order.action == <int>EO_PREDICT:
-        scratch = borrow(self.post, 4 * (self.site.size + front.size))
-        front.parts[0].numbers = scratch.numbers
-        front.vectors = scratch.numbers + 4 * self.site.size
-        eo_site_direct(&self.site, self.order.mu, self.order.omega, scratch.numbers, &reach)
+        scratch = borrow(self.pool, 32 * (self.site.size + front.size))
+        front.parts[0].numbers = (<double*>scratch.data)
+        front.vectors = (<double*>scratch.data) + 4 * self.site.size
+        eo_site_direct(&self.site, self.order.mu, self.order.omega, (<double*>scratch.data), &reach)
         eo_front_correct(front, out)
-        recycle(self.post, scratch)
+        recycle(self.pool, scratch)
     else:
         eo_site_direct(&self.site, self.order.mu, self.order.omega, NULL, &reach)
     if not (keep_finite(out, count, 0) & keep_finite(<double*>&reach, REACH_NUMBERS, 0)):

@@ -16,7 +16,7 @@ cdef int load_start(NewtonAgent self, start) except -1:
     cdef double* numbers = <double*>self.reserve(len(values) * sizeof(double))
     for k in range(len(values)):
         numbers[k] = values[k]
-    if all_finite(numbers, len(values)):
+    if all_finite(numbers, 8 * len(values)):
         self.start_values, self.memory_count = numbers, len(memory)
     return 0
 
@@ -28,7 +28,7 @@ cdef void read_solution(NewtonAgent self, Solution* solution) noexcept:
     cdef double power
     cdef int k
     solution.vm, solution.va = own[EO_MAGNITUDE], own[EO_ANGLE] + self.rotation
-    if self.facts.reference == self.bus.id and self.waiting == FOR_VOLTAGES:
+    if self.island.reference == self.bus.id and self.waiting == FOR_VOLTAGES:
         solution.va = self.bus.reference_angle  # without the rounding of the sum
     if site.scales.penalty == 0 and site.scales.cost > 0:
         solution.price_p = own[EO_PRICE_P] / site.scales.cost
@@ -38,10 +38,10 @@ cdef void read_solution(NewtonAgent self, Solution* solution) noexcept:
         power = fmin(fmax(unit.x, unit.lower), unit.upper)
         if fabs(power - unit.x) > NEGLIGIBLE * site.scales.power:
             power = unit.x
-        solution.outputs[k & ~1] += unit.share[0] * power
-        solution.outputs[k | 1] += unit.share[1] * power
+        (<double*>solution.outputs)[k & ~1] += unit.share[0] * power
+        (<double*>solution.outputs)[k | 1] += unit.share[1] * power
     for k in range(self.bus.line_count):
-        read_flow(self, &self.bus.lines[k], solution.flows + 4 * k)
+        read_flow(self, &self.bus.lines[k], <double*>solution.flows + 4 * k)
 
 
 cdef void read_flow(NewtonAgent self, const eo_line* line, double* flow) noexcept:
@@ -77,7 +77,7 @@ cdef int list_violations(NewtonAgent self, const Solution* solution, list found)
         note(found, "q_shortage" if q > 0 else "q_surplus", bus.id, fabs(q), power)
     for k in range(bus.generator_count):
         generator = &bus.generators[k]
-        p, q = solution.outputs[2 * k], solution.outputs[2 * k + 1]
+        p, q = (<double*>solution.outputs)[2 * k], (<double*>solution.outputs)[2 * k + 1]
         note(found, "p_min", generator.row, generator.p_min - p, power)
         note(found, "p_max", generator.row, p - generator.p_max, power)
         note(found, "q_min", generator.row, generator.q_min - q, power)

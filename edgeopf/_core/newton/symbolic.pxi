@@ -17,20 +17,20 @@ cdef inline int part_numbers(int size) noexcept nogil:
 
 cdef bint is_shape(const Message* message) noexcept nogil:
     """A SHAPE message is the subtree's least warmth, then entries."""
-    cdef const Entry* entries = <const Entry*>(message.numbers + 1)
-    cdef int k, size = message.count // 2
-    if message.kind != SHAPE or message.count % 2 == 0 or size > MAX_BOUNDARY:
+    cdef const Entry* entries = <const Entry*>((<double*>message.data) + 1)
+    cdef int k, size = (message.size // 8) // 2
+    if message.kind != SHAPE or (message.size // 8) % 2 == 0 or size > MAX_BOUNDARY:
         return False
     for k in range(1, size):
         if not entries[k - 1].bus < entries[k].bus:
             return False
-    return 0 <= message.numbers[0] <= <int>EO_MULTIPLIERS
+    return 0 <= (<double*>message.data)[0] <= <int>EO_MULTIPLIERS
 
 
 cdef void own_shape(NewtonAgent self, Entry* entries) noexcept nogil:
     cdef int port
-    entries[self.site.own] = Entry(self.bus.id, self.port_count - (self.site.size - 1))
-    for port in range(self.port_count):
+    entries[self.site.own] = Entry(self.bus.id, self.bus.port_count - (self.site.size - 1))
+    for port in range(self.bus.port_count):
         if self.followed[port] >= 0:
             entries[self.followed[port]] = Entry(self.ports[port].neighbour, -1)
 
@@ -93,7 +93,7 @@ cdef int* map_part(
 
 
 cdef inline const Entry* entries_of(NewtonAgent self, int part, const Entry* own) noexcept nogil:
-    return <const Entry*>(self.peek(self.children[part - 1]).numbers + 1) if part else own
+    return <const Entry*>(<double*>self.peek(self.children[part - 1]).data + 1) if part else own
 
 
 cdef int plan_front(NewtonAgent self) except -1 nogil:
@@ -108,12 +108,12 @@ cdef int plan_front(NewtonAgent self) except -1 nogil:
         if not is_shape(message):
             return self.give_up(BAD_MESSAGE)
         self.count_hops(self.children[k])
-        warmth = min(warmth, <int>message.numbers[0])
-        front.parts[k + 1].size = message.count // 2
-        total += message.count // 2
+        warmth = min(warmth, <int>(<double*>message.data)[0])
+        front.parts[k + 1].size = (message.size // 8) // 2
+        total += (message.size // 8) // 2
 
-    cdef Message* scratch = borrow(self.post, 5 * total)
-    cdef Entry* own = <Entry*>scratch.numbers
+    cdef Message* scratch = borrow(self.pool, 40 * total)
+    cdef Entry* own = <Entry*>scratch.data
     cdef Entry* merged = own + total
     cdef int* places = <int*>(merged + total)
     own_shape(self, own)
@@ -128,7 +128,7 @@ cdef int plan_front(NewtonAgent self) except -1 nogil:
     else:
         reserve_front(self, own, merged, places, total)
         report_shape(self, merged, warmth)
-    recycle(self.post, scratch)
+    recycle(self.pool, scratch)
     return 0
 
 
@@ -156,7 +156,7 @@ cdef int report_shape(NewtonAgent self, const Entry* merged, int warmth) except 
     if self.parent < 0:
         eo_steer_begin(self.steering, warmth)
         return 0
-    numbers = self.compose(self.parent, SHAPE, 1 + 2 * self.boundary)
+    numbers = <double*>self.compose(self.parent, SHAPE, 8 * (1 + 2 * self.boundary))
     numbers[0] = warmth
     for k in range(self.front.size):
         if merged[k].tally != 0:

@@ -74,9 +74,9 @@ cdef class PaperAgent(TreeAgent):
         cdef Start start = self.start_point
         if not self.has_start:
             start = Start(1, self.shift_angle, eo_complex(0, 0), eo_complex(0, 0))
-        self.node.bus, self.node.link_count = &self.bus, self.port_count
-        self.node.links = <eo_paper_link*>self.reserve(self.port_count * sizeof(eo_paper_link))
-        self.stock(2 * self.port_count + 1, 1)
+        self.node.bus, self.node.link_count = &self.bus, self.bus.port_count
+        self.node.links = <eo_paper_link*>self.reserve(self.bus.port_count * sizeof(eo_paper_link))
+        self.stock(2 * self.bus.port_count + 1, 8 * (1))
         eo_paper_start(&self.node, start.vm, start.va, start.output, start.price)
         return send_voltage(self)
 
@@ -100,9 +100,9 @@ cdef class PaperAgent(TreeAgent):
         solution.vm, solution.va = hypot(own.re, own.im), angle_of(self, own)
         solution.price_p, solution.price_q = self.node.price.re, self.node.price.im
         if self.bus.generator_count:
-            solution.outputs[0], solution.outputs[1] = self.node.output.re, self.node.output.im
+            (<double*>solution.outputs)[0], (<double*>solution.outputs)[1] = self.node.output.re, self.node.output.im
         for k in range(self.bus.line_count):
-            read_flow(self, &self.bus.lines[k], solution.flows + 4 * k)
+            read_flow(self, &self.bus.lines[k], <double*>solution.flows + 4 * k)
             if self.verdict != EO_PAPER_GO_ON and self.bus.lines[k].side == 0:
                 list_broken_limits(self, &self.bus.lines[k], violations)
         if self.verdict != EO_PAPER_GO_ON and self.parent < 0:
@@ -117,16 +117,16 @@ cdef int load_start(PaperAgent self, start) except -1:
     for output in start.outputs:
         if self.bus.generator_count and output.row == self.bus.generators[0].row:
             point.output = eo_complex(output.p, output.q)
-    self.has_start = point.vm > 0 and all_finite(&point.vm, sizeof(Start) // sizeof(double))
+    self.has_start = point.vm > 0 and all_finite(&point.vm, sizeof(Start))
     return 0
 
 
 cdef int send(PaperAgent self, int port, int kind, const void* numbers) except -1 nogil:
     cdef int count = length_of(kind)
-    if not all_finite(<const double*>numbers, count):
+    if not all_finite(<const double*>numbers, 8 * count):
         self.give_up(NOT_FINITE)
     if not self.finished:
-        memcpy(self.compose(port, kind, count), numbers, count * sizeof(double))
+        memcpy(<double*>self.compose(port, kind, 8 * (count)), numbers, count * sizeof(double))
     return 0
 
 
@@ -149,9 +149,9 @@ cdef inline bint is_due(PaperAgent self, int port) noexcept nogil:
 cdef bint hear_all(PaperAgent self) except -1 nogil:
     """Take the awaited message from each port that owes one; false while one is missing."""
     cdef const double* numbers
-    while self.next_port < self.port_count:
+    while self.next_port < self.bus.port_count:
         if is_due(self, self.next_port):
-            numbers = self.expect(self.next_port, self.awaited, length_of(self.awaited))
+            numbers = <const double*>self.expect(self.next_port, self.awaited, 8 * (length_of(self.awaited)))
             if numbers == NULL:
                 return False
             if not take(self, &self.node.links[self.next_port], numbers):
@@ -194,7 +194,7 @@ cdef int update_own(PaperAgent self) except -1 nogil:
 cdef int send_voltage(PaperAgent self) except -1 nogil:
     cdef int port
     wait_for(self, VOLTAGE)
-    for port in range(self.port_count):
+    for port in range(self.bus.port_count):
         send(self, port, VOLTAGE, &self.node.voltage)
     return 0
 
@@ -210,7 +210,7 @@ cdef int update_estimates(PaperAgent self) except -1 nogil:
         eo_paper_y_update(&self.node)
         eo_paper_update_multipliers(&self.node)
     wait_for(self, ESTIMATE)
-    for port in range(self.port_count):
+    for port in range(self.bus.port_count):
         message[0], message[1] = self.node.links[port].estimate, self.node.links[port].multiplier
         message[2] = eo_paper_pull(&self.node, port)
         send(self, port, ESTIMATE, message)
@@ -223,10 +223,10 @@ cdef inline bint is_tested(PaperAgent self) noexcept nogil:
 
 cdef void examine(PaperAgent self) noexcept nogil:
     cdef eo_complex own = eo_paper_phasor(&self.node, self.node.voltage)
-    cdef double load = sqrt(self.facts.buses * self.facts.load_square)
+    cdef double load = sqrt(self.island.buses * self.island.load_square)
     eo_paper_examine(&self.node, load, &self.report.test)
     self.report.rotation = 0
-    if self.bus.id == self.facts.reference:
+    if self.bus.id == self.island.reference:
         self.report.rotation = self.bus.reference_angle - atan2(own.im, own.re)
     wait_for(self, REPORT)
 
@@ -237,10 +237,10 @@ cdef int pass_report(PaperAgent self) except -1 nogil:
     wait_for(self, VERDICT)
     if self.parent >= 0:
         return send(self, self.parent, REPORT, &self.report)
-    if not all_finite(<const double*>&self.report, length_of(REPORT)):
+    if not all_finite(<const double*>&self.report, sizeof(Report)):
         return self.give_up(NOT_FINITE)
-    if self.facts.cost_sum > 0:
-        price = self.facts.cost_sum / self.facts.cost_weight
+    if self.island.capacity_cost > 0:
+        price = self.island.capacity_cost / self.island.capacity
     self.verdict, self.rotation = eo_paper_judge(island, price), self.report.rotation
     if self.verdict == EO_PAPER_STALLED and self.iteration == 0:
         self.verdict = EO_PAPER_GO_ON  # nothing has had the chance to move
@@ -253,7 +253,7 @@ cdef int pass_report(PaperAgent self) except -1 nogil:
 cdef int pass_verdict(PaperAgent self) except -1 nogil:
     cdef double[2] message = [<int>self.verdict, self.rotation]
     cdef int port
-    for port in range(self.port_count):
+    for port in range(self.bus.port_count):
         if self.links[port].is_child:
             send(self, port, VERDICT, message)
     if self.verdict == EO_PAPER_GO_ON:
@@ -304,7 +304,7 @@ cdef int explain(PaperAgent self, list violations, list notes) except -1:
             violations.append(
                 Violation("bus_residual", <int64_t>island.worst_bus, island.worst_mismatch)
             )
-    subproblems = f"of {2 * self.iteration * self.facts.buses:,.0f} subproblems"
+    subproblems = f"of {2 * self.iteration * self.island.buses:,.0f} subproblems"
     if island.infeasible:
         notes.append(
             f"{island.infeasible:,.0f} {subproblems} had no feasible point, "
