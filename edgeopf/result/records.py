@@ -8,7 +8,7 @@ from typing import Any
 
 from edgeopf.errors import InputError
 from edgeopf.files import read_text
-from edgeopf.result.codec import decode, encode, is_whole, parse
+from edgeopf.codec import decode, encode, is_whole, parse
 from edgeopf.view import Form, Method, Status
 
 FORMAT = 1

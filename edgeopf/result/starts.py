@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from edgeopf.errors import InputError
 from edgeopf.grid import Grid
-from edgeopf.result.codec import MAX_PROBLEMS
+from edgeopf.codec import MAX_PROBLEMS
 from edgeopf.result.records import BusResult, Result
 from edgeopf.view import Answer, Flow, Generator, Line, Output, View
 
