@@ -8,6 +8,7 @@ from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any, Literal, get_args
 
+from edgeopf._core.methods import METHODS
 from edgeopf._core.paper import scope
 from edgeopf.errors import InputError
 from edgeopf.formats import Source, load
@@ -72,9 +73,9 @@ def choose_settings(
 ) -> Settings:
     """Check the user's options, all at once."""
     problems = []
-    if method not in get_args(Method):
+    if method not in tuple(METHODS):
         problems.append(f"the method must be newton, admm or paper, not {method!r}")
-    elif method != "paper" and (form is not None or penalty is not None):
+    elif not METHODS[method].tunable and (form is not None or penalty is not None):
         problems.append(f"form and penalty belong to the method paper, not to {method}")
     if form is not None and form not in get_args(Form):
         problems.append(f"the form must be rect or polar, not {form!r}")
@@ -114,7 +115,7 @@ def choose_transport(transport: Transport | None, broker: str | None) -> Transpo
 def prepare(case: Case, settings: Settings) -> Grid:
     """Validate the case, and check that the method can model it."""
     grid = build(case)
-    if settings.method == "paper":
+    if not METHODS[settings.method].full_model:
         return replace(grid, notices=(*grid.notices, *scope.review(grid.views)))
     return grid
 

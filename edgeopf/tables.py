@@ -2,7 +2,10 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any
+
+from edgeopf.errors import InputError
 
 MAX_ID = 2**53
 MAX_ROW = 2**32 - 1
@@ -113,3 +116,9 @@ class Table:
 
             near = get_close_matches(key[:60], self._known, n=1)
             self.fault(f"unknown key {shown(key)}" + (f"; did you mean {near[0]}?" if near else ""))
+
+    def finish_file(self, path: Path) -> None:
+        """Finish a file's top table, and raise an InputError if anything in it was at fault."""
+        self.finish()
+        if self.problems:
+            raise InputError(*(f"{path}: {problem}" for problem in self.problems))

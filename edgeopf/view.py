@@ -4,6 +4,8 @@ Powers, voltages and impedances are per unit, angles are radians and costs are p
 An absent limit is infinite. Devices import this module, so it uses the standard library alone.
 """
 
+from collections import defaultdict
+from collections.abc import Iterable
 from math import inf
 from typing import Literal, NamedTuple
 
@@ -53,6 +55,18 @@ class Line(NamedTuple):
     rates_current: bool = False  # the rating limits |I| and not |S|
     angle_min: float = -inf  # of the from end's angle less the to end's
     angle_max: float = inf
+
+    def far_end(self, bus: int) -> int:
+        return self.to_bus if bus == self.from_bus else self.from_bus
+
+
+def lines_by_bus(lines: Iterable[Line]) -> defaultdict[int, tuple[Line, ...]]:
+    """The lines that end at each bus, in the order given."""
+    ends: defaultdict[int, tuple[Line, ...]] = defaultdict(tuple)
+    for line in lines:
+        ends[line.from_bus] += (line,)
+        ends[line.to_bus] += (line,)
+    return ends
 
 
 class View(NamedTuple):

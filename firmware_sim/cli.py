@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import edgeopf
-from edgeopf.cli.frame import guarded, printable, say
+from edgeopf.cli.frame import guarded, say
 from edgeopf.errors import InputError
 from edgeopf.files import write_atomically
+from edgeopf.text import printable
 
 if TYPE_CHECKING:
     from firmware_sim.scenario.model import Scenario

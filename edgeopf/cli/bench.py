@@ -9,6 +9,7 @@ from statistics import median
 from typing import NamedTuple
 
 import edgeopf
+from edgeopf._core.methods import NODE_METHODS
 from edgeopf.cli.frame import say
 from edgeopf.errors import InputError
 from edgeopf.in_process import solve_in_process
@@ -16,7 +17,6 @@ from edgeopf.report.units import columns, duration, number
 from edgeopf.view import Cost, Generator, Line, Method, Settings, View
 
 FORMAT = 1
-METHODS: tuple[Method, ...] = ("newton", "admm")
 MAX_SECONDS = 600
 AGREEMENT = 1e-3  # of the two methods' costs
 
@@ -48,7 +48,7 @@ def run(args: argparse.Namespace) -> int:
     if not 0 <= args.seconds <= MAX_SECONDS:
         raise InputError(f"--seconds must be from 0 to {MAX_SECONDS}, not {args.seconds:g}")
     views = feeder()
-    found = {method: _measure(views, method, args.seconds) for method in METHODS}
+    found = {method: _measure(views, method, args.seconds) for method in NODE_METHODS}
     if args.json:
         methods = {method: figures._asdict() for method, figures in found.items()}
         print(json.dumps({"format": FORMAT, "machine": platform.machine(), "methods": methods}))

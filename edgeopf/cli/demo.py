@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from edgeopf import formats
+from edgeopf._core.methods import NODE_METHODS
 from edgeopf.cli.frame import say
 from edgeopf.cli.progress import ProgressLine
 from edgeopf.cli.solve import check_destination, write_report
@@ -20,7 +21,6 @@ from edgeopf.result import Result
 from edgeopf.solver import solve_grid
 from edgeopf.view import Method, Settings
 
-METHODS: tuple[Method, ...] = ("newton", "admm")
 SUBSTATION = 1  # its generator's row; the others are solar plants
 
 
@@ -48,7 +48,7 @@ def run(args: argparse.Namespace) -> int:
     )
     with ExitStack() as stack:
         broker = args.broker or stack.enter_context(EmbeddedBroker()).url
-        results = [_solve(grid, method, broker) for method in METHODS]
+        results = [_solve(grid, method, broker) for method in NODE_METHODS]
     figures = [_figures(result, solar_mw) for result in results]
     rows = [(label, *(cells[label] for cells in figures)) for label in figures[0]]
     print("", *columns(rows, labelled=True), sep="\n")

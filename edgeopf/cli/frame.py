@@ -12,6 +12,7 @@ from types import FrameType
 
 from edgeopf.errors import EdgeOpfError
 from edgeopf.extras import install_hint
+from edgeopf.text import printable
 
 INTERNAL_ERROR = 70  # EX_SOFTWARE: Python's own 1 would read as "infeasible"
 MAX_PROBLEMS_SHOWN = 200
@@ -46,13 +47,6 @@ def guarded(program: str, command: Callable[[], int]) -> int:
 def say(text: str) -> None:
     """Write one line of progress or warning to standard error."""
     print(printable(text), file=sys.stderr, flush=True)
-
-
-def printable(text: str) -> str:
-    """Spell out control characters, so that a name from a file cannot command the terminal."""
-    if text.isprintable():
-        return text
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
 @contextmanager

@@ -8,12 +8,13 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from edgeopf.cli.frame import printable, say
+from edgeopf.cli.frame import say
 from edgeopf.errors import InputError
 from edgeopf.fleet.monitor import screen
 from edgeopf.fleet.monitor.config import read_roster
 from edgeopf.fleet.monitor.listener import USUAL_PATIENCE_SECONDS, Monitor
 from edgeopf.report.text import summary
+from edgeopf.text import printable
 
 _REDRAW_SECONDS = 0.25
 _COLOURS = {"good": curses.COLOR_GREEN, "warning": curses.COLOR_YELLOW, "bad": curses.COLOR_RED}

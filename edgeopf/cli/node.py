@@ -5,9 +5,9 @@ import logging
 import signal
 from pathlib import Path
 
-from edgeopf.cli.frame import printable
 from edgeopf.node.config.reader import read_config
 from edgeopf.node.service import Service
+from edgeopf.text import printable
 from edgeopf.transport.mqtt import Connection
 
 

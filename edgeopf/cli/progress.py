@@ -3,7 +3,7 @@
 import shutil
 import sys
 import time
-from typing import Self
+from contextlib import AbstractContextManager
 
 from edgeopf.view import Progress
 
@@ -12,7 +12,7 @@ LOG_SECONDS = 5.0
 _ERASE_LINE = "\r\x1b[K"
 
 
-class ProgressLine:
+class ProgressLine(AbstractContextManager["ProgressLine"]):
     """A listener for a solve's progress. A short solve prints nothing."""
 
     def __init__(self, label: str) -> None:
@@ -20,9 +20,6 @@ class ProgressLine:
         self._in_place = sys.stderr.isatty()
         self._interval = TERMINAL_SECONDS if self._in_place else LOG_SECONDS
         self._began = self._shown = time.monotonic()
-
-    def __enter__(self) -> Self:
-        return self
 
     def __exit__(self, *_: object) -> None:
         if self._in_place and self._shown > self._began:

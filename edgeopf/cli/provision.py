@@ -5,9 +5,11 @@ import re
 from pathlib import Path
 
 from edgeopf import formats
-from edgeopf.cli.frame import printable, say
+from edgeopf._core.methods import NODE_METHODS
+from edgeopf.cli.frame import say
 from edgeopf.fleet.provision.deployment import Areas, Choices, provision
 from edgeopf.grid import build
+from edgeopf.text import printable
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -32,7 +34,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         type=_areas,
         help="N nodes in all; or rows of bus,node; or a node for each bus (the default)",
     )
-    add("--method", choices=("newton", "admm"), help=f"default: {usual.method}")
+    add("--method", choices=NODE_METHODS, help=f"default: {usual.method}")
     for flag, field, meaning in (
         ("--period", "period_seconds", "from one solve to the next"),
         ("--timeout", "timeout_seconds", "of silence before a neighbour is lost"),

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from edgeopf.formats.matlab.limits import MAX_NESTING
-from edgeopf.grid.case import Case, Matrix, some_of
+from edgeopf.grid.case import Case, Matrix
 from edgeopf.grid.columns import Branch, Bus, Gen, GenCost
 from edgeopf.grid.islands import is_dispatchable_load
+from edgeopf.text import some_of
 
 _IDENTIFIER = re.compile(r"[A-Za-z][A-Za-z0-9_]*")
 _NOT_ON_ONE_LINE = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")

@@ -83,9 +83,3 @@ class Case:
 def storable(name: str) -> str:
     """Replace the lone surrogates that JSON escapes and foreign file names can hold."""
     return name.encode(errors="replace").decode()
-
-
-def some_of(names: Sequence[str], shown: int = 5) -> str:
-    """List the first few names, and count the rest."""
-    rest = f" and {len(names) - shown:,} more" if len(names) > shown else ""
-    return ", ".join(names[:shown]) + rest

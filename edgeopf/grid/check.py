@@ -11,11 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from edgeopf._core.methods import METHODS
 from edgeopf.grid.check_network import Complexes, Indices, Network, Reals, column
 from edgeopf.view import Answer, Violation
 
-DIRECT_TOLERANCE = 1e-5
-REPLAY_TOLERANCE = 1e-3
+DIRECT_TOLERANCE = METHODS["newton"].tolerance
+REPLAY_TOLERANCE = METHODS["admm"].tolerance
 
 # Errors that add up, as mismatches over an island or angles along a path, get this much more room.
 ACCUMULATION = 10

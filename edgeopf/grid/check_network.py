@@ -1,12 +1,12 @@
 """The grid as arrays, with physics of its own: the check shares no code with the agents."""
 
 from collections.abc import Sequence
-from math import nan
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from edgeopf.grid.islands import components
 from edgeopf.view import View
 
 Reals = NDArray[np.float64]
@@ -24,17 +24,18 @@ class Network:
         self.shunt: Complexes = column(views, "g_shunt") + 1j * column(views, "b_shunt")
         self.v_min: Reals = column(views, "v_min")
         self.v_max: Reals = column(views, "v_max")
-        self.reference_angle = _optional([view.reference_angle for view in views])
+        self.reference_angle = column(views, "reference_angle")
         self._read_generators(views)
         self._read_lines(views)
-        self.island = _label_islands(self.size, self.start, self.end)
+        lowest = components(self.size, np.column_stack([self.start, self.end]))
+        self.island: Indices = np.unique(lowest, return_inverse=True)[1].astype(np.int64)
         self.held = self._choose_held_buses()
 
     def _read_generators(self, views: Sequence[View]) -> None:
         self.generators = [unit for view in views for unit in view.generators]
         counts = [len(view.generators) for view in views]
         self.generator_bus: Indices = np.repeat(np.arange(self.size, dtype=np.int64), counts)
-        self.q_per_p = _optional([unit.q_per_p for unit in self.generators])
+        self.q_per_p = column(self.generators, "q_per_p")
 
     def _read_lines(self, views: Sequence[View]) -> None:
         lines = [line for view in views for line in view.lines if line.from_bus == view.id]
@@ -92,19 +93,5 @@ class Network:
 
 
 def column(records: Sequence[Any], field: str, kind: type = np.float64) -> NDArray[Any]:
-    """One field of every record."""
+    """One field of every record, with NaN for None."""
     return np.array([getattr(record, field) for record in records], dtype=kind)
-
-
-def _optional(values: list[float | None]) -> Reals:
-    return np.array([nan if value is None else value for value in values], dtype=np.float64)
-
-
-def _label_islands(size: int, start: Indices, end: Indices) -> Indices:
-    """Number the connected parts from 0. Importing scipy for it would outlast most solves."""
-    label = np.arange(size, dtype=np.int64)
-    while not np.array_equal(first := label[start], second := label[end]):
-        np.minimum.at(label, np.maximum(first, second), np.minimum(first, second))
-        while not np.array_equal(jumped := label[label], label):
-            label = jumped
-    return np.unique(label, return_inverse=True)[1].astype(np.int64)

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edgeopf.grid.case import Case, Indices, Mask, some_of
+from edgeopf.grid.case import Case, Indices, Mask
 from edgeopf.grid.columns import REFERENCE_BUS, Branch, Bus, Gen
+from edgeopf.text import some_of
 
 
 class Island(NamedTuple):
@@ -21,19 +22,16 @@ class Island(NamedTuple):
 
 
 def components(count: int, ends: Indices) -> list[int]:
-    """Give each of `count` vertices the lowest vertex that the edges in `ends` join it to."""
-    parent = list(range(count))
+    """Give each of `count` vertices the lowest vertex that the edges in `ends` join it to.
 
-    def root(vertex: int) -> int:
-        while parent[vertex] != vertex:
-            parent[vertex] = parent[parent[vertex]]
-            vertex = parent[vertex]
-        return vertex
-
-    for one, other in ends.tolist():
-        one, other = root(one), root(other)
-        parent[max(one, other)] = min(one, other)
-    return [root(vertex) for vertex in range(count)]
+    Importing scipy for this would outlast most solves.
+    """
+    label, (start, end) = np.arange(count), ends.reshape(-1, 2).T
+    while not np.array_equal(first := label[start], second := label[end]):
+        np.minimum.at(label, np.maximum(first, second), np.minimum(first, second))
+        while not np.array_equal(jumped := label[label], label):
+            label = jumped
+    return list(label.tolist())
 
 
 def find_islands(case: Case) -> list[Island]:

@@ -5,13 +5,14 @@ from math import inf, radians
 
 import numpy as np
 
-from edgeopf.grid.case import Case, Mask, Matrix, some_of
+from edgeopf.grid.case import Case, Mask, Matrix
 from edgeopf.grid.columns import Branch, Bus, Gen
 from edgeopf.grid.costs import per_unit_cost
 from edgeopf.grid.islands import Island, is_dispatchable_load
 from edgeopf.grid.unmodelled import ignored_fields
 from edgeopf.grid.validate import faulty_branches, validate
-from edgeopf.view import Cost, Generator, Line, View
+from edgeopf.text import some_of
+from edgeopf.view import Cost, Generator, Line, View, lines_by_bus
 
 NO_LIMIT = 1e10  # MW, MVAr or MVA
 
@@ -46,10 +47,7 @@ def build(case: Case) -> Grid:
     opened &= ~faulty_branches(case, opened)
 
     labels = case.bus[buses, Bus.BUS_I].astype(np.int64).tolist()
-    lines_at: dict[int, list[Line]] = {label: [] for label in labels}
-    for line in _lines(case, live & closed):
-        lines_at[line.from_bus].append(line)
-        lines_at[line.to_bus].append(line)
+    lines_at = lines_by_bus(_lines(case, live & closed))
     generators_at = _generators(case, generators, notices)
     powers = (case.bus[buses, Bus.PD : Bus.BS + 1] / case.base_mva).tolist()
     bands = case.bus[buses][:, [Bus.VMIN, Bus.VMAX]].clip(min=0).tolist()
@@ -58,12 +56,12 @@ def build(case: Case) -> Grid:
             *(label, p, q, g, b, low, high if high < NO_LIMIT else inf),
             reference_angle=angles.get(label),
             generators=tuple(generators_at.get(label, ())),
-            lines=tuple(lines_at[label]),
+            lines=lines_at[label],
         )
         for label, (p, q, g, b), (low, high) in zip(labels, powers, bands, strict=True)
     )
-    named = zip(case.bus[:, Bus.BUS_I].tolist(), case.bus_names, strict=False)
-    bus_names = {int(label): name for label, name in named if name and label in lines_at}
+    named = zip(case.bus[:, Bus.BUS_I].tolist(), case.bus_names, buses, strict=False)
+    bus_names = {int(label): name for label, name, kept in named if name and kept}
     return Grid(
         name=case.name,
         base_mva=case.base_mva,

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from edgeopf.grid.case import Case, Mask, Matrix, some_of
+from edgeopf.grid.case import Case, Mask, Matrix
 from edgeopf.grid.columns import Branch, Bus, Gen
+from edgeopf.text import some_of
 
 _ENFORCED = {
     "A": "user-defined constraints",

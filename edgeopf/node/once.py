@@ -3,6 +3,9 @@
 The first line on standard input is the job. The process prints JSON events, one a line: `ready`
 when its links are up; then, once a second line has come, `progress` and `answer`; or `error`. It
 keeps answering its neighbours until standard input closes, as it does when the parent dies.
+
+Given a method as its argument, it loads that first and prints `loaded`. The parent waits for this
+from all, or the last processes to load would leave the broker no time to answer the first.
 """
 
 import os
@@ -12,10 +15,12 @@ import time
 from collections import Counter
 from typing import Any
 
+from edgeopf._core import agent_type
+from edgeopf._core.methods import METHODS
 from edgeopf._core.wire import WireError
+from edgeopf.codec import decode, dumps, encode, loads
 from edgeopf.errors import EdgeOpfError, TransportError
 from edgeopf.node.control.agents import Solve
-from edgeopf.node.records import dumps, from_plain, loads, to_plain
 from edgeopf.transport.address import Broker
 from edgeopf.transport.frames import Drops
 from edgeopf.transport.link import Link
@@ -31,7 +36,7 @@ _STDIN = 0
 
 def job_line(broker: Broker, view: View, settings: Settings, start: Answer | None) -> bytes:
     job = {"broker": broker, "view": view, "settings": settings, "start": start}
-    plain = {key: to_plain(value) for key, value in job.items()}
+    plain = {key: encode(value) for key, value in job.items()}
     plain["broker"] |= {k: str(v) for k, v in broker._asdict().items() if v and k.endswith("_file")}
     return f"{dumps(plain)}\n".encode()
 
@@ -43,11 +48,11 @@ def _emit(event: str, **details: Any) -> None:
 
 class _Worker:
     def __init__(self, job: dict[str, Any]) -> None:
-        broker, view = Broker(**job["broker"]), from_plain(View, job["view"])
-        settings = from_plain(Settings, job["settings"])
-        starts = {view.id: from_plain(Answer, job["start"])} if job["start"] else {}
+        broker, view = Broker(**job["broker"]), decode(View, job["view"])
+        settings = decode(Settings, job["settings"])
+        starts = {view.id: decode(Answer, job["start"])} if job["start"] else {}
         drops: Drops = Counter()
-        far_buses = {line.from_bus + line.to_bus - view.id for line in view.lines}
+        far_buses = {line.far_end(view.id) for line in view.lines}
         links = {
             far: Link(random_nonce, TIMEOUT_SECONDS, broker.max_payload_bytes, drops)
             for far in sorted(far_buses)
@@ -84,7 +89,7 @@ class _Worker:
             deadline = self._flush(now) if connection.ready else chores_at
             if self._solve.done and not self._answered:
                 self._answered = True
-                _emit("answer", answer=to_plain(self._agent.answer()))
+                _emit("answer", answer=encode(self._agent.answer()))
 
     def _start(self) -> None:
         if not self._started:
@@ -129,7 +134,7 @@ class _Worker:
         progress = self._agent.progress()
         if progress and progress.iteration > self._reported and not self._answered:
             self._reported = progress.iteration
-            _emit("progress", progress=to_plain(progress))
+            _emit("progress", progress=encode(progress))
 
 
 def _read_job() -> bytes:
@@ -142,6 +147,9 @@ def _read_job() -> bytes:
 
 def main() -> int:
     try:
+        for method in METHODS.keys() & sys.argv[1:]:
+            agent_type(method)
+            _emit("loaded")
         if (line := _read_job()).endswith(b"\n"):
             _Worker(loads(line)).run()
     except (EdgeOpfError, WireError) as error:

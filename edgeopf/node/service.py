@@ -8,10 +8,10 @@ from contextlib import suppress
 from math import inf
 from pathlib import Path
 
+from edgeopf.codec import dumps, loads
 from edgeopf.errors import InputError
 from edgeopf.node.config.reader import NodeConfig, read_config
 from edgeopf.node.devices import Devices
-from edgeopf.node.records import dumps, loads
 from edgeopf.node.rounds.engine import Engine, Outcome, Phase
 from edgeopf.node.telemetry import results
 from edgeopf.node.telemetry.log import Journal
@@ -24,6 +24,7 @@ CHORE_SECONDS = 0.1  # between looks at the status, the log and the config file
 RIVAL_WAIT_SECONDS = 0.3  # for an answer from another process that may have this node's name
 REST_SECONDS = 0.5  # for which a changed config must stay the same before it is read
 DEVICE_SECONDS = 0.05  # between looks at devices that keep the loop waiting
+MAX_STEP_BYTES = 1024
 
 log = logging.getLogger(__name__)
 
@@ -167,9 +168,9 @@ class Service:
         if not self._engine.config.timing.stepped:
             return
         try:
-            table = Table(loads(payload[:1024]), "step", [])
+            table = Table(loads(payload[:MAX_STEP_BYTES], "step"), "step", [])
         except ValueError as error:
-            return self._refuse(f"step: not valid JSON: {error}", now)
+            return self._refuse(str(error), now)
         step = table.integer("step", low=1)
         if table.problems:
             self._refuse(table.problems[0], now)

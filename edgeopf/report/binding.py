@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from edgeopf._core.methods import METHODS
 from edgeopf.grid import Grid
-from edgeopf.grid.check import REPLAY_TOLERANCE
 from edgeopf.report.units import number
 from edgeopf.result.records import Result
 
@@ -24,7 +24,7 @@ class Binding(NamedTuple):
 
 def binding_limits(result: Result, grid: Grid) -> list[Binding]:
     """Branches first, then buses and generators. A fixed value is no limit, so it is left out."""
-    near = NEAR if result.method == "newton" else REPLAY_TOLERANCE
+    near = max(NEAR, METHODS[result.method].tolerance)
     return [
         *_branches(result, grid, near),
         *_buses(result, grid),

@@ -3,9 +3,10 @@
 from collections.abc import Iterator, Sequence
 from operator import attrgetter
 
-from edgeopf.cli.frame import printable
+from edgeopf._core.methods import METHODS
 from edgeopf.report.units import columns, counted, data_size, decimals_for, duration, fixed, number
 from edgeopf.result.records import Finding, Result
+from edgeopf.text import printable
 
 MAX_ROWS = 12
 
@@ -31,7 +32,7 @@ def headline(result: Result) -> str:
 
 def warning(result: Result) -> str | None:
     """What the figures are worth, unless they are optimal."""
-    if result.status == "infeasible" and result.method == "newton":
+    if result.status == "infeasible" and METHODS[result.method].exact:
         return "No dispatch that meets every limit was found; this one breaks them least."
     if result.status != "optimal":
         return "The figures are those of the last iterate. Do not use them as set-points."

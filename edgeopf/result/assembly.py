@@ -7,6 +7,7 @@ from operator import attrgetter
 
 import numpy as np
 
+from edgeopf._core.methods import METHODS
 from edgeopf.errors import TransportError
 from edgeopf.grid import Grid
 from edgeopf.grid.check import Verdict, judge
@@ -37,7 +38,7 @@ def assemble(
 ) -> Result:
     """Build the result from one answer for each of the grid's views, in any order."""
     ordered = _in_order(grid, answers)
-    network, by_replay = Network(grid.views), method != "newton"
+    network, by_replay = Network(grid.views), not METHODS[method].exact
     verdict = judge(network, ordered, by_replay=by_replay)
     describer = Describer(grid)
     status = _joint_status(ordered)
@@ -49,7 +50,7 @@ def assemble(
     return Result(
         name=grid.name,
         method=method,
-        form=form if method == "paper" else None,
+        form=form if METHODS[method].tunable else None,
         transport=transport,
         status=status,
         objective=_objective(grid, ordered),

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from edgeopf.codec import decode, encode, is_whole, loads
 from edgeopf.errors import InputError
 from edgeopf.files import read_text
-from edgeopf.codec import decode, encode, is_whole, parse
 from edgeopf.view import Form, Method, Status
 
 FORMAT = 1
@@ -144,7 +144,7 @@ class Result:
     def read(cls, path: str | os.PathLike[str]) -> "Result":
         """Read a result's JSON file, of this release or an earlier one."""
         source = os.fspath(path)
-        plain = parse(read_text(Path(source), MAX_FILE_BYTES), source)
+        plain = loads(read_text(Path(source), MAX_FILE_BYTES), source)
         version = plain.get("format", 0) if isinstance(plain, dict) else 0
         if not is_whole(version) or version < 1:
             raise InputError(f'{source}: not a result of edgeopf: it has no "format" number')

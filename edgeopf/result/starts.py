@@ -4,9 +4,9 @@ import math
 from collections import Counter
 from collections.abc import Iterator
 
+from edgeopf.codec import MAX_PROBLEMS
 from edgeopf.errors import InputError
 from edgeopf.grid import Grid
-from edgeopf.codec import MAX_PROBLEMS
 from edgeopf.result.records import BusResult, Result
 from edgeopf.view import Answer, Flow, Generator, Line, Output, View
 
@@ -95,7 +95,7 @@ class _Earlier:
 
     def _flow(self, line: Line, bus: BusResult) -> Flow:
         at_start = line.from_bus == bus.id
-        far = self.buses.get(line.to_bus if at_start else line.from_bus, bus)
+        far = self.buses.get(line.far_end(bus.id), bus)
         p = q = 0.0
         if found := self.branches.get((line.row, line.from_bus, line.to_bus)):
             p = found.p_from_mw if at_start else found.p_to_mw

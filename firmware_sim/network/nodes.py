@@ -7,16 +7,16 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
+from edgeopf.codec import dumps, loads
 from edgeopf.errors import InputError, TransportError
 from edgeopf.files import write_atomically
 from edgeopf.fleet.launch.broker import Broker, EmbeddedBroker, Mosquitto, find_mosquitto
 from edgeopf.fleet.launch.processes import Child, Launcher
 from edgeopf.fleet.provision.configs import node_configs
-from edgeopf.grid.case import some_of
 from edgeopf.node.config.reader import NodeConfig, Timing
 from edgeopf.node.config.writer import dump_config
 from edgeopf.node.devices import DeviceConfig
-from edgeopf.node.records import dumps, loads
+from edgeopf.text import some_of
 from edgeopf.transport.address import Broker as Address
 from edgeopf.transport.address import parse_url
 from edgeopf.transport.mqtt import Connection
@@ -261,7 +261,7 @@ class Nodes:
         broker = [self._broker.child] if self._broker and not self._stopped_broker else []
         for child in [*broker, *self._children.values()]:
             if child and not child.running:
-                raise TransportError(child.obituary())
+                raise TransportError(child.describe_exit())
 
     def _take(self, topic: str, document: dict[str, Any]) -> None:
         *_, kind, name = topic.split("/")

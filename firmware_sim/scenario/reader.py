@@ -9,7 +9,6 @@ from typing import Any
 from edgeopf.demo import FEEDER
 from edgeopf.errors import InputError
 from edgeopf.formats import load
-from edgeopf.grid.case import some_of
 from edgeopf.node.config.reader import load_toml
 from edgeopf.node.devices.config import (
     Inverter,
@@ -22,6 +21,7 @@ from edgeopf.node.devices.config import (
 )
 from edgeopf.report.units import counted
 from edgeopf.tables import Table, shown
+from edgeopf.text import some_of
 from edgeopf.transport.address import parse_url
 from firmware_sim.plant.model import Site, prepare
 from firmware_sim.scenario.clock import clock

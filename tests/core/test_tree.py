@@ -23,7 +23,7 @@ def eccentricity(views, start):
     distance, queue = {start: 0}, deque([start])
     while queue:
         bus = queue.popleft()
-        for far in {line.from_bus + line.to_bus - bus for line in lines[bus]} - distance.keys():
+        for far in {line.far_end(bus) for line in lines[bus]} - distance.keys():
             distance[far] = distance[bus] + 1
             queue.append(far)
     return max(distance.values())

@@ -69,7 +69,7 @@ def fuzz_decoders(draw, tally):
 def fuzz_agents(draw, tally, method):
     """One bus turns bad at a random moment of a solve; or a warm start is nonsense."""
     from edgeopf._core import make_agent, wire
-    from edgeopf.node.records import dumps, to_plain
+    from edgeopf.codec import dumps, encode
     from edgeopf.view import Cost, Settings
     from tests.support import village
 
@@ -101,7 +101,7 @@ def fuzz_agents(draw, tally, method):
             tally[error.reason] += 1
     for agent in agents.values():
         answer = agent.answer()
-        assert 'inf"' not in (text := dumps(to_plain(answer))) and 'nan"' not in text
+        assert 'inf"' not in (text := dumps(encode(answer))) and 'nan"' not in text
         tally[answer.status] += 1
 
 

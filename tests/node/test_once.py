@@ -4,10 +4,10 @@ import json
 
 import pytest
 
+from edgeopf.codec import decode
 from edgeopf.fleet.launch.broker import Mosquitto, free_port
 from edgeopf.fleet.launch.processes import Launcher, python_command
 from edgeopf.node.once import job_line
-from edgeopf.node.records import from_plain
 from edgeopf.transport.address import Broker
 from edgeopf.view import Answer, Settings
 from tests.support import village
@@ -33,7 +33,7 @@ def test_workers_give_the_in_process_answer_and_end_with_their_parent(method):
         assert [next_event(worker)["event"] for worker in workers] == ["ready"] * 6
         for worker in workers:
             worker.stdin.write(b"go\n")
-        answers = [from_plain(Answer, next_event(worker)["answer"]) for worker in workers]
+        answers = [decode(Answer, next_event(worker)["answer"]) for worker in workers]
         for worker in workers:
             worker.stdin.close()
         assert [worker.wait(90) for worker in workers] == [0] * 6

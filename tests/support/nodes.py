@@ -6,11 +6,11 @@ import random
 import time
 from threading import Thread
 
+from edgeopf.codec import decode
 from edgeopf.fleet.launch.processes import Launcher
 from edgeopf.fleet.provision.configs import node_configs
 from edgeopf.node.config.reader import Timing
 from edgeopf.node.config.writer import dump_config
-from edgeopf.node.records import from_plain
 from edgeopf.transport.address import parse_url
 from edgeopf.transport.mqtt import Connection
 from edgeopf.transport.topics import Topics
@@ -119,7 +119,7 @@ class Nodes:
             since, seen = seen, len(self.tap.messages)
             for result in self.documents("result", since):
                 for bus in result["buses"]:
-                    passed[bus["id"]] = accepts(result, from_plain(Answer, bus["answer"]))
+                    passed[bus["id"]] = accepts(result, decode(Answer, bus["answer"]))
             return all(map(passed.get, buses))
 
         wait_until(complete, what)

@@ -78,7 +78,7 @@ def iterates(views, settings, starts=None, shuffle=None):
 def estimates(views, answers):
     """{(i, j): bus i's estimate of the complex voltage of its neighbour j}."""
     return {
-        (view.id, line.from_bus + line.to_bus - view.id): flow.far_vm * np.exp(1j * flow.far_va)
+        (view.id, line.far_end(view.id)): flow.far_vm * np.exp(1j * flow.far_va)
         for view, answer in zip(views, answers, strict=True)
         for line, flow in zip(view.lines, answer.flows, strict=True)
     }

@@ -71,7 +71,7 @@ class Broker(ABC):
         deadline = time.monotonic() + _START_SECONDS
         while not _RUNNING.search(self.child.log()):
             if not self.child.running:
-                raise TransportError(self.child.obituary())
+                raise TransportError(self.child.describe_exit())
             if time.monotonic() > deadline:
                 raise TransportError(f"{self.name} did not start in {_START_SECONDS:.0f} s")
             time.sleep(0.01)

@@ -7,9 +7,8 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
-from typing import Self
 
 from edgeopf.errors import TransportError
 
@@ -52,7 +51,7 @@ class Child:
         self.process.kill()
         return self.process.wait()
 
-    def obituary(self) -> str:
+    def describe_exit(self) -> str:
         """Say how the process ended, with the last line that it printed."""
         status = self.process.wait()
         how = f"exited with status {status}"
@@ -62,7 +61,7 @@ class Child:
         return ": ".join([f"{self.name} {how}", *last_lines])
 
 
-class Launcher:
+class Launcher(AbstractContextManager["Launcher"]):
     """Starts processes, and ends them all when it is closed or this process dies.
 
     The children have a process group of their own, so Ctrl-C reaches the parent alone.
@@ -79,9 +78,6 @@ class Launcher:
             stderr=subprocess.DEVNULL,
             process_group=0,
         )
-
-    def __enter__(self) -> Self:
-        return self
 
     def __exit__(self, *_: object) -> None:
         self.close()

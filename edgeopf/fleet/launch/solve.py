@@ -12,13 +12,13 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, suppress
 from typing import Any
 
+from edgeopf import codec
 from edgeopf.errors import InputError, TransportError
 from edgeopf.fleet.launch.arguments import conceal_password
 from edgeopf.fleet.launch.broker import EmbeddedBroker
 from edgeopf.fleet.launch.broker_check import largest_payload
 from edgeopf.fleet.launch.processes import Child, Launcher, python_command
 from edgeopf.grid import Grid
-from edgeopf.node import records
 from edgeopf.node.once import job_line
 from edgeopf.transport.address import Broker, parse_url
 from edgeopf.view import Answer, Progress, Settings
@@ -76,7 +76,7 @@ class _Crew:
     def __init__(
         self, launcher: Launcher, buses: list[int], method: str, broker: Child | None
     ) -> None:
-        command = python_command("edgeopf.fleet.launch.worker", method)
+        command = python_command("edgeopf.node.once", method)
         self._broker = broker
         self._children = {
             bus: launcher.start(f"the process of bus {bus}", command, pipes=True) for bus in buses
@@ -104,11 +104,11 @@ class _Crew:
         answers, waiting, speaker = {}, set(self._children), None
         for bus, event in self._events(waiting, _SILENCE_SECONDS, "answer"):
             if event["event"] == "answer":
-                answers[bus] = records.from_plain(Answer, event["answer"])
+                answers[bus] = codec.decode(Answer, event["answer"])
                 waiting.discard(bus)
             elif progress and (bus == speaker or speaker not in waiting):  # one island at a time
                 speaker = bus
-                progress(records.from_plain(Progress, event["progress"]))
+                progress(codec.decode(Progress, event["progress"]))
         return answers
 
     def _events(self, waiting: set[int], patience: float, task: str) -> Iterator[tuple[int, Event]]:
@@ -116,7 +116,7 @@ class _Crew:
         heard = time.monotonic()
         while waiting:
             if self._broker and not self._broker.running:
-                raise TransportError(self._broker.obituary())
+                raise TransportError(self._broker.describe_exit())
             for key, _ in self._selector.select(_LOOK_SECONDS):
                 heard = time.monotonic()
                 yield from ((key.data, event) for event in self._read(key.data, key.fd))
@@ -128,9 +128,9 @@ class _Crew:
 
     def _read(self, bus: int, descriptor: int) -> Iterator[Event]:
         if not (chunk := os.read(descriptor, 1 << 16)):
-            raise TransportError(self._children[bus].obituary())
+            raise TransportError(self._children[bus].describe_exit())
         *lines, self._unread[bus] = (self._unread[bus] + chunk).split(b"\n")
-        for event in map(records.loads, lines):
+        for event in map(codec.loads, lines):
             if event["event"] == "error":
                 raise TransportError(event["text"])
             yield event

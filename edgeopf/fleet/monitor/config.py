@@ -1,6 +1,5 @@
 """The monitor's config: the broker, and which node hosts which buses."""
 
-import json
 from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
@@ -10,6 +9,7 @@ from edgeopf.errors import InputError
 from edgeopf.node.config.reader import FORMAT, load_toml
 from edgeopf.node.config.writer import dump_broker
 from edgeopf.tables import Table, shown
+from edgeopf.toml_writer import table
 from edgeopf.transport.address import Broker, read_broker
 from edgeopf.transport.topics import NAME_RULE, is_name
 
@@ -22,9 +22,9 @@ class Roster(NamedTuple):
 
 def dump_roster(roster: Roster) -> str:
     name = "".join(c if c.isprintable() else "?" for c in roster.grid)
-    head = f"format = {FORMAT}\ngrid = {json.dumps(name, ensure_ascii=False)}\n"
-    nodes = "".join(f'"{node}" = {list(buses)}\n' for node, buses in roster.buses.items())
-    return f"# For edgeopf monitor.\n{head}\n{dump_broker(roster.broker)}\n[nodes]\n{nodes}"
+    head = table("# For edgeopf monitor.", {"format": FORMAT, "grid": name})
+    nodes = table("[nodes]", {f'"{node}"': buses for node, buses in roster.buses.items()})
+    return "\n".join([head, dump_broker(roster.broker), nodes])
 
 
 def read_roster(path: Path) -> Roster:
@@ -32,14 +32,11 @@ def read_roster(path: Path) -> Roster:
     document = load_toml(path)
     if "node" in document and "nodes" not in document:
         raise InputError(f"{path}: this is a node's config; the monitor reads monitor.toml")
-    problems: list[str] = []
-    top = Table(document, "", problems)
+    top = Table(document, "", [])
     top.integer("format", low=1, high=FORMAT)
     broker = read_broker(top.table("broker"), path.parent)
     roster = Roster(top.text("grid", ""), broker, _read_nodes(top))
-    top.finish()
-    if problems:
-        raise InputError(*(f"{path}: {problem}" for problem in problems))
+    top.finish_file(path)
     return roster
 
 

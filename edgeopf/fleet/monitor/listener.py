@@ -1,11 +1,12 @@
 """Listen to a deployment. A monitor never publishes, and nothing depends on it."""
 
 import time
-from typing import Self
+from contextlib import AbstractContextManager
 
 from edgeopf.errors import TransportError
 from edgeopf.fleet.monitor.config import Roster
 from edgeopf.fleet.monitor.state import Board, Dispatch
+from edgeopf.node.config.reader import PERIOD_RANGE
 from edgeopf.transport.mqtt import Connection
 
 BROKER_PATIENCE_SECONDS = 10.0
@@ -13,15 +14,12 @@ USUAL_PATIENCE_SECONDS = 120.0  # on top of three periods
 _POLL_SECONDS = 0.1
 
 
-class Monitor:
+class Monitor(AbstractContextManager["Monitor"]):
     """Keeps a board up to date, through restarts of the broker."""
 
     def __init__(self, roster: Roster) -> None:
         self.board = Board(roster)
         self._connection = Connection(roster.broker, "monitor", self.board.filters)
-
-    def __enter__(self) -> Self:
-        return self
 
     def __exit__(self, *_: object) -> None:
         self._connection.close()
@@ -69,4 +67,4 @@ class Monitor:
 
     def _usual_patience(self) -> float:
         periods = (m.status.period_seconds for m in self.board.members.values() if m.status)
-        return USUAL_PATIENCE_SECONDS + 3 * min(max(periods, default=0.0), 86_400)
+        return USUAL_PATIENCE_SECONDS + 3 * min(max(periods, default=0.0), PERIOD_RANGE[1])

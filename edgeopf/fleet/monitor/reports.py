@@ -2,11 +2,13 @@
 
 from typing import Any, Literal, NamedTuple
 
-from edgeopf.node import records
+from edgeopf import codec
+from edgeopf.node.config.reader import BASE_MVA_RANGE
+from edgeopf.node.telemetry.results import FORMAT
 from edgeopf.view import Answer, Method, View
 
-FORMAT = 1
 MAX_REPORT_BYTES = 1 << 20
+MAX_SOLVE_SECONDS = 1e9
 
 
 class NodeStatus(NamedTuple):
@@ -50,14 +52,15 @@ def read_status(payload: bytes) -> NodeStatus:
         document["dropped"] = sum(document.get("dropped", {}).values())
     except (AttributeError, TypeError, OverflowError):
         raise ValueError("not a status") from None
-    return records.from_plain(NodeStatus, document)
+    return codec.decode(NodeStatus, document)
 
 
 def read_report(payload: bytes) -> Report:
     """Raises ValueError if the payload is no result, or no part of one."""
     document = _document(payload)
-    report = records.from_plain(Report, document | {"round": str(document.get("round"))})
-    if not 1e-6 <= report.base_mva <= 1e9 or not 0 <= report.solve_seconds <= 1e9:
+    report = codec.decode(Report, document | {"round": str(document.get("round"))})
+    low, high = BASE_MVA_RANGE
+    if not low <= report.base_mva <= high or not 0 <= report.solve_seconds <= MAX_SOLVE_SECONDS:
         raise ValueError("base_mva or solve_seconds is out of range")
     if not all(map(_is_coherent, report.buses)):
         raise ValueError("an answer does not match its view")
@@ -67,13 +70,13 @@ def read_report(payload: bytes) -> Report:
 def _is_coherent(bus: BusReport) -> bool:
     view, answer = bus.view, bus.answer
     try:
-        records.dumps(answer)  # refuses infinities
+        codec.dumps(answer)  # refuses infinities
     except ValueError:
         return False
     counts = (answer.iterations, answer.messages, answer.bytes, answer.hops)
     return (
         answer.id == view.id
-        and all(0 <= count < 2**63 for count in counts)
+        and min(counts) >= 0
         and [out.row for out in answer.outputs] == [unit.row for unit in view.generators]
         and all((line.from_bus == view.id) != (line.to_bus == view.id) for line in view.lines)
     )
@@ -82,7 +85,7 @@ def _is_coherent(bus: BusReport) -> bool:
 def _document(payload: bytes) -> dict[str, Any]:
     if len(payload) > MAX_REPORT_BYTES:
         raise ValueError(f"larger than the limit of {MAX_REPORT_BYTES:,} bytes")
-    document = records.loads(payload)
+    document = codec.loads(payload)
     if not isinstance(document, dict) or type(document.get("format")) is not int:
         raise ValueError("no format number")
     if document["format"] > FORMAT:

@@ -3,7 +3,7 @@
 It does no I/O and reads no clock.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ from edgeopf.fleet.monitor.config import Roster
 from edgeopf.fleet.monitor.reports import BusReport, NodeStatus, Report, read_report, read_status
 from edgeopf.grid import Grid
 from edgeopf.result import Result, assemble
+from edgeopf.text import some_of
 from edgeopf.transport.topics import Topics
 
 _DEGRADED = "The dispatch is degraded: it was not solved on the real, whole and current grid."
@@ -145,12 +146,6 @@ class Board:
             yield f"{some_of(names, 2)}: {complaint}"
 
 
-def some_of(names: Iterable[str], most: int = 5) -> str:
-    listed = list(names)
-    rest = f" and {len(listed) - most:,} more" if len(listed) > most else ""
-    return ", ".join(listed[:most]) + rest
-
-
 def _complaints(member: Member) -> Iterator[str]:
     if member.fault:
         yield member.fault
@@ -173,7 +168,7 @@ def _misfits(reports: list[Report]) -> Iterator[str]:
     solved = {bus.view.id: (report.round, bus.view) for report in reports for bus in report.buses}
     for bus, (round_id, view) in solved.items():
         for line in view.lines:
-            far = line.from_bus + line.to_bus - bus
+            far = line.far_end(bus)
             if far not in solved:
                 yield f"line {line.row} leads to bus {far}, which is not in the monitor's config"
             elif solved[far][0] != round_id:

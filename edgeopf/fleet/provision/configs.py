@@ -6,7 +6,7 @@ from edgeopf.fleet.provision.areas import Hosts, one_per_bus
 from edgeopf.grid import Grid
 from edgeopf.node.config.reader import NodeConfig, Timing
 from edgeopf.transport.address import Broker
-from edgeopf.view import Line, Settings, View
+from edgeopf.view import Settings, View, lines_by_bus
 
 
 def node_configs(
@@ -14,10 +14,7 @@ def node_configs(
 ) -> list[NodeConfig]:
     """Return one config for each node, holding its own buses and their lines, open ones too."""
     hosts = hosts or one_per_bus(grid.views)
-    ties: dict[int, list[Line]] = defaultdict(list)
-    for line in grid.open_lines:
-        ties[line.from_bus].append(line)
-        ties[line.to_bus].append(line)
+    ties = lines_by_bus(grid.open_lines)
     hosted: dict[str, list[View]] = defaultdict(list)
     for view in grid.views:
         lines = tuple(sorted([*view.lines, *ties[view.id]]))
@@ -25,7 +22,7 @@ def node_configs(
 
     configs = []
     for name, views in hosted.items():
-        ends = {end for view in views for x in view.lines for end in (x.from_bus, x.to_bus)}
+        ends = {line.far_end(view.id) for view in views for line in view.lines}
         configs.append(
             NodeConfig(
                 name,

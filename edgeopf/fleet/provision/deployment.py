@@ -6,6 +6,8 @@ from collections.abc import Collection, Sequence
 from pathlib import Path, PurePosixPath
 from typing import Any, Literal, NamedTuple
 
+from edgeopf import codec
+from edgeopf._core.methods import NODE_METHODS
 from edgeopf.errors import InputError
 from edgeopf.files import decode
 from edgeopf.fleet.monitor.config import Roster, dump_roster
@@ -14,13 +16,19 @@ from edgeopf.fleet.provision.changes import Outcome, Plan
 from edgeopf.fleet.provision.configs import node_configs
 from edgeopf.fleet.provision.toml_merge import Trace
 from edgeopf.grid import Grid
-from edgeopf.node import records
-from edgeopf.node.config.reader import MAX_CONFIG_BYTES, NodeConfig, Timing, read_config
+from edgeopf.node.config.reader import (
+    MAX_CONFIG_BYTES,
+    PERIOD_RANGE,
+    TIMEOUT_RANGE,
+    NodeConfig,
+    Timing,
+    read_config,
+)
 from edgeopf.node.config.writer import dump_config
 from edgeopf.tables import Table
 from edgeopf.transport.address import Broker, parse_url
 from edgeopf.transport.topics import NAME_RULE, Topics, is_name, is_prefix
-from edgeopf.view import Settings
+from edgeopf.view import Method, Settings
 
 FORMAT = 1
 RECORD = "provision.json"
@@ -33,7 +41,7 @@ Areas = int | Path | Literal["buses"]
 class Choices(NamedTuple):
     """The options that a later run takes over unless it is given others."""
 
-    method: Literal["newton", "admm"] = "newton"
+    method: Method = "newton"
     period_seconds: float = Timing().period_seconds
     timeout_seconds: float = Timing().timeout_seconds
     prefix: str = Topics().prefix
@@ -43,10 +51,11 @@ class Choices(NamedTuple):
 class _Record(NamedTuple):
     """What the last run did."""
 
+    format: int
     choices: Choices
     area_count: int  # of an automatic split, or 0
-    hosts: areas.Hosts
-    traces: dict[str, Trace]
+    hosts: dict[str, str]  # by bus
+    files: dict[str, Trace]
 
 
 def provision(
@@ -77,10 +86,11 @@ def provision(
     traces = {}
     for name, text in _generate(grid, configs, _broker_home(folder, choices)).items():
         update = toml_merge.update_toml if name.endswith(".toml") else toml_merge.update_text
-        traces[name] = update(plan, name, text, last.traces.get(name))
-    for name in sorted(last.traces.keys() - traces.keys()):
-        toml_merge.retire(plan, name, last.traces[name])
-    plan.put(RECORD, _dump_record(_Record(choices, area_count, hosts, traces)))
+        traces[name] = update(plan, name, text, last.files.get(name))
+    for name in sorted(last.files.keys() - traces.keys()):
+        toml_merge.retire(plan, name, last.files[name])
+    record = _Record(FORMAT, choices, area_count, {str(k): v for k, v in hosts.items()}, traces)
+    plan.put(RECORD, json.dumps(codec.encode(record), indent=1) + "\n")
     outcome = plan.apply()
     outcome.notes.extend(_faults_in_edited_configs(folder, outcome))
     return configs, outcome
@@ -90,8 +100,8 @@ def _checked(choices: Choices) -> Choices:
     problems: list[str] = []
     options = {"--period": choices.period_seconds, "--timeout": choices.timeout_seconds}
     table = Table(options, "", problems)
-    table.number("--period", low=0.01, high=86_400)
-    table.number("--timeout", low=0.1, high=3600)
+    table.number("--period", None, *PERIOD_RANGE)
+    table.number("--timeout", None, *TIMEOUT_RANGE)
     if not is_prefix(choices.prefix):
         problems.append(f"--prefix must be levels joined by '/', each of {NAME_RULE}")
     if choices.broker_dir and not choices.broker_dir.startswith("/"):
@@ -122,12 +132,13 @@ def _choose_hosts(grid: Grid, split: Areas | None, last: _Record) -> tuple[int, 
     if split is None and last.area_count:
         split = last.area_count
     count, hosts = 0, areas.one_per_bus(grid.views)
+    earlier = {int(bus): name for bus, name in last.hosts.items()}
     if isinstance(split, int):
-        count, hosts = split, areas.split(grid.views, split, last.hosts)
+        count, hosts = split, areas.split(grid.views, split, earlier)
     elif isinstance(split, Path):
         hosts = areas.read_map(split, grid.views)
     elif split is None:
-        hosts = {bus: last.hosts.get(bus, name) for bus, name in hosts.items()}
+        hosts = {bus: earlier.get(bus, name) for bus, name in hosts.items()}
     if (nodes := len(set(hosts.values()))) > MAX_NODES:
         raise InputError(f"{nodes:,} nodes are more than the limit of {MAX_NODES:,}: use --areas")
     return count, hosts
@@ -181,38 +192,23 @@ def _faults_in_edited_configs(folder: Path, outcome: Outcome) -> list[str]:
     return faults
 
 
-def _dump_record(record: _Record) -> str:
-    document = {
-        "format": FORMAT,
-        "choices": record.choices._asdict(),
-        "area_count": record.area_count,
-        "hosts": record.hosts,
-        "files": {name: trace._asdict() for name, trace in record.traces.items()},
-    }
-    return json.dumps(document, indent=1) + "\n"
-
-
 def _read_record(plan: Plan) -> _Record:
     data, path = plan.read(RECORD), plan.folder / RECORD
     if data is None:
-        return _Record(Choices(), 0, {}, {})
+        return _Record(FORMAT, Choices(), 0, {}, {})
     try:
-        document = records.loads(decode(data, str(path)))
+        document = codec.loads(decode(data, str(path)))
         if document["format"] <= FORMAT:
-            return _parse_record(document)
-    except (ValueError, LookupError, TypeError, AttributeError, OverflowError):
+            return _sound(codec.decode(_Record, document))
+    except (ValueError, LookupError, TypeError):
         raise InputError(f"{path}: damaged; delete it and give all options again") from None
     raise InputError(f"{path}: it needs a newer edgeopf; this one reads format {FORMAT}")
 
 
-def _parse_record(document: Any) -> _Record:
-    hosts = {int(bus): name for bus, name in document["hosts"].items()}
-    traces = {
-        name: Trace(file["digest"], {title: dict(keys) for title, keys in file["shared"].items()})
-        for name, file in document["files"].items()
-    }
-    # Both become paths of files that may be written or removed.
-    if not all(map(is_name, hosts.values())) or not all(map(_GENERATED.fullmatch, traces)):
-        raise ValueError("not a name")
-    choices = records.from_plain(Choices, document["choices"])
-    return _Record(choices, int(document["area_count"]), hosts, traces)
+def _sound(record: _Record) -> _Record:
+    """Names become paths of files that may be written or removed."""
+    hosts_fit = all(int(bus) >= 0 and is_name(name) for bus, name in record.hosts.items())
+    names_fit = hosts_fit and all(map(_GENERATED.fullmatch, record.files))
+    if not names_fit or record.choices.method not in NODE_METHODS:
+        raise ValueError("not a name or a method")
+    return record

@@ -10,7 +10,7 @@ from edgeopf.formats.pandapower import branches, injections, transformers
 from edgeopf.formats.pandapower.circuit import Circuit, Link
 from edgeopf.formats.pandapower.costs import cost_matrix
 from edgeopf.formats.pandapower.network import Element, Network
-from edgeopf.grid.case import Case, Matrix, some_of
+from edgeopf.grid.case import Case, Matrix
 from edgeopf.grid.columns import (
     GENERATOR_BUS,
     ISOLATED_BUS,
@@ -22,6 +22,7 @@ from edgeopf.grid.columns import (
 )
 from edgeopf.grid.model import NO_LIMIT
 from edgeopf.grid.validate import validate
+from edgeopf.text import some_of
 
 _BRANCHES = {
     "line": branches.add_line,

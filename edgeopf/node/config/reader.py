@@ -7,6 +7,7 @@ from pathlib import Path
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
+from edgeopf._core.methods import NODE_METHODS
 from edgeopf.errors import InputError
 from edgeopf.files import read_text
 from edgeopf.node.config.elements import identify, read_bus, read_line
@@ -14,10 +15,12 @@ from edgeopf.node.devices import DeviceConfig, parse_devices
 from edgeopf.tables import Table, shown
 from edgeopf.transport.address import Broker, read_broker
 from edgeopf.transport.topics import NAME_RULE, is_name
-from edgeopf.view import Line, Settings, View
+from edgeopf.view import Line, Settings, View, lines_by_bus
 
 FORMAT = 1
 MAX_CONFIG_BYTES = 16 << 20
+BASE_MVA_RANGE = 1e-6, 1e9  # wide, but per-unit values stay far from overflow
+PERIOD_RANGE, TIMEOUT_RANGE = (0.01, 86_400.0), (0.1, 3600.0)  # seconds
 
 
 class Timing(NamedTuple):
@@ -71,28 +74,18 @@ def load_toml(path: Path) -> dict[str, Any]:
 
 def read_config(path: Path) -> NodeConfig:
     """Read and check a config. The InputError lists every problem."""
-    problems: list[str] = []
-    config = _parse(Table(load_toml(path), "", problems), path.parent)
-    if problems:
-        raise InputError(*(f"{path}: {problem}" for problem in problems))
-    return config
-
-
-def _parse(top: Table, folder: Path) -> NodeConfig:
+    top = Table(load_toml(path), "", [])
     top.integer("format", low=1, high=FORMAT)
     name = _read_name(top, "node")
-    base_mva = top.number("base_mva", low=1e-6, high=1e9)
-    broker = read_broker(top.table("broker"), folder)
+    base_mva = top.number("base_mva", None, *BASE_MVA_RANGE)
+    broker = read_broker(top.table("broker"), path.parent)
     settings, timing = _read_control(top.table("control"))
     buses, bus_names = _read_buses(top, base_mva)
     lines, peers, open_lines = _read_lines(top, base_mva, name, {view.id for view in buses})
-    ends: dict[int, list[Line]] = {view.id: [] for view in buses}
-    for line in lines:
-        for bus in {line.from_bus, line.to_bus} & ends.keys():
-            ends[bus].append(line)
-    views = tuple(view._replace(lines=tuple(ends[view.id])) for view in buses)
+    ends = lines_by_bus(lines)
+    views = tuple(view._replace(lines=ends[view.id]) for view in buses)
     devices = parse_devices(top.raw("devices", {}), views, timing.period_seconds, top.problems)
-    top.finish()
+    top.finish_file(path)
     return NodeConfig(
         name, base_mva, broker, views, peers, open_lines, settings, timing, bus_names, devices
     )
@@ -108,11 +101,11 @@ def _read_name(table: Table, key: str) -> str:
 
 def _read_control(table: Table) -> tuple[Settings, Timing]:
     limit = table.integer("max_iterations", 1, 1, 10**9) if "max_iterations" in table else None
-    settings = Settings(table.choice("method", ("newton", "admm")), max_iterations=limit)
+    settings = Settings(table.choice("method", NODE_METHODS), max_iterations=limit)
     usual = Timing()
     timing = Timing(
-        table.number("period_seconds", usual.period_seconds, 0.01, 86_400),
-        table.number("timeout_seconds", usual.timeout_seconds, 0.1, 3600),
+        table.number("period_seconds", usual.period_seconds, *PERIOD_RANGE),
+        table.number("timeout_seconds", usual.timeout_seconds, *TIMEOUT_RANGE),
         table.number("stand_in_seconds", usual.stand_in_seconds, 0, 1e9),
         table.flag("stepped", usual.stepped),
     )

@@ -1,28 +1,13 @@
 """Write a node's config as TOML. The same config always gives the same text."""
 
-import json
-from collections.abc import Mapping
 from typing import Any
 
 from edgeopf.node.config import elements
 from edgeopf.node.config.reader import FORMAT, NodeConfig, Timing
 from edgeopf.node.devices import dump_devices
+from edgeopf.toml_writer import table
 from edgeopf.transport.address import FILE_KEYS, MAX_PAYLOAD_BYTES, Broker
 from edgeopf.view import Line, View
-
-
-def _value(value: object) -> str:
-    if isinstance(value, str):
-        text = value.encode(errors="replace").decode()
-        return json.dumps(text, ensure_ascii=False).replace("\x7f", "\\u007f")
-    if isinstance(value, list):
-        return f"[{', '.join(map(_value, value))}]"
-    return str(value).lower()
-
-
-def _table(heading: str, keys: Mapping[str, Any]) -> str:
-    pairs = (f"{key} = {_value(value)}\n" for key, value in keys.items() if value is not None)
-    return "".join([heading, "\n", *pairs])
 
 
 def dump_broker(broker: Broker) -> str:
@@ -32,7 +17,7 @@ def dump_broker(broker: Broker) -> str:
     keys |= {key: path.as_posix() for key in FILE_KEYS if (path := getattr(broker, key))}
     if broker.max_payload_bytes != MAX_PAYLOAD_BYTES:
         keys["max_payload_bytes"] = broker.max_payload_bytes
-    return _table("[broker]", keys)
+    return table("[broker]", keys)
 
 
 def _control(config: NodeConfig) -> str:
@@ -41,18 +26,18 @@ def _control(config: NodeConfig) -> str:
     for key in ("stand_in_seconds", "stepped"):
         if timing[key] == getattr(Timing(), key):
             del timing[key]
-    return _table("[control]", keys | timing)
+    return table("[control]", keys | timing)
 
 
 def _bus(config: NodeConfig, view: View) -> str:
     base = config.base_mva
     keys = {"id": view.id, "name": config.bus_names.get(view.id)}
     numbers = elements.keys_of(view, (*elements.BUS, elements.REFERENCE), base)
-    tables = [_table("[[bus]]", keys | numbers)]
+    tables = [table("[[bus]]", keys | numbers)]
     for generator in view.generators:
         limits = elements.keys_of(generator, elements.GENERATOR, base)
         rest = {"q_per_p": generator.q_per_p} | elements.cost_keys(generator, base)
-        tables.append(_table("[[bus.generator]]", {"row": generator.row} | limits | rest))
+        tables.append(table("[[bus.generator]]", {"row": generator.row} | limits | rest))
     return "\n".join(tables)
 
 
@@ -66,13 +51,13 @@ def _line(config: NodeConfig, line: Line) -> str:
         **elements.keys_of(line, elements.LINE, config.base_mva),
         "rates_current": line.rates_current or None,
     }
-    return _table("[[line]]", keys)
+    return table("[[line]]", keys)
 
 
 def dump_config(config: NodeConfig) -> str:
     top = {"format": FORMAT, "node": config.name, "base_mva": float(config.base_mva)}
     tables = [
-        _table("# An edgeopf node. After an edit, run: edgeopf node --check FILE", top),
+        table("# An edgeopf node. After an edit, run: edgeopf node --check FILE", top),
         dump_broker(config.broker),
         _control(config),
         *(_bus(config, view) for view in config.views),

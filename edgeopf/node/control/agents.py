@@ -67,7 +67,7 @@ class Solve:
         self._entries: dict[tuple[Link, int], tuple[int, int]] = {}
         for view in views:
             for line in sorted(view.lines, reverse=True):
-                far = line.from_bus + line.to_bus - view.id
+                far = line.far_end(view.id)
                 self._lines[view.id][far] = line
                 if far not in self.agents:
                     self._entries[links[far], line.row] = view.id, far

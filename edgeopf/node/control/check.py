@@ -7,15 +7,15 @@ import cmath
 import sys
 from collections.abc import Iterator
 
-from edgeopf.view import Answer, Flow, Line, View
+from edgeopf._core.methods import METHODS
+from edgeopf.view import Answer, Flow, Line, Method, View
 
-TOLERANCES = {"newton": 1e-5, "admm": 1e-3}  # p.u.; those of the AC check of a whole result
 ROUNDING = 8 * sys.float_info.epsilon  # of a line's flow, for each p.u. of its admittance
 
 _Measure = tuple[str, float]
 
 
-def faults(view: View, answer: Answer, method: str) -> list[str]:
+def faults(view: View, answer: Answer, method: Method) -> list[str]:
     """Name each equation or limit that the answer breaks."""
     rows = [unit.row for unit in view.generators], [line.row for line in view.lines]
     if rows != ([out.row for out in answer.outputs], [flow.row for flow in answer.flows]):
@@ -23,10 +23,10 @@ def faults(view: View, answer: Answer, method: str) -> list[str]:
     try:
         measures = [*_bus(view, answer), *_generators(view, answer)]
         for line, flow in zip(view.lines, answer.flows, strict=True):
-            measures += _line(view.id, answer, line, flow, exact=method == "newton")
+            measures += _line(view.id, answer, line, flow, METHODS[method].exact)
     except (ArithmeticError, ValueError):
         return [f"bus {view.id}: the answer is out of range"]
-    tolerance = TOLERANCES[method]
+    tolerance = METHODS[method].tolerance
     return [f"{what} by {amount:.2g} p.u." for what, amount in measures if not amount <= tolerance]
 
 

@@ -9,7 +9,7 @@ from edgeopf.node.control.agents import Cause, Path, Solve
 from edgeopf.node.control.standin import Model, StandIns
 from edgeopf.node.devices import Snapshot
 from edgeopf.transport.link import Link
-from edgeopf.view import Answer, Line, View
+from edgeopf.view import Answer, Line, View, lines_by_bus
 
 STATUSES = ("optimal", "degraded", "infeasible", "not_converged")  # from best to worst
 _REASONS = {
@@ -48,14 +48,14 @@ class Dispatcher:
         now: float,
     ) -> Solve:
         """Build and start a solve. `lines` are the live ones, and those that need a stand-in."""
-        live, lost = (_by_bus(group) for group in lines)
+        live, lost = (lines_by_bus(sorted(group)) for group in lines)
         flows = {row: complex(*power) for (_, row), power in snapshot.flows.items()}
         oldest = now - config.timing.stand_in_seconds
         self._method = config.settings.method
         self._models = models = [
             self.stand_ins.build(
-                view._replace(lines=tuple(live.get(view.id, ()))),
-                lost.get(view.id, ()),
+                view._replace(lines=live[view.id]),
+                lost[view.id],
                 snapshot.voltages.get(view.id),
                 flows,
                 oldest,
@@ -116,11 +116,3 @@ class Dispatcher:
             status = "degraded"
         usable = status != "not_converged" and not blind
         return Verdict(view, answer, status, bool(causes), usable, (*reasons, *answer.notes))
-
-
-def _by_bus(lines: Sequence[Line]) -> dict[int, list[Line]]:
-    ends: dict[int, list[Line]] = {}
-    for line in sorted(lines):
-        ends.setdefault(line.from_bus, []).append(line)
-        ends.setdefault(line.to_bus, []).append(line)
-    return ends

@@ -2,8 +2,8 @@
 
 from typing import Any, NamedTuple
 
+from edgeopf import codec
 from edgeopf.errors import InputError
-from edgeopf.node import records
 from edgeopf.node.config import elements
 from edgeopf.node.config.elements import Field
 from edgeopf.node.config.reader import NodeConfig
@@ -105,10 +105,7 @@ class Inputs:
     def _read(self, element: _Element, where: str, payload: bytes) -> _Input:
         if len(payload) > MAX_INPUT_BYTES:
             raise InputError(f"{where}: larger than the limit of {MAX_INPUT_BYTES:,} bytes")
-        try:
-            table = Table(records.loads(payload), where, [])
-        except ValueError as error:
-            raise InputError(f"{where}: not valid JSON: {error}") from None
+        table = Table(codec.loads(payload, where), where, [])
         table.integer("format", 1, 1, 1)
         new = self._read_keys(element, table)
         table.finish()

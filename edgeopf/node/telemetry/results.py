@@ -3,9 +3,9 @@
 import math
 from typing import Any
 
+from edgeopf.codec import dumps, encode
 from edgeopf.node.config.reader import NodeConfig
 from edgeopf.node.control.dispatcher import STATUSES, Verdict
-from edgeopf.node.records import dumps, to_plain
 from edgeopf.node.rounds.engine import Outcome
 from edgeopf.view import Violation
 
@@ -75,8 +75,8 @@ def _tables(config: NodeConfig, verdict: Verdict) -> dict[str, list[Any]]:
         "va_deg": _finite(math.degrees(answer.va)),
         "price_p": _finite(answer.price_p / base),
         "price_q": _finite(answer.price_q / base),
-        "view": to_plain(verdict.view),
-        "answer": to_plain(brief),
+        "view": encode(verdict.view),
+        "answer": encode(brief),
     }
     generators = [
         {"row": row, "bus": answer.id, "pg_mw": _finite(p * base), "qg_mvar": _finite(q * base)}

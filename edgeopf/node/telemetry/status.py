@@ -5,8 +5,8 @@ import os
 import time
 from typing import Any
 
+from edgeopf.codec import dumps, loads
 from edgeopf.errors import InputError
-from edgeopf.node.records import dumps, loads
 from edgeopf.node.rounds.engine import Engine
 from edgeopf.node.telemetry.results import FORMAT
 from edgeopf.tables import as_number

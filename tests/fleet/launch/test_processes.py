@@ -43,10 +43,10 @@ def test_closing_ends_the_children_and_removes_the_folder():
 def test_an_end_is_explained():
     with Launcher() as launcher:
         failed = launcher.start("it", ["sh", "-c", "echo one; echo two >&2; exit 4"])
-        assert failed.obituary() == "it exited with status 4: two"
+        assert failed.describe_exit() == "it exited with status 4: two"
         killed = launcher.start("it", ["sleep", "600"])
         killed.kill()
-        assert "signal 9" in killed.obituary()
+        assert "signal 9" in killed.describe_exit()
         with pytest.raises(TransportError, match="cannot start it: No such file"):
             launcher.start("it", [launcher.folder / "missing"])
 

@@ -157,7 +157,7 @@ def command(case, *options):
 def workers(parent):
     def is_worker(process):
         try:
-            return "edgeopf.fleet.launch.worker" in process.cmdline()
+            return "edgeopf.node.once" in process.cmdline()
         except psutil.Error:
             return False
 

@@ -6,12 +6,12 @@ import random
 import pytest
 
 import edgeopf
+from edgeopf.codec import encode
 from edgeopf.errors import InputError
 from edgeopf.fleet.monitor import screen
 from edgeopf.fleet.monitor.config import Roster, read_roster
 from edgeopf.fleet.monitor.state import Board
 from edgeopf.grid import build
-from edgeopf.node.records import to_plain
 from edgeopf.solver import solve_in_process
 from edgeopf.transport.address import Broker
 from edgeopf.view import Settings
@@ -29,7 +29,7 @@ def case(tmp_path):
 def results(case):
     views = build(edgeopf.load(case)).views
     buses = [
-        {"status": "optimal", "view": to_plain(view), "answer": to_plain(answer)}
+        {"status": "optimal", "view": encode(view), "answer": encode(answer)}
         for view, answer in zip(views, solve_in_process(views, Settings())[0], strict=True)
     ]
     head = {"format": 1, "round": 7, "method": "newton", "base_mva": 10.0, "degraded": False}

@@ -7,12 +7,12 @@ from pathlib import Path
 
 import pytest
 
+from edgeopf.codec import decode, dumps, encode, loads
 from edgeopf.errors import InputError
 from edgeopf.formats import load
 from edgeopf.grid import build
 from edgeopf.node.config.reader import read_config
 from edgeopf.node.config.writer import dump_config
-from edgeopf.node.records import dumps, from_plain, loads, to_plain
 from edgeopf.transport.address import parse_url
 from edgeopf.view import Cost, Generator, Line, View
 from tests.support import cases, simulation
@@ -73,7 +73,7 @@ def test_a_written_config_reads_back(tmp_path, name):
     again = read_config(path)
     assert numbers(again.views) == pytest.approx(numbers(config.views), rel=1e-14)
     assert dump_config(again) == dump_config(config)
-    assert from_plain(View, loads(dumps(to_plain(grid.views[0])))) == grid.views[0]
+    assert decode(View, loads(dumps(encode(grid.views[0])))) == grid.views[0]
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@
 
 import pytest
 
+from edgeopf._core.methods import METHODS
 from edgeopf.formats import load
 from edgeopf.grid import build
 from edgeopf.node.control import check
@@ -51,7 +52,7 @@ def test_an_answer_to_another_problem_fails(method, change, text):
 
 
 def test_an_answer_that_fails_is_neither_called_optimal_nor_dispatched(monkeypatch):
-    monkeypatch.setitem(check.TOLERANCES, "newton", -1.0)
+    monkeypatch.setitem(METHODS, "newton", METHODS["newton"]._replace(tolerance=-1.0))
     with Simulation(configs(village.grid())) as grid:
         verdicts = grid.settle().values()
     assert {(v.status, v.answer.status, v.usable) for v in verdicts} == {

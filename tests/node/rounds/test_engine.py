@@ -202,7 +202,7 @@ def test_inputs_change_loads_limits_and_prices(method):
         ("bus", "3", b'{"format": 2, "load_mw": 9}', "format must be"),
         ("bus", "3", b"[" * 60_000, "nested too deeply"),
         ("bus", "3", b" " * 70_000, "larger than the limit"),
-        ("bus", "3", b"\xff\x00\x01", "not valid JSON"),
+        ("bus", "3", b"\xff\x00\x01", "not JSON"),
         ("bus", "4", b"{}", "which this node does not have"),
         ("line", "2", b'{"closed": 0}', "closed must be true or false"),
         ("line", "2", b'{"p_mw": 1}', "go together"),

@@ -1,0 +1,22 @@
+"""Write TOML. The same keys always give the same text."""
+
+import json
+from collections.abc import Iterator, Mapping
+
+
+def table(heading: str, keys: Mapping[str, object]) -> str:
+    """A heading or a comment, and a line for each key whose value is not None."""
+    return "\n".join([heading, *_pairs(keys), ""])
+
+
+def _pairs(keys: Mapping[str, object]) -> Iterator[str]:
+    return (f"{key} = {_value(value)}" for key, value in keys.items() if value is not None)
+
+
+def _value(value: object) -> str:
+    if isinstance(value, str):
+        text = value.encode(errors="replace").decode()
+        return json.dumps(text, ensure_ascii=False).replace("\x7f", "\\u007f")
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_value, value))}]"
+    return f"{{ {', '.join(_pairs(value))} }}" if isinstance(value, dict) else str(value).lower()
