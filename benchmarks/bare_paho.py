@@ -1,6 +1,7 @@
 """One client of the bare exchange in mqtt_iteration.py, at QoS 0 and without Nagle's algorithm.
 
-It waits on the socket itself, which is cheaper than paho's `loop` with its wake-up socket.
+Like a node, it waits on the socket itself, which is cheaper than paho's `loop` with its wake-up
+socket, and then reads a burst of packets.
 """
 
 import pickle
@@ -17,10 +18,12 @@ from paho.mqtt.enums import CallbackAPIVersion
 Script = list[tuple[int | None, list[tuple[int, bytes]]]]
 
 PREFIX = "edgeopf/run-000000000000/link"
+BURST = 32  # packets read after one wait, as in a node
 
 
 def play(host: str, port: int, bus: int, script: Script) -> None:
     unread: Counter[str] = Counter()
+    received = 0
     steps = [
         (
             "" if cause is None else f"{PREFIX}/{bus}/{cause}",
@@ -30,6 +33,8 @@ def play(host: str, port: int, bus: int, script: Script) -> None:
     ]
 
     def on_message(_client: Client, _userdata: object, message: MQTTMessage) -> None:
+        nonlocal received
+        received += 1
         unread[message.topic] += 1
 
     subscribed = []
@@ -41,8 +46,12 @@ def play(host: str, port: int, bus: int, script: Script) -> None:
 
     def read() -> None:
         select.select([client.socket()], [], [])
-        if client.loop_read():
-            raise SystemExit("lost the broker")
+        for _ in range(BURST):
+            before = received
+            if client.loop_read():
+                raise SystemExit("lost the broker")
+            if received == before:
+                break
 
     client.subscribe(f"{PREFIX}/{bus}/+")
     while not subscribed:

@@ -1,4 +1,7 @@
-"""The same AC OPF for Ipopt, through CasADi: polar form, exact Hessian, flat start."""
+"""The same AC OPF for Ipopt, through CasADi: polar form, exact Hessian, tuned for speed.
+
+Voltages start flat, and generators in the middle of their ranges.
+"""
 
 import time
 from collections.abc import Sequence
@@ -9,7 +12,17 @@ import numpy as np
 
 from edgeopf.view import Cost, Line, View
 
-OPTIONS = {"ipopt.print_level": 0, "ipopt.sb": "yes", "ipopt.max_iter": 500, "print_time": False}
+OPTIONS = {
+    "print_level": 0,
+    "sb": "yes",
+    "max_iter": 500,
+    "tol": 1e-6,
+    "mu_strategy": "adaptive",
+    "mumps_pivot_order": 0,  # AMD
+    "mumps_permuting_scaling": 0,
+    "mumps_scaling": 0,
+    "min_refinement_steps": 0,
+}
 
 
 @dataclass
@@ -56,9 +69,13 @@ class IpoptPeer:
             "g": casadi.vertcat(*g.expressions),
             "f": cost,
         }
-        self.solver = casadi.nlpsol("opf", "ipopt", problem, OPTIONS)
+        self.solver = casadi.nlpsol(
+            "opf", "ipopt", problem, {"ipopt": OPTIONS, "print_time": False}
+        )
         lower, upper = np.concatenate(x.lower), np.concatenate(x.upper)
         start = np.zeros(len(lower))
+        bounded = np.isfinite(lower) & np.isfinite(upper)
+        start[bounded] = (lower[bounded] + upper[bounded]) / 2
         start[len(views) : 2 * len(views)] = 1
         arguments = {
             "x0": start.clip(lower, upper),
