@@ -36,11 +36,12 @@ test-python: $(VENV)/.dev ## run the Python tests; PYTEST='-k name' picks some
 	@tools/get-test-tools
 	$(BIN)/python -m pytest $(PYTEST)
 
-lint: $(VENV)/.dev ## check the code, the scripts, the workflows and the wheel settings
+lint: $(VENV)/.dev ## check the code, the pages, the scripts, the workflows and the wheel settings
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/cython-lint $(CYTHON)
+	$(BIN)/rumdl check README.md docs
 	$(BIN)/shellcheck $(SCRIPTS)
 	$(BIN)/check-jsonschema --builtin-schema vendor.github-workflows .github/workflows/*.yml
 	$(BIN)/zizmor --quiet --offline .github
