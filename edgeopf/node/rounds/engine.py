@@ -17,7 +17,7 @@ from typing import NamedTuple
 from edgeopf._core.wire import WireError
 from edgeopf.node.config.reader import NodeConfig
 from edgeopf.node.control.agents import Solve
-from edgeopf.node.control.dispatcher import Dispatcher, Verdict
+from edgeopf.node.control.controller import Dispatcher, Verdict
 from edgeopf.node.control.inputs import Inputs
 from edgeopf.node.devices import Snapshot
 from edgeopf.node.rounds.handshake import LineTerms, Terms

@@ -5,7 +5,7 @@ from typing import Any
 
 from edgeopf.codec import dumps, encode
 from edgeopf.node.config.reader import NodeConfig
-from edgeopf.node.control.dispatcher import STATUSES, Verdict
+from edgeopf.node.control.controller import STATUSES, Verdict
 from edgeopf.node.rounds.engine import Outcome
 from edgeopf.view import Violation
 
