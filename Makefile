@@ -40,6 +40,7 @@ lint: $(VENV)/.dev ## check the code, the pages, the scripts, the workflows and 
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/cython-lint $(CYTHON)
 	$(BIN)/rumdl check README.md docs
 	$(BIN)/shellcheck $(SCRIPTS)

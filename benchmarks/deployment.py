@@ -8,13 +8,13 @@ from pathlib import Path
 
 import edgeopf
 from edgeopf.demo import FEEDER
-from edgeopf.fleet.launch.broker import Mosquitto
 from edgeopf.fleet.launch.processes import Launcher
-from edgeopf.fleet.monitor.config import read_roster
+from edgeopf.fleet.monitor.config import read_monitor_config
 from edgeopf.fleet.monitor.listener import Monitor
 from edgeopf.fleet.provision.deployment import provision
 from edgeopf.grid import Grid, build
 from edgeopf.result import Result
+from tests.support.brokers import Mosquitto
 
 TOLERANCES = {"newton": 1e-6, "admm": 1e-3}
 
@@ -26,7 +26,7 @@ def deploy(grid: Grid, method: str) -> Result:
         broker = Mosquitto(config=site / "broker/mosquitto.conf")
         # All nodes share this machine's cores, so they get longer than usual to answer.
         provision(grid, site, f"mqtts://localhost:{broker.port}", method=method, timeout_seconds=20)
-        with broker, Monitor(read_roster(site / "monitor.toml")) as monitor:
+        with broker, Monitor(read_monitor_config(site / "monitor.toml")) as monitor:
             for config in site.glob("nodes/*.toml"):
                 launcher.start_node(config)
             return monitor.next_dispatch().result

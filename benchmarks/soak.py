@@ -16,15 +16,16 @@ from pathlib import Path
 
 import psutil
 
-from edgeopf.fleet.launch.broker import Mosquitto, free_port
+from edgeopf.fleet.launch.broker import free_port
 from edgeopf.fleet.launch.processes import Child, Launcher
-from edgeopf.fleet.monitor.config import read_roster
+from edgeopf.fleet.monitor.config import read_monitor_config
 from edgeopf.fleet.provision.deployment import provision
 from edgeopf.transport.mqtt import Connection
 from edgeopf.transport.topics import Topics
 from firmware_sim.devices.firmware import InverterFirmware, Nameplate
 from firmware_sim.devices.servers import Rack
 from tests.support import village
+from tests.support.brokers import Mosquitto
 
 LIMIT_MIB = 32
 FLAT_MIB = 0.25
@@ -57,7 +58,7 @@ def watch(
     folder: Path, nodes: dict[str, Child], inverter: InverterFirmware, periods: int
 ) -> tuple[dict[str, list[float]], Counter[str]]:
     """Return each node's resident memory after each of its periods, and the results' statuses."""
-    broker = read_roster(folder / "monitor.toml").broker
+    broker = read_monitor_config(folder / "monitor.toml").broker
     listener = Connection(broker, "soak", [Topics(broker.prefix).result("+")])
     samples: dict[str, list[float]] = defaultdict(list)
     statuses: Counter[str] = Counter()

@@ -7,6 +7,7 @@ from typing import Any
 
 from edgeopf.errors import InputError
 
+MAX_NUMBER = 1e15  # beyond any real quantity, and far from overflow when it is scaled
 MAX_ID = 2**53
 MAX_ROW = 2**32 - 1
 
@@ -57,7 +58,11 @@ class Table:
             self.fault(f"{key} must be {wanted}, not {shown(self._values[key])}")
 
     def number(
-        self, key: str, default: float | None = None, low: float = -1e15, high: float = 1e15
+        self,
+        key: str,
+        default: float | None = None,
+        low: float = -MAX_NUMBER,
+        high: float = MAX_NUMBER,
     ) -> float:
         """Read a number from `low` to `high`. The default itself is always allowed."""
         number = as_number(self.raw(key, default))

@@ -10,6 +10,11 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
+def storable(name: str) -> str:
+    """Replace the lone surrogates that JSON escapes and foreign file names can hold."""
+    return name.encode(errors="replace").decode()
+
+
 def some_of(names: Iterable[str], shown: int = 5) -> str:
     """List the first few names, and count the rest."""
     listed = list(names)

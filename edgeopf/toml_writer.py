@@ -3,6 +3,8 @@
 import json
 from collections.abc import Iterator, Mapping
 
+from edgeopf.text import storable
+
 
 def table(heading: str, keys: Mapping[str, object]) -> str:
     """A heading or a comment, and a line for each key whose value is not None."""
@@ -15,8 +17,7 @@ def _pairs(keys: Mapping[str, object]) -> Iterator[str]:
 
 def _value(value: object) -> str:
     if isinstance(value, str):
-        text = value.encode(errors="replace").decode()
-        return json.dumps(text, ensure_ascii=False).replace("\x7f", "\\u007f")
+        return json.dumps(storable(value), ensure_ascii=False).replace("\x7f", "\\u007f")
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(_value, value))}]"
     return f"{{ {', '.join(_pairs(value))} }}" if isinstance(value, dict) else str(value).lower()

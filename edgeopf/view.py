@@ -13,6 +13,8 @@ Method = Literal["newton", "admm", "paper"]
 Form = Literal["rect", "polar"]
 Status = Literal["optimal", "infeasible", "not_converged"]
 
+MAX_COEFFICIENTS, MAX_POINTS = 16, 1000  # of a cost
+
 
 class Cost(NamedTuple):
     """A polynomial, or a convex piecewise-linear curve whose end segments run on for ever."""

@@ -11,7 +11,7 @@ from pathlib import Path
 from edgeopf.cli.frame import say
 from edgeopf.errors import InputError
 from edgeopf.fleet.monitor import screen
-from edgeopf.fleet.monitor.config import read_roster
+from edgeopf.fleet.monitor.config import read_monitor_config
 from edgeopf.fleet.monitor.listener import USUAL_PATIENCE_SECONDS, Monitor
 from edgeopf.report.text import summary
 from edgeopf.text import printable
@@ -37,7 +37,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     if args.timeout is not None and not (args.once and 0 < args.timeout <= math.inf):
         raise InputError("--timeout goes with --once, and must be above 0")
-    with Monitor(read_roster(args.config)) as monitor:
+    with Monitor(read_monitor_config(args.config)) as monitor:
         if args.once:
             result = monitor.next_dispatch(args.timeout).result
             for note in result.notes:
@@ -69,7 +69,7 @@ def _log(monitor: Monitor, *, as_json: bool) -> None:
             result, clock = dispatch.result, time.strftime("%Y-%m-%d %H:%M:%S")
             line = f"{clock} {screen.describe(dispatch)}; {screen.effort(result)}"
             print(result.to_json() if as_json else line, flush=True)
-        problems = screen.troubles(monitor.board, monitor.outage)
+        problems = screen.troubles(monitor.state, monitor.outage)
         for problem in problems:
             if problem not in known:
                 say(f"warning: {problem}")
@@ -79,7 +79,7 @@ def _log(monitor: Monitor, *, as_json: bool) -> None:
 def _watch(window: curses.window, monitor: Monitor) -> None:
     styles = _styles()
     window.nodelay(True)
-    buses = sum(len(member.bus_ids) for member in monitor.board.members.values())
+    buses = sum(len(member.bus_ids) for member in monitor.state.members.values())
     first, due = 0, 0.0
     while (key := window.getch()) not in (ord("q"), ord("Q")):
         if key == -1:
@@ -87,10 +87,10 @@ def _watch(window: curses.window, monitor: Monitor) -> None:
             if time.monotonic() < due:
                 continue
         now, height = time.monotonic(), window.getmaxyx()[0]
-        rows = [*screen.heading(monitor.board, monitor.outage, now), screen.Row("")]
+        rows = [*screen.heading(monitor.state, monitor.outage, now), screen.Row("")]
         room = max(1, height - len(rows) - 2)
         first = max(0, min(first + _scroll(key, room, buses), buses - room))
-        rows += screen.table(monitor.board, now, first, room)
+        rows += screen.table(monitor.state, now, first, room)
         shown = f"buses {first + 1:,} to {min(first + room, buses):,} of {buses:,}"
         rows.append(screen.Row(f"{shown}; arrows and page keys scroll, q quits", "faint"))
         _draw(window, rows, styles)

@@ -3,15 +3,13 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from edgeopf import files
 from edgeopf.errors import InputError
 from edgeopf.formats import matfile, matpower, matpower_writer, pandapower, solved, tables
 from edgeopf.grid import Case
-
-if TYPE_CHECKING:
-    from edgeopf.result import Result
+from edgeopf.result import Result
 
 Source = str | os.PathLike[str] | Mapping[str, Any] | Case
 
@@ -70,7 +68,7 @@ def check_output(path: Path, source: str | os.PathLike[str] = "") -> None:
     _protect(source, path)
 
 
-def write_result(result: "Result", case: Source, path: str | os.PathLike[str]) -> list[str]:
+def write_result(result: Result, case: Source, path: str | os.PathLike[str]) -> list[str]:
     """Write the result of solving `case`, and return notices of what the format cannot hold.
 
     The suffix chooses the form: `.json`, `.csv` for a set of tables, or `.m` for a solved case.

@@ -9,8 +9,9 @@ import numpy as np
 from edgeopf import files
 from edgeopf.errors import InputError
 from edgeopf.formats import matlab
-from edgeopf.grid.case import Case, Matrix, storable
+from edgeopf.grid.case import Case, Matrix
 from edgeopf.grid.columns import Branch, Gen
+from edgeopf.text import storable
 
 MAX_FILE_BYTES = 64 << 20
 MAX_FILE_ROWS = 500_000  # in one matrix: a short file can compute, or unpack to, a huge case

@@ -1,21 +1,18 @@
 """Puts a result into its case's matrices, as MATPOWER does."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from edgeopf.errors import InputError
 from edgeopf.grid import Case, Grid, build
 from edgeopf.grid.case import Matrix
-from edgeopf.grid.columns import ISOLATED_BUS, REFERENCE_BUS, Branch, Bus, Gen
+from edgeopf.grid.columns import Branch, Bus, BusType, Gen
 from edgeopf.grid.unmodelled import RECORDS_OF_A_SOLVE
-
-if TYPE_CHECKING:
-    from edgeopf.result import Result
+from edgeopf.result import Result
 
 
-def matching_grid(case: Case, result: "Result") -> Grid:
+def matching_grid(case: Case, result: Result) -> Grid:
     """Build the case's grid, or refuse a result that has other elements in service."""
     grid = build(case)
     buses = {view.id for view in grid.views}
@@ -33,7 +30,7 @@ def matching_grid(case: Case, result: "Result") -> Grid:
     return grid
 
 
-def with_result(case: Case, result: "Result") -> Case:
+def with_result(case: Case, result: Result) -> Case:
     """Return a copy with voltages, prices, set-points and flows, and no earlier solve's data."""
     grid = matching_grid(case, result)
     bus = _resized(case.bus[:, : Bus.LAM_P], Bus.LAM_Q + 1)
@@ -42,9 +39,9 @@ def with_result(case: Case, result: "Result") -> Case:
         (b.vm, b.va_deg, b.price_p, b.price_q) for b in result.buses
     ]
     # A power flow needs the buses that were left out switched off, and a reference in each island.
-    bus[np.setdiff1d(np.arange(len(bus)), rows), Bus.BUS_TYPE] = ISOLATED_BUS
+    bus[np.setdiff1d(np.arange(len(bus)), rows), Bus.BUS_TYPE] = BusType.NONE
     references = [view.id for view in grid.views if view.reference_angle is not None]
-    bus[case.bus_rows(np.array(references, dtype=float)), Bus.BUS_TYPE] = REFERENCE_BUS
+    bus[case.bus_rows(np.array(references, dtype=float)), Bus.BUS_TYPE] = BusType.REF
 
     gen = case.gen[:, : Gen.MU_PMAX].copy()
     gen[:, [Gen.PG, Gen.QG]] = 0

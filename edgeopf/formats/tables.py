@@ -4,13 +4,10 @@ import csv
 import io
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from edgeopf import files
 from edgeopf.grid import Case
-
-if TYPE_CHECKING:
-    from edgeopf.result import Result
+from edgeopf.result import Result
 
 _SUMMARY = ("name", "method", "status", "objective", "iterations", "messages", "solve_seconds")
 _TABLES = {
@@ -25,7 +22,7 @@ _TABLES = {
 _MATRICES = {"generators": "gen", "branches": "branch"}
 
 
-def write(result: "Result", case: Case, path: Path) -> None:
+def write(result: Result, case: Case, path: Path) -> None:
     """Write a summary to X.csv, and the tables to X_buses.csv, X_generators.csv and so on."""
     for table, columns in _TABLES.items():
         records = getattr(result, table)

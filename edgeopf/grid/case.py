@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from edgeopf.grid.columns import ISOLATED_BUS, Branch, Bus, Gen
+from edgeopf.grid.columns import Branch, Bus, BusType, Gen
 
 Matrix = NDArray[np.float64]
 Mask = NDArray[np.bool_]
@@ -71,15 +71,10 @@ class Case:
 
     def in_service(self) -> tuple[Mask, Mask, Mask]:
         """Tell which buses, generators and branches are switched on, and on known buses."""
-        buses = self.bus[:, Bus.BUS_TYPE] != ISOLATED_BUS
+        buses = self.bus[:, Bus.BUS_TYPE] != BusType.NONE
         live = np.append(buses, False)  # an unknown bus has the index -1
         generators = live[self.bus_rows(self.gen[:, Gen.GEN_BUS])]
         branches = live[self.bus_rows(self.branch[:, : Branch.T_BUS + 1])].all(axis=1)
         generators &= self.gen[:, Gen.GEN_STATUS] > 0
         branches &= self.branch[:, Branch.BR_STATUS] != 0
         return buses, generators, branches
-
-
-def storable(name: str) -> str:
-    """Replace the lone surrogates that JSON escapes and foreign file names can hold."""
-    return name.encode(errors="replace").decode()

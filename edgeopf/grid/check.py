@@ -30,7 +30,7 @@ CAPACITY_SHARE = 0.01
 ROUNDING = 8 * np.finfo(np.float64).eps
 
 
-class Verdict(NamedTuple):
+class CheckFindings(NamedTuple):
     """What the check found. The arrays follow `Network.lines`."""
 
     faults: tuple[Violation, ...]  # none if the point passes; per unit and radians
@@ -46,7 +46,7 @@ class _Measure(NamedTuple):
     allowed: Reals | float
 
 
-def judge(network: Network, answers: Sequence[Answer], *, by_replay: bool) -> Verdict:
+def judge(network: Network, answers: Sequence[Answer], *, by_replay: bool) -> CheckFindings:
     """Check the answers, which come in the order of the network's buses."""
     with np.errstate(all="ignore"):  # a point that overflows fails, as NaN meets no bound
         point = _Point(network, answers, REPLAY_TOLERANCE if by_replay else DIRECT_TOLERANCE)
@@ -55,7 +55,7 @@ def judge(network: Network, answers: Sequence[Answer], *, by_replay: bool) -> Ve
         measures += point.replay() if by_replay else point.power_balance()
         measures += [*point.voltage_limits(), *point.line_limits()]
         faults = tuple(fault for measure in measures for fault in _faults(measure))
-        return Verdict(faults, mismatch, point.flows, point.loading())
+        return CheckFindings(faults, mismatch, point.flows, point.loading())
 
 
 def _faults(measure: _Measure) -> Iterator[Violation]:

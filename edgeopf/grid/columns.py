@@ -2,8 +2,11 @@
 
 from enum import IntEnum
 
-LOAD_BUS, GENERATOR_BUS, REFERENCE_BUS, ISOLATED_BUS = 1, 2, 3, 4
 PIECEWISE_LINEAR, POLYNOMIAL = 1, 2
+
+
+class BusType(IntEnum):
+    PQ, PV, REF, NONE = range(1, 5)
 
 
 class Bus(IntEnum):

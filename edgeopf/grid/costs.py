@@ -4,12 +4,10 @@ from itertools import pairwise
 from math import isfinite
 
 from edgeopf.grid.columns import PIECEWISE_LINEAR, POLYNOMIAL, GenCost
-from edgeopf.view import Cost
+from edgeopf.view import MAX_COEFFICIENTS, MAX_POINTS, Cost
 
 Point = tuple[float, float]
 
-MAX_COEFFICIENTS = 16
-MAX_POINTS = 1000
 # Curves are printed to five or six digits, so a point of a straight stretch may lie this far
 # above it, as a share of the curve's range of costs.
 _ROUNDING = 1e-5

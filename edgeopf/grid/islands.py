@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from edgeopf.grid.case import Case, Indices, Mask
-from edgeopf.grid.columns import REFERENCE_BUS, Branch, Bus, Gen
+from edgeopf.grid.columns import Branch, Bus, BusType, Gen
 from edgeopf.text import some_of
 
 
@@ -45,10 +45,10 @@ def find_islands(case: Case) -> list[Island]:
     for row in order[buses[order]].tolist():
         members.setdefault(roots[row], []).append(row)
 
-    references = set(np.flatnonzero(case.bus[:, Bus.BUS_TYPE] == REFERENCE_BUS).tolist())
+    references = set(np.flatnonzero(case.bus[:, Bus.BUS_TYPE] == BusType.REF).tolist())
     at = case.bus_rows(case.gen[:, Gen.GEN_BUS])
     # At a reference bus, a unit that can only absorb is a grid connection for export.
-    consumes = is_dispatchable_load(case) & (case.bus[at, Bus.BUS_TYPE] != REFERENCE_BUS)
+    consumes = is_dispatchable_load(case) & (case.bus[at, Bus.BUS_TYPE] != BusType.REF)
     sources = set(at[generators & ~consumes].tolist())
     loaded = set(np.flatnonzero(case.bus[:, [Bus.PD, Bus.QD]].any(axis=1)).tolist())
     loaded.update(at[generators & consumes].tolist())

@@ -10,12 +10,12 @@ import numpy as np
 
 from edgeopf.errors import InputError
 from edgeopf.grid.case import Case, Mask, Matrix
-from edgeopf.grid.columns import Branch, Bus, Gen
+from edgeopf.grid.columns import Branch, Bus, BusType, Gen
 from edgeopf.grid.costs import cost_problem
 from edgeopf.grid.islands import Island, find_islands
 from edgeopf.grid.unmodelled import cut_by_capability_curve, user_terms
+from edgeopf.tables import MAX_ID
 
-MAX_LABEL = 2**53
 MAX_LISTED = 100  # problems of one kind
 LEAST_COLUMNS = {"bus": 13, "gen": 10, "branch": 13, "gencost": 4}
 # Beyond these sizes, the squares and quotients that the solvers form overflow.
@@ -116,12 +116,12 @@ def _check_shapes(case: Case, problems: _Problems) -> None:
 def _check_buses(case: Case, on: Mask, problems: _Problems) -> None:
     bus = case.bus
     labels, kinds = bus[:, Bus.BUS_I], bus[:, Bus.BUS_TYPE]
-    whole = (labels >= 0) & (labels <= MAX_LABEL) & (labels == np.floor(labels))
+    whole = (labels >= 0) & (labels <= MAX_ID) & (labels == np.floor(labels))
     problems.values("bus", Bus.BUS_I, ~whole, "must be a whole number from 0 to 2^53")
     first = case.bus_rows(labels)
     repeated = whole & (first != np.arange(len(bus)))
     problems.rows("bus", repeated, lambda i: f"duplicate label: row {first[i] + 1} has it too")
-    problems.values("bus", Bus.BUS_TYPE, ~np.isin(kinds, (1, 2, 3, 4)), "must be 1, 2, 3 or 4")
+    problems.values("bus", Bus.BUS_TYPE, ~np.isin(kinds, [*BusType]), "must be 1, 2, 3 or 4")
     problems.numbers("bus", (Bus.PD, Bus.QD, Bus.GS, Bus.BS, Bus.VA), on)
     problems.limits("bus", Bus.VMIN, Bus.VMAX, on)
     no_voltage = (bus[:, Bus.VMAX] <= 0) & (bus[:, Bus.VMIN] <= bus[:, Bus.VMAX])

@@ -13,7 +13,7 @@ import select
 import sys
 import time
 from collections import Counter
-from typing import Any
+from typing import Any, NamedTuple
 
 from edgeopf._core import agent_type
 from edgeopf._core.methods import METHODS
@@ -30,15 +30,20 @@ from edgeopf.view import Answer, Settings, View
 
 TIMEOUT_SECONDS = 60.0  # long, as hundreds of processes may share a few cores
 BROKER_SECONDS = 5.0  # how long the broker may stay out of reach
-CHORE_SECONDS = 0.2  # between progress events, and between looks at the parent and the broker
+HOUSEKEEPING_SECONDS = (
+    0.2  # between progress events, and between looks at the parent and the broker
+)
 _STDIN = 0
 
 
-def job_line(broker: Broker, view: View, settings: Settings, start: Answer | None) -> bytes:
-    job = {"broker": broker, "view": view, "settings": settings, "start": start}
-    plain = {key: encode(value) for key, value in job.items()}
-    plain["broker"] |= {k: str(v) for k, v in broker._asdict().items() if v and k.endswith("_file")}
-    return f"{dumps(plain)}\n".encode()
+class Job(NamedTuple):
+    broker: Broker  # with no files
+    view: View
+    settings: Settings
+    start: Answer | None
+
+    def line(self) -> bytes:
+        return f"{dumps(encode(self))}\n".encode()
 
 
 def _emit(event: str, **details: Any) -> None:
@@ -47,10 +52,9 @@ def _emit(event: str, **details: Any) -> None:
 
 
 class _Worker:
-    def __init__(self, job: dict[str, Any]) -> None:
-        broker, view = Broker(**job["broker"]), decode(View, job["view"])
-        settings = decode(Settings, job["settings"])
-        starts = {view.id: decode(Answer, job["start"])} if job["start"] else {}
+    def __init__(self, job: Job) -> None:
+        broker, view, settings, start = job
+        starts = {view.id: start} if start else {}
         drops: Drops = Counter()
         far_buses = {line.far_end(view.id) for line in view.lines}
         links = {
@@ -70,23 +74,23 @@ class _Worker:
         self._connected_at = time.monotonic()
 
     def run(self) -> None:
-        connection, chores_at, deadline, now = self._connection, 0.0, 0.0, 0.0
+        connection, housekeeping_at, deadline, now = self._connection, 0.0, 0.0, 0.0
         while True:
-            messages = connection.poll(min(deadline, chores_at) - now, _STDIN)
+            messages = connection.poll(min(deadline, housekeeping_at) - now, _STDIN)
             now = time.monotonic()
             for topic, frame, _ in messages:
                 if link := self._inbound.get(topic):
                     for record in link.receive(frame, now):
                         self._start()
                         self._solve.receive(link, *record)
-            if not messages or now >= chores_at or not self._started:
+            if not messages or now >= housekeeping_at or not self._started:
                 if not self._obey_parent():
                     return
                 self._watch(now)
-            if now >= chores_at:
-                chores_at = now + CHORE_SECONDS
+            if now >= housekeeping_at:
+                housekeeping_at = now + HOUSEKEEPING_SECONDS
                 self._report_progress()
-            deadline = self._flush(now) if connection.ready else chores_at
+            deadline = self._flush(now) if connection.ready else housekeeping_at
             if self._solve.done and not self._answered:
                 self._answered = True
                 _emit("answer", answer=encode(self._agent.answer()))
@@ -97,7 +101,7 @@ class _Worker:
             self._solve.start()
 
     def _flush(self, now: float) -> float:
-        deadline = now + CHORE_SECONDS
+        deadline = now + HOUSEKEEPING_SECONDS
         for topic, link in self._outbound:
             for frame in link.flush(now):
                 self._connection.publish(topic, frame)
@@ -151,7 +155,7 @@ def main() -> int:
             agent_type(method)
             _emit("loaded")
         if (line := _read_job()).endswith(b"\n"):
-            _Worker(loads(line)).run()
+            _Worker(decode(Job, loads(line))).run()
     except (EdgeOpfError, WireError) as error:
         _emit("error", text=str(error))
         return TransportError.exit_status

@@ -8,22 +8,23 @@ from contextlib import suppress
 from math import inf
 from pathlib import Path
 
-from edgeopf.codec import dumps, loads
+from edgeopf.codec import MAX_PROBLEMS, dumps, loads
 from edgeopf.errors import InputError
 from edgeopf.node.config.reader import NodeConfig, read_config
 from edgeopf.node.devices import Devices
-from edgeopf.node.rounds.engine import Engine, Outcome, Phase
+from edgeopf.node.rounds.engine import Engine, Phase, RoundOutcome
 from edgeopf.node.telemetry import results
-from edgeopf.node.telemetry.log import Journal
-from edgeopf.node.telemetry.status import Presence
+from edgeopf.node.telemetry.log import EventLog
+from edgeopf.node.telemetry.status import StatusTopic
 from edgeopf.tables import Table
 from edgeopf.transport.mqtt import Connection, Message, random_nonce
 from edgeopf.transport.topics import Topics
 
-CHORE_SECONDS = 0.1  # between looks at the status, the log and the config file
-RIVAL_WAIT_SECONDS = 0.3  # for an answer from another process that may have this node's name
+HOUSEKEEPING_SECONDS = 0.1  # between looks at the status, the log and the config file
+DUPLICATE_WAIT_SECONDS = 0.3  # for an answer from another process that may have this node's name
 REST_SECONDS = 0.5  # for which a changed config must stay the same before it is read
 DEVICE_SECONDS = 0.05  # between looks at devices that keep the loop waiting
+OVERDUE_PERIODS = 2  # without a result, after which the devices are told that none came
 MAX_STEP_BYTES = 1024
 
 log = logging.getLogger(__name__)
@@ -65,24 +66,24 @@ class Service:
         config, now = self._read(), time.monotonic()
         self._topics = topics = Topics(config.broker.prefix)
         self._link_prefix = topics.link(config.name, "")
-        self._presence = Presence(config.name, now)
-        will = topics.status(config.name), dumps(self._presence.bare("offline"))
+        self._status = StatusTopic(config.name, now)
+        will = topics.status(config.name), dumps(self._status.bare("offline"))
         self._connection = Connection(config.broker, config.name, topics.read_by(config.name), will)
         self._engine = Engine(config, random_nonce, now)
-        self._journal = Journal()
-        self._alarm, self._bell = os.pipe()
-        for descriptor in (self._alarm, self._bell):
+        self._log = EventLog()
+        self._wake_reader, self._wake_writer = os.pipe()
+        for descriptor in (self._wake_reader, self._wake_writer):
             os.set_blocking(descriptor, False)
-        self._devices = Devices(config.devices, config.base_mva, self._ring)
-        self._running, self._rung, self._linked = True, False, False
+        self._devices = Devices(config.devices, config.base_mva, self._wake)
+        self._running, self._woken, self._linked = True, False, False
         self._sessions = self._reading = 0  # the broker's sessions seen; the round being measured
-        self._writing: Outcome | None = None
+        self._writing: RoundOutcome | None = None
         self._published: tuple[int, list[str]] = 0, []  # the last step, and its result
-        self._chores_at, self._links_at, self._overdue = now, inf, inf
+        self._housekeeping_at, self._links_at, self._overdue = now, inf, inf
 
     def stop(self) -> None:
         self._running = False
-        self._ring()
+        self._wake()
 
     def reload(self) -> None:
         self._watcher.forget()
@@ -94,7 +95,7 @@ class Service:
         try:
             while self._running:
                 self._turn()
-            self._publish_status(dumps(self._presence.bare("stopped")))
+            self._publish_status(dumps(self._status.bare("stopped")))
             log.info("node %s stops", config.name)
         finally:
             self._devices.close()
@@ -102,50 +103,51 @@ class Service:
 
     def _turn(self) -> None:
         engine, connection = self._engine, self._connection
-        deadline = min(self._chores_at, self._deadline() if self._linked else inf)
-        messages = connection.poll(deadline - time.monotonic(), self._alarm)
+        deadline = min(self._housekeeping_at, self._deadline() if self._linked else inf)
+        messages = connection.poll(deadline - time.monotonic(), self._wake_reader)
         now = time.monotonic()
-        if self._rung or not messages:
-            self._rung = False
+        if self._woken or not messages:
+            self._woken = False
             with suppress(BlockingIOError):
-                os.read(self._alarm, 4096)
+                os.read(self._wake_reader, 4096)
         if connection.sessions != self._sessions:
-            self._greet(now)
+            self._on_connect(now)
         for message in messages:
             self._route(message, now)
         if self._linked:
-            if engine.phase is Phase.MEASURE or engine.outcomes or self._writing:
-                self._tend_devices(now)
+            if self._needs_devices():
+                self._step_devices(now)
             for name, frame in engine.advance(now):
                 connection.publish(self._topics.link(name, engine.config.name), frame)
-        if now >= self._chores_at:
-            self._do_chores(now)
+        if now >= self._housekeeping_at:
+            self._housekeep(now)
+
+    def _needs_devices(self) -> bool:
+        return bool(self._engine.phase is Phase.MEASURE or self._engine.outcomes or self._writing)
 
     def _deadline(self) -> float:
-        engine = self._engine
-        if engine.phase is Phase.MEASURE or engine.outcomes or self._writing:
-            if not self._devices.busy:
-                return -inf
-            return min(engine.deadline(), time.monotonic() + DEVICE_SECONDS)
-        return engine.deadline()
+        if self._needs_devices():
+            wait = time.monotonic() + DEVICE_SECONDS if self._devices.busy else -inf
+            return min(self._engine.deadline(), wait)
+        return self._engine.deadline()
 
-    def _ring(self) -> None:
+    def _wake(self) -> None:
         with suppress(BlockingIOError):
-            os.write(self._bell, b"\0")
-        self._rung = True
+            os.write(self._wake_writer, b"\0")
+        self._woken = True
 
-    def _greet(self, now: float) -> None:
+    def _on_connect(self, now: float) -> None:
         self._sessions = self._connection.sessions
         self._engine.connected(now)
-        self._presence.repeat()
+        self._status.repeat()
         self._links_at = min(self._links_at, now)
-        self._chores_at = now
+        self._housekeeping_at = now
 
     def _route(self, message: Message, now: float) -> None:
         (topic, payload, replayed), engine = message, self._engine
         if topic == self._topics.status(engine.config.name):
-            self._presence.hear(payload, replayed, now)
-            self._chores_at = now
+            self._status.hear(payload, replayed, now)
+            self._housekeeping_at = now
         elif topic.startswith(self._link_prefix) or topic == self._topics.step():
             if replayed:
                 engine.drops["stale"] += 1
@@ -162,7 +164,7 @@ class Service:
 
     def _refuse(self, text: str, now: float) -> None:
         self._engine.drops["bad_input"] += 1
-        self._journal.refusal(text, now)
+        self._log.refusal(text, now)
 
     def _take_step(self, payload: bytes, now: float) -> None:
         if not self._engine.config.timing.stepped:
@@ -179,22 +181,22 @@ class Service:
         else:
             self._engine.take_step(step, now)
 
-    def _tend_devices(self, now: float) -> None:
+    def _step_devices(self, now: float) -> None:
         """Take the next step of: write set-points, publish the result, read, start solving."""
         engine, devices = self._engine, self._devices
         if devices.busy:
             return
         if self._writing:
             outcome, self._writing = self._writing, None
-            parts = results.payloads(engine.config, self._presence.boot, outcome, devices.report())
+            parts = results.payloads(engine.config, self._status.boot, outcome, devices.report())
             self._published = outcome.step, parts
             self._publish_result()
-            self._journal.outcome(outcome)
+            self._log.outcome(outcome)
             gc.collect()  # Python's lists of spare tuples would grow for thousands of periods
         elif engine.outcomes:
             self._writing = engine.outcomes.pop(0)
-            devices.write(verdict.answer for verdict in self._writing.verdicts if verdict.usable)
-            self._overdue = now + 2 * engine.config.timing.period_seconds
+            devices.write(bus.answer for bus in self._writing.buses if bus.usable)
+            self._overdue = now + OVERDUE_PERIODS * engine.config.timing.period_seconds
         elif self._reading != engine.round:
             self._reading = engine.round
             devices.start_read()
@@ -208,30 +210,30 @@ class Service:
     def _publish_status(self, status: str) -> None:
         self._connection.publish(self._topics.status(self._engine.config.name), status, True)
 
-    def _do_chores(self, now: float) -> None:
+    def _housekeep(self, now: float) -> None:
         engine, timing = self._engine, self._engine.config.timing
-        self._chores_at = now + CHORE_SECONDS
-        if self._connection.ready and (status := self._presence.news(engine, now)):
+        self._housekeeping_at = now + HOUSEKEEPING_SECONDS
+        if self._connection.ready and (status := self._status.news(engine, now)):
             self._publish_status(status)
         if not self._linked:
             self._link_when_safe(now)
         if now >= self._overdue and not timing.stepped and not self._devices.busy:
             self._overdue = now + timing.period_seconds
             self._devices.write(())
-            self._journal.overdue(engine)
+            self._log.overdue(engine)
         if not self._writing and self._watcher.changed(now):
             self._reconfigure(now)
-        self._journal.review(self._engine, self._connection, now)
+        self._log.review(self._engine, self._connection, now)
 
     def _link_when_safe(self, now: float) -> None:
-        """Wait for the retained inputs, which precede the echo of the status, and for rivals."""
-        presence = self._presence
-        if not presence.heard_self:
+        """Wait for retained inputs, which precede the status's echo, and for a duplicate node."""
+        status = self._status
+        if not status.heard_self:
             wait = self._engine.config.timing.timeout_seconds
         else:
-            wait = RIVAL_WAIT_SECONDS if presence.contested else 0.0
+            wait = DUPLICATE_WAIT_SECONDS if status.contested else 0.0
         if now >= self._links_at + wait:
-            if not presence.heard_self:
+            if not status.heard_self:
                 log.warning("the broker does not return this node's status: check its ACL")
             self._linked = True
             self._engine.connected(now)
@@ -247,7 +249,7 @@ class Service:
         try:
             config = self._read()
         except InputError as error:
-            for problem in error.problems[:20]:
+            for problem in error.problems[:MAX_PROBLEMS]:
                 log.error("keeping the old config: %s", problem)
             return
         if (config.name, config.broker) != (old.name, old.broker):
@@ -262,4 +264,4 @@ class Service:
         self._connection.resubscribe()  # inputs may be waiting for elements that are new
         if (config.devices, config.base_mva) != (old.devices, old.base_mva):
             self._devices.close()
-            self._devices = Devices(config.devices, config.base_mva, self._ring)
+            self._devices = Devices(config.devices, config.base_mva, self._wake)

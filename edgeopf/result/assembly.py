@@ -10,7 +10,7 @@ import numpy as np
 from edgeopf._core.methods import METHODS
 from edgeopf.errors import TransportError
 from edgeopf.grid import Grid
-from edgeopf.grid.check import Verdict, judge
+from edgeopf.grid.check import CheckFindings, judge
 from edgeopf.grid.check_network import Network
 from edgeopf.result.findings import Describer, finite
 from edgeopf.result.records import (
@@ -39,12 +39,12 @@ def assemble(
     """Build the result from one answer for each of the grid's views, in any order."""
     ordered = _in_order(grid, answers)
     network, by_replay = Network(grid.views), not METHODS[method].exact
-    verdict = judge(network, ordered, by_replay=by_replay)
+    found = judge(network, ordered, by_replay=by_replay)
     describer = Describer(grid)
     status = _joint_status(ordered)
     remarks = [*grid.notices, *notes, *(note for answer in ordered for note in answer.notes)]
     violations = [violation for answer in ordered for violation in answer.violations]
-    if status == "optimal" and (verdict.faults or violations):
+    if status == "optimal" and (found.faults or violations):
         status = "not_converged"
         remarks.append("the agents agreed on a point, but it failed the AC check")
     return Result(
@@ -60,17 +60,17 @@ def assemble(
         hops=max(answer.hops for answer in ordered),
         solve_seconds=solve_seconds,
         base_mva=grid.base_mva,
-        violations=describer.findings(violations or verdict.faults),
+        violations=describer.findings(violations or found.faults),
         notes=tuple(dict.fromkeys(remarks)),
         check=CheckResult(
-            passed=not verdict.faults,
+            passed=not found.faults,
             replayed=by_replay,
-            mismatch_pu=finite(verdict.mismatch),
-            faults=_worst_of_each_kind(verdict.faults, describer),
+            mismatch_pu=finite(found.mismatch),
+            faults=_worst_of_each_kind(found.faults, describer),
         ),
         buses=_buses(grid, ordered),
         generators=_generators(grid, ordered),
-        branches=_branches(grid, network, verdict),
+        branches=_branches(grid, network, found),
         islands=_islands(ordered),
     )
 
@@ -149,10 +149,10 @@ def _generators(grid: Grid, answers: Sequence[Answer]) -> tuple[GeneratorResult,
     return tuple(sorted(generators, key=attrgetter("row")))
 
 
-def _branches(grid: Grid, network: Network, verdict: Verdict) -> tuple[BranchResult, ...]:
+def _branches(grid: Grid, network: Network, found: CheckFindings) -> tuple[BranchResult, ...]:
     with np.errstate(all="ignore"):
-        sent, returned = (np.nan_to_num(flow * grid.base_mva).tolist() for flow in verdict.flows)
-    rows = zip(network.lines, sent, returned, verdict.loading.tolist(), strict=True)
+        sent, returned = (np.nan_to_num(flow * grid.base_mva).tolist() for flow in found.flows)
+    rows = zip(network.lines, sent, returned, found.loading.tolist(), strict=True)
     branches = (
         BranchResult(
             row=line.row,

@@ -1,7 +1,7 @@
 """Where the broker is, and how to log in to it."""
 
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from urllib.parse import unquote, urlsplit
 
 from edgeopf.errors import InputError
@@ -60,14 +60,11 @@ def read_broker(table: Table, folder: Path) -> Broker:
         broker = parse_url(url) if "url" in table else broker
     except InputError as error:
         table.fault(str(error))
-    files = {key: folder / table.text(key) for key in FILE_KEYS if key in table}
+    files: dict[str, Any] = {key: folder / table.text(key) for key in FILE_KEYS if key in table}
     broker = broker._replace(
         username=table.text("username") if "username" in table else broker.username,
         prefix=table.text("prefix", "edgeopf"),
-        ca_file=files.get("ca_file"),
-        cert_file=files.get("cert_file"),
-        key_file=files.get("key_file"),
-        password_file=files.get("password_file"),
+        **files,
         max_payload_bytes=table.integer(
             "max_payload_bytes", MAX_PAYLOAD_BYTES, MIN_PAYLOAD_BYTES, MAX_PAYLOAD_BYTES
         ),

@@ -17,7 +17,7 @@ OVERHEAD = _HEADER.size + _CHECKSUM.size
 _INTACT = 0x2144DF1C  # the CRC-32 of any bytes followed by their own CRC-32
 
 # A link's frames carry one stream of records: kind, a line's row, length and that many bytes.
-AGENT, TERMS, BEGIN, QUIT, DOUBT, PATH = range(6)
+AGENT, HANDSHAKE, BEGIN, QUIT, DEGRADED, PATH = range(6)
 RECORD = Struct("<BII")
 
 Record = tuple[int, int, bytes]

@@ -20,6 +20,10 @@ MAX_BACKLOG = 4 * MAX_BYTES  # bytes that may wait for room in the window
 CLEAN_PATIENCE = 0.25
 LOSSY_PATIENCE = 0.004
 LOSSY_SECONDS = 60.0
+BACKOFF, FAST_TRIES, MAX_TRIES = 1.5, 2, 30  # the wait grows after the fast tries, up to the most
+SMOOTHING = 4  # round trips over which their time is averaged
+# Per time-out. Silence is probed several times before it ends a session, as probes may be lost.
+HELLOS, SILENCES, PROBES = 6, 4, 10
 
 
 class Link:
@@ -116,12 +120,11 @@ class Link:
     def deadline(self) -> float:
         """When `flush` will have something to send unasked."""
         if not self.session:
-            return self._asked + min(self.timeout / 6, 1.0)
-        # Silence is probed several times before the time-out, in case probes are lost.
-        due = max(self._heard + self.timeout / 4, self._asked + self.timeout / 10)
+            return self._asked + min(self.timeout / HELLOS, 1.0)
+        due = max(self._heard + self.timeout / SILENCES, self._asked + self.timeout / PROBES)
         if self._unacked:
             patience = LOSSY_PATIENCE if self._heard < self._lossy_until else CLEAN_PATIENCE
-            wait = (patience + 2 * self._round_trip) * 1.5 ** max(self._tries - 2, 0)
+            wait = (patience + 2 * self._round_trip) * BACKOFF ** max(self._tries - FAST_TRIES, 0)
             due = min(due, (self._asked if self._tries else self._unacked[0][0]) + wait)
         return min(due, self._heard + self.timeout)
 
@@ -136,7 +139,7 @@ class Link:
             return frames.encode(HELLO, 0, self._offer, 0, 0, 0)
         if not self._unacked:
             return self._frame(PROBE, _stamp(now))
-        self._tries = min(self._tries + 1, 30)
+        self._tries = min(self._tries + 1, MAX_TRIES)
         self.resent += 1
         oldest = self._next - len(self._unacked)
         return self._frame(PROBE, _stamp(now), oldest, self._unacked[0][1])
@@ -187,7 +190,7 @@ class Link:
             self._replies.append(self._frame(MENDED if fresh else ACK, stamp))
         elif stamp:
             seconds = (_stamp(now) - stamp) % 0xFFFF / 1000
-            self._round_trip += (min(seconds, self.timeout) - self._round_trip) / 4
+            self._round_trip += (min(seconds, self.timeout) - self._round_trip) / SMOOTHING
 
 
 def _stamp(now: float) -> int:

@@ -40,7 +40,3 @@ class Topics(NamedTuple):
     def read_by(self, node: str) -> tuple[str, ...]:
         """All that a node needs to read."""
         return self.link(node, "+"), self.input(node), self.status(node), self.step()
-
-    def written_by(self, node: str) -> tuple[str, ...]:
-        """All that a node needs to write."""
-        return self.link("+", node), self.status(node), self.result(node)

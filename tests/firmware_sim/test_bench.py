@@ -8,12 +8,12 @@ import threading
 import psutil
 import pytest
 
-from edgeopf.fleet.launch.broker import Mosquitto, free_port
+from edgeopf.fleet.launch.broker import free_port
 from edgeopf.fleet.launch.processes import Launcher, python_command
 from firmware_sim.cli import main
 from firmware_sim.devices.firmware import Firmware
 from tests.support import bench
-from tests.support.brokers import wait_until
+from tests.support.brokers import Mosquitto, wait_until
 
 NOON = '[time]\nstart = "11:00"\nend = "12:00"\ntimeout_seconds = 10\n'
 

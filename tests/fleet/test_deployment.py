@@ -12,13 +12,12 @@ import pytest
 
 import edgeopf
 from edgeopf.cli import main
-from edgeopf.fleet.launch.broker import Mosquitto
 from edgeopf.fleet.launch.processes import Launcher, python_command
 from edgeopf.fleet.provision.deployment import provision
 from edgeopf.grid import build
 from edgeopf.transport.address import Broker
 from edgeopf.transport.mqtt import Connection, tls_context
-from tests.support.brokers import PATIENCE_SECONDS, Tap, wait_until
+from tests.support.brokers import PATIENCE_SECONDS, Mosquitto, Tap, wait_until
 from tests.support.feeders import write_feeder
 
 

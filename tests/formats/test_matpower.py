@@ -106,7 +106,7 @@ def test_all_missing_and_misshapen_fields_are_named(tmp_path):
         ("t.raw", b"0, 100.0", "this format is not read"),
         ("t.mat", b"MATLAB 7.3".ljust(124) + b"\x00\x02IM", "save -v7"),
         ("t.json", b'{"format": 1}', "not a pandapower network"),
-        ("t.json", b"{\n,", "line 2: not JSON"),
+        ("t.json", b"{\n,", "line 2, column 1: not JSON"),
         ("t.json", b"[" * 2000, "nested too deeply|not JSON"),
     ],
     ids=lambda value: repr(value)[:20],

@@ -44,18 +44,18 @@ def spoil(data, draw):
 
 def fuzz_decoders(draw, tally):
     from edgeopf._core import wire
-    from edgeopf.node.rounds.handshake import LineTerms, Terms
+    from edgeopf.node.rounds.handshake import Handshake, LineState
     from edgeopf.transport import frames
     from tests.support.village import LINES
 
     message = struct.pack("<BBHI4d", wire.VERSION, 9, 0, 3, 1, 2, 3, 4)
     record = frames.RECORD.pack(frames.AGENT, 1, len(message)) + message
-    terms = Terms("newton", 0, 1.0, {row: LineTerms(line, 0) for row, line in LINES.items()})
+    offer = Handshake("newton", 0, 1.0, {row: LineState(line, 0) for row, line in LINES.items()})
     for decode, data in [
         (wire.check, message),
         (frames.decode, frames.encode(frames.DATA, 0, 1, 2, 3, 4, record)),
         (lambda stream: frames.take_records(bytearray(stream)), record * 3),
-        (Terms.decode, terms.encode()),
+        (Handshake.decode, offer.encode()),
     ]:
         for _ in range(draw.randrange(1, 4)):
             data = spoil(data, draw)

@@ -5,17 +5,18 @@ import json
 import pytest
 
 from edgeopf.codec import decode
-from edgeopf.fleet.launch.broker import Mosquitto, free_port
+from edgeopf.fleet.launch.broker import free_port
 from edgeopf.fleet.launch.processes import Launcher, python_command
-from edgeopf.node.once import job_line
+from edgeopf.node.once import Job
 from edgeopf.transport.address import Broker
 from edgeopf.view import Answer, Settings
 from tests.support import village
+from tests.support.brokers import Mosquitto
 
 
 def start(launcher, broker, view, method="newton"):
     process = launcher.start("bus", python_command("edgeopf.node.once"), pipes=True).process
-    process.stdin.write(job_line(broker, view, Settings(method), None))
+    process.stdin.write(Job(broker, view, Settings(method), None).line())
     return process
 
 

@@ -15,7 +15,7 @@ from edgeopf.transport import frames
 from edgeopf.transport.address import parse_url
 from edgeopf.transport.mqtt import Connection
 from tests.support import village
-from tests.support.brokers import Tap, wait_until
+from tests.support.brokers import Tap, terminate, wait_until
 from tests.support.nodes import TIMING, Nodes
 from tests.support.simulation import Weather
 from tests.support.village import METHODS, TIE
@@ -78,7 +78,8 @@ def test_dispatch_returns_after_kills_a_broker_restart_and_a_partition(broker, m
             nodes.start(name)
             wait_for_optimum(nodes, method)
 
-        broker.restart()
+        broker.stop()
+        broker.start()
         wait_for_optimum(nodes, method)
 
         nodes.relay.cut_off = {"east"}
@@ -150,7 +151,7 @@ def test_a_second_node_with_the_same_name_gives_way_and_sigterm_stops_cleanly(br
         wait_until(lambda: "duplicate node id" in str(nodes.status("east")))
         wait_for_optimum(nodes, "newton")
 
-        assert first.stop() == 0
+        assert terminate(first) == 0
         wait_until(lambda: nodes.status("east")["state"] == "stopped")
 
 

@@ -12,6 +12,7 @@ import edgeopf
 from edgeopf.demo import FEEDER
 from edgeopf.fleet.launch.broker import Mosquitto
 from edgeopf.fleet.launch.processes import Launcher
+from tests.support.brokers import terminate
 from tests.support.feeders import write_feeder
 from tests.support.wheels import ROOT, assert_lean, built, run
 
@@ -115,6 +116,6 @@ def test_a_mixed_fleet_reaches_the_optimum(devices, tmp_path, method, tolerance)
         ]
         once = ["--once", "--json", "--timeout", "300"]
         result = json.loads(native("monitor", site / "monitor.toml", *once).stdout)
-        assert [node.stop(60) for node in nodes] == [0, 0, 0]
+        assert [terminate(node) for node in nodes] == [0, 0, 0]
     assert (result["status"], result["method"], len(result["buses"])) == ("optimal", method, 6)
     assert result["objective"] == pytest.approx(edgeopf.solve(case).objective, rel=tolerance)

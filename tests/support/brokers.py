@@ -12,7 +12,24 @@ import psutil
 from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion
 
-from edgeopf.fleet.launch.broker import EmbeddedBroker, Mosquitto
+from edgeopf.fleet.launch import broker as brokers
+from edgeopf.fleet.launch.broker import EmbeddedBroker
+
+
+class Mosquitto(brokers.Mosquitto):
+    """With further `settings`; or on a `config` file that was written for `port`."""
+
+    def __init__(self, *address, settings=(), config=None):
+        super().__init__(*address)
+        self._settings, self._config = settings, config
+
+    def _write_config(self, folder):
+        if self._config:
+            return self._config
+        path = super()._write_config(folder)
+        path.write_text("\n".join([path.read_text(), *self._settings, ""]))
+        return path
+
 
 BROKERS = {"embedded": EmbeddedBroker, "mosquitto": Mosquitto}
 PATIENCE_SECONDS = 90
@@ -25,6 +42,12 @@ def wait_until(condition, what="the condition", timeout=PATIENCE_SECONDS):
         assert time.monotonic() < deadline, f"waited {timeout} s for {what}"
         time.sleep(0.02)
     return value
+
+
+def terminate(child):
+    """Send SIGTERM, and return the exit status."""
+    child.process.terminate()
+    return child.process.wait(PATIENCE_SECONDS)
 
 
 def alive(process):

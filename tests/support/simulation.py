@@ -10,7 +10,7 @@ from typing import NamedTuple
 from edgeopf.fleet.provision.configs import node_configs
 from edgeopf.node.config.reader import Timing
 from edgeopf.node.devices import Snapshot
-from edgeopf.node.rounds.engine import Engine, Outcome, Phase
+from edgeopf.node.rounds.engine import Engine, Phase, RoundOutcome
 from edgeopf.transport.address import Broker
 from edgeopf.view import Settings
 
@@ -31,7 +31,7 @@ class Weather(NamedTuple):
 class Report(NamedTuple):
     time: float
     node: str
-    outcome: Outcome
+    outcome: RoundOutcome
 
 
 def configs(grid, method="newton", timing=TIMING, hosts=None, **broker):
@@ -115,7 +115,7 @@ class Simulation:
     def latest(self, since=-1.0):
         """Each bus's last verdict."""
         reports = (report for report in self.reports if report.time > since)
-        return {v.view.id: v for report in reports for v in report.outcome.verdicts}
+        return {v.view.id: v for report in reports for v in report.outcome.buses}
 
     def settle(self, rounds=2, seconds=300.0):
         """Run until every live node has finished that many more rounds; return the verdicts."""

@@ -4,9 +4,8 @@ from collections.abc import Iterable, Sequence
 from math import isfinite
 
 from edgeopf.errors import InputError
+from edgeopf.text import some_of
 from edgeopf.view import Generator, View
-
-_NAMES_SHOWN = 5
 
 
 def review(views: Sequence[View]) -> tuple[str, ...]:
@@ -58,7 +57,4 @@ def _is_quadratic(unit: Generator) -> bool:
 
 def _names(noun: str, elements: Iterable[int]) -> str:
     """Such as "branch 1, branch 4 and 7 more"; empty if there are none."""
-    ordered = sorted(elements)
-    names = ", ".join(f"{noun} {element}" for element in ordered[:_NAMES_SHOWN])
-    rest = len(ordered) - _NAMES_SHOWN
-    return f"{names} and {rest:,} more" if rest > 0 else names
+    return some_of(f"{noun} {element}" for element in sorted(elements))

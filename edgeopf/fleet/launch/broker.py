@@ -81,10 +81,6 @@ class Broker(ABC):
         if self.child:
             self.child.kill()
 
-    def restart(self) -> None:
-        self.stop()
-        self.start()
-
     def close(self) -> None:
         """Stop the broker and remove its files."""
         if self._launcher:
@@ -108,27 +104,15 @@ class EmbeddedBroker(Broker):
 
 
 class Mosquitto(Broker):
-    """Mosquitto, open to anyone and with further `settings`; or on a `config` file for `port`."""
+    """Mosquitto, open to anyone."""
 
     name = "Mosquitto"
-
-    def __init__(
-        self,
-        port: int | None = None,
-        host: str = LOOPBACK,
-        *,
-        settings: Sequence[str] = (),
-        config: Path | None = None,
-    ) -> None:
-        super().__init__(port, host)
-        self._settings = settings
-        self._config = config
 
     def _command(self, folder: Path) -> Sequence[str | Path]:
         program = find_mosquitto()
         if program is None:
             raise TransportError("Mosquitto is not installed (Debian's package is 'mosquitto')")
-        return [program, "-c", self._config or self._write_config(folder)]
+        return [program, "-c", self._write_config(folder)]
 
     def _write_config(self, folder: Path) -> Path:
         lines = [
@@ -136,7 +120,6 @@ class Mosquitto(Broker):
             "allow_anonymous true",
             "set_tcp_nodelay true",
             "user root",  # keeps the user who starts it, and so the right to read their files
-            *self._settings,
         ]
         path = folder / "mosquitto.conf"
         path.write_text("\n".join(lines) + "\n")

@@ -12,9 +12,9 @@ from pathlib import Path
 
 from edgeopf.errors import TransportError
 
-# The warden leads the children's process group and waits on a pipe from the parent. The kernel
-# closes that pipe even when the parent is killed, and the warden then ends the whole group.
-_WARDEN = "trap '' HUP INT TERM; read -r _; rm -rf -- \"$1\"; kill -s KILL 0"
+# The watchdog leads the children's process group and waits on a pipe from the parent. The kernel
+# closes that pipe even when the parent is killed, and the watchdog then ends the whole group.
+_WATCHDOG = "trap '' HUP INT TERM; read -r _; rm -rf -- \"$1\"; kill -s KILL 0"
 _LOG_TAIL_BYTES = 4096
 
 
@@ -38,13 +38,6 @@ class Child:
     def log(self) -> str:
         """Return all that the process has printed."""
         return self.log_path.read_text(errors="replace")
-
-    def stop(self, grace_seconds: float = 10.0) -> int:
-        """Ask the process to end, kill it if it lingers, and return its exit status."""
-        self.process.terminate()
-        with suppress(subprocess.TimeoutExpired):
-            self.process.wait(grace_seconds)
-        return self.kill()
 
     def kill(self) -> int:
         """End the process with SIGKILL, and return its exit status."""
@@ -71,8 +64,8 @@ class Launcher(AbstractContextManager["Launcher"]):
     def __init__(self) -> None:
         self.folder = Path(tempfile.mkdtemp(prefix="edgeopf-"))
         self._children: list[Child] = []
-        self._warden = subprocess.Popen(
-            ["/bin/sh", "-c", _WARDEN, "edgeopf-warden", self.folder],
+        self._watchdog = subprocess.Popen(
+            ["/bin/sh", "-c", _WATCHDOG, "edgeopf-watchdog", self.folder],
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
@@ -93,7 +86,7 @@ class Launcher(AbstractContextManager["Launcher"]):
                     stdin=subprocess.PIPE if pipes else subprocess.DEVNULL,
                     stdout=subprocess.PIPE if pipes else log,
                     stderr=log,
-                    process_group=self._warden.pid,
+                    process_group=self._watchdog.pid,
                 )
         except OSError as error:
             raise TransportError(f"cannot start {name}: {error.strerror}") from None
@@ -106,12 +99,12 @@ class Launcher(AbstractContextManager["Launcher"]):
 
     def close(self) -> None:
         """Kill whatever still runs, the children's own children too."""
-        if self._warden.returncode is not None:
+        if self._watchdog.returncode is not None:
             return
-        # The warden is not yet reaped, so the group's id cannot have passed to another.
+        # The watchdog is not yet reaped, so the group's id cannot have passed to another.
         with suppress(ProcessLookupError, PermissionError):
-            os.killpg(self._warden.pid, signal.SIGKILL)
-        for process in [*(child.process for child in self._children), self._warden]:
+            os.killpg(self._watchdog.pid, signal.SIGKILL)
+        for process in [*(child.process for child in self._children), self._watchdog]:
             process.kill()
             process.wait()
             for pipe in filter(None, (process.stdin, process.stdout)):

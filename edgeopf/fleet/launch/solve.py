@@ -19,7 +19,7 @@ from edgeopf.fleet.launch.broker import EmbeddedBroker
 from edgeopf.fleet.launch.broker_check import largest_payload
 from edgeopf.fleet.launch.processes import Child, Launcher, python_command
 from edgeopf.grid import Grid
-from edgeopf.node.once import job_line
+from edgeopf.node.once import Job
 from edgeopf.transport.address import Broker, parse_url
 from edgeopf.view import Answer, Progress, Settings
 
@@ -53,11 +53,13 @@ def solve_over_mqtt(
             broker_url, own_broker = embedded.url, embedded.child
         broker = _settings_of_run(broker_url)
         start_of = (starts or {}).get
-        jobs = {view.id: job_line(broker, view, settings, start_of(view.id)) for view in grid.views}
-        crew = _Crew(stack.enter_context(Launcher()), list(jobs), settings.method, own_broker)
-        crew.link_up(jobs)
+        jobs = {view.id: Job(broker, view, settings, start_of(view.id)) for view in grid.views}
+        workers = _WorkerPool(
+            stack.enter_context(Launcher()), list(jobs), settings.method, own_broker
+        )
+        workers.link_up(jobs)
         began = time.perf_counter()
-        answers = crew.solve(progress)
+        answers = workers.solve(progress)
         return [answers[view.id] for view in grid.views], time.perf_counter() - began
 
 
@@ -70,7 +72,7 @@ def _settings_of_run(url: str) -> Broker:
     return broker._replace(max_payload_bytes=largest_payload(broker))
 
 
-class _Crew:
+class _WorkerPool:
     """The buses' processes. Any failure among them, or of our own broker, ends the solve."""
 
     def __init__(
@@ -87,10 +89,10 @@ class _Crew:
             assert child.process.stdout
             self._selector.register(child.process.stdout, selectors.EVENT_READ, bus)
 
-    def link_up(self, jobs: Mapping[int, bytes]) -> None:
+    def link_up(self, jobs: Mapping[int, Job]) -> None:
         self._hear_from_all("start")
         for bus, child in self._children.items():
-            _tell(child, jobs[bus])
+            _tell(child, jobs[bus].line())
         self._hear_from_all("link up")
 
     def _hear_from_all(self, task: str) -> None:

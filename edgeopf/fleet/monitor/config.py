@@ -14,20 +14,20 @@ from edgeopf.transport.address import Broker, read_broker
 from edgeopf.transport.topics import NAME_RULE, is_name
 
 
-class Roster(NamedTuple):
+class MonitorConfig(NamedTuple):
     grid: str
     broker: Broker
     buses: Mapping[str, tuple[int, ...]]  # by node
 
 
-def dump_roster(roster: Roster) -> str:
-    name = "".join(c if c.isprintable() else "?" for c in roster.grid)
+def dump_monitor_config(config: MonitorConfig) -> str:
+    name = "".join(c if c.isprintable() else "?" for c in config.grid)
     head = table("# For edgeopf monitor.", {"format": FORMAT, "grid": name})
-    nodes = table("[nodes]", {f'"{node}"': buses for node, buses in roster.buses.items()})
-    return "\n".join([head, dump_broker(roster.broker), nodes])
+    nodes = table("[nodes]", {f'"{node}"': buses for node, buses in config.buses.items()})
+    return "\n".join([head, dump_broker(config.broker), nodes])
 
 
-def read_roster(path: Path) -> Roster:
+def read_monitor_config(path: Path) -> MonitorConfig:
     """Read and check monitor.toml. The InputError lists every problem."""
     document = load_toml(path)
     if "node" in document and "nodes" not in document:
@@ -35,9 +35,9 @@ def read_roster(path: Path) -> Roster:
     top = Table(document, "", [])
     top.integer("format", low=1, high=FORMAT)
     broker = read_broker(top.table("broker"), path.parent)
-    roster = Roster(top.text("grid", ""), broker, _read_nodes(top))
+    config = MonitorConfig(top.text("grid", ""), broker, _read_nodes(top))
     top.finish_file(path)
-    return roster
+    return config
 
 
 def _read_nodes(top: Table) -> dict[str, tuple[int, ...]]:

@@ -4,8 +4,8 @@ import time
 from contextlib import AbstractContextManager
 
 from edgeopf.errors import TransportError
-from edgeopf.fleet.monitor.config import Roster
-from edgeopf.fleet.monitor.state import Board, Dispatch
+from edgeopf.fleet.monitor.config import MonitorConfig
+from edgeopf.fleet.monitor.state import Dispatch, MonitorState
 from edgeopf.node.config.reader import PERIOD_RANGE
 from edgeopf.transport.mqtt import Connection
 
@@ -15,11 +15,11 @@ _POLL_SECONDS = 0.1
 
 
 class Monitor(AbstractContextManager["Monitor"]):
-    """Keeps a board up to date, through restarts of the broker."""
+    """Keeps its state up to date, through restarts of the broker."""
 
-    def __init__(self, roster: Roster) -> None:
-        self.board = Board(roster)
-        self._connection = Connection(roster.broker, "monitor", self.board.filters)
+    def __init__(self, config: MonitorConfig) -> None:
+        self.state = MonitorState(config)
+        self._connection = Connection(config.broker, "monitor", self.state.filters)
 
     def __exit__(self, *_: object) -> None:
         self._connection.close()
@@ -29,14 +29,14 @@ class Monitor(AbstractContextManager["Monitor"]):
         """Why the broker cannot be heard, or nothing if it can."""
         if self._connection.ready:
             return ""
-        return self._connection.error or f"no answer yet from the broker {self.board.roster.broker}"
+        return self._connection.error or f"no answer yet from the broker {self.state.config.broker}"
 
     def listen(self) -> list[Dispatch]:
         """Wait a moment for messages, and return the dispatches that they complete."""
         messages = self._connection.poll(_POLL_SECONDS)
-        heard = [self.board.hear(*message, time.monotonic()) for message in messages]
+        heard = [self.state.hear(*message, time.monotonic()) for message in messages]
         if self.outage:
-            self.board.forget_confirmations()
+            self.state.forget_confirmations()
         return [dispatch for dispatch in heard if dispatch]
 
     def next_dispatch(self, timeout_seconds: float | None = None) -> Dispatch:
@@ -59,12 +59,12 @@ class Monitor(AbstractContextManager["Monitor"]):
                 break
         if self.outage:
             raise TransportError(self.outage)
-        members = self.board.members.values()
-        if self.board.dispatch and all(member.state == "online" for member in members):
-            return self.board.dispatch
+        members = self.state.members.values()
+        if self.state.dispatch and all(member.state == "online" for member in members):
+            return self.state.dispatch
         title = f"no complete dispatch in {time.monotonic() - began:.0f} s"
-        raise TransportError("\n".join([title, *self.board.wanting(), *self.board.problems()]))
+        raise TransportError("\n".join([title, *self.state.wanting(), *self.state.problems()]))
 
     def _usual_patience(self) -> float:
-        periods = (m.status.period_seconds for m in self.board.members.values() if m.status)
+        periods = (m.status.period_seconds for m in self.state.members.values() if m.status)
         return USUAL_PATIENCE_SECONDS + 3 * min(max(periods, default=0.0), PERIOD_RANGE[1])

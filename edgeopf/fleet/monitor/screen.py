@@ -7,13 +7,15 @@ from itertools import islice
 from typing import Literal, NamedTuple
 
 from edgeopf.fleet.monitor.reports import BusReport
-from edgeopf.fleet.monitor.state import Board, Dispatch, Member
+from edgeopf.fleet.monitor.state import Dispatch, Member, MonitorState
+from edgeopf.report.units import counted
 from edgeopf.result import Result
 
 Tone = Literal["plain", "title", "good", "warning", "bad", "faint"]
 
 MAX_PROBLEMS = 4
 _BAND_CELLS = 11
+_BEYOND = 0.01  # share of its band by which a voltage must pass a limit to be drawn outside
 _SPARK_CELLS = 24
 _SPARKS = "▁▂▃▄▅▆▇█"
 _TONES: dict[str, Tone] = {"optimal": "plain", "degraded": "warning", "unheard": "faint"}
@@ -24,33 +26,33 @@ class Row(NamedTuple):
     tone: Tone = "plain"
 
 
-def heading(board: Board, outage: str, now: float) -> list[Row]:
+def heading(state: MonitorState, outage: str, now: float) -> list[Row]:
     """Return the lines that stay in place above the table."""
-    states = Counter(member.state for member in board.members.values())
-    nodes = ", ".join(f"{count:,} {state}" for state, count in states.most_common())
-    if dropped := sum(m.status.dropped for m in board.members.values() if m.status):
+    states = Counter(member.state for member in state.members.values())
+    nodes = ", ".join(f"{count:,} {name}" for name, count in states.most_common())
+    if dropped := sum(m.status.dropped for m in state.members.values() if m.status):
         nodes += f"; they dropped {dropped:,} messages"
     rows = [
-        Row(f"{board.roster.grid} at {board.roster.broker}", "title"),
+        Row(f"{state.config.grid} at {state.config.broker}", "title"),
         Row(f"nodes     {nodes}", "plain" if set(states) == {"online"} else "warning"),
     ]
-    if board.dispatch:
-        rows += _dispatch_rows(board.dispatch, now, current=set(states) == {"online"})
+    if state.dispatch:
+        rows += _dispatch_rows(state.dispatch, now, current=set(states) == {"online"})
     else:
-        rows.append(Row(f"dispatch  none yet: {'; '.join(board.wanting())}", "faint"))
-    problems = troubles(board, outage)
+        rows.append(Row(f"dispatch  none yet: {'; '.join(state.wanting())}", "faint"))
+    problems = troubles(state, outage)
     rows += [Row(f"! {problem}", "bad") for problem in problems[:MAX_PROBLEMS]]
     if len(problems) > MAX_PROBLEMS:
         rows.append(Row(f"! and {len(problems) - MAX_PROBLEMS:,} more", "bad"))
     return rows
 
 
-def troubles(board: Board, outage: str) -> list[str]:
+def troubles(state: MonitorState, outage: str) -> list[str]:
     """Return what is wrong with the broker, the nodes and the latest dispatch."""
     if outage:
         return [outage]
-    findings = board.dispatch.result.violations if board.dispatch else ()
-    return [*board.problems(), *(finding.text for finding in findings)]
+    findings = state.dispatch.result.violations if state.dispatch else ()
+    return [*state.problems(), *(finding.text for finding in findings)]
 
 
 def describe(dispatch: Dispatch) -> str:
@@ -62,8 +64,7 @@ def describe(dispatch: Dispatch) -> str:
 
 
 def effort(result: Result) -> str:
-    iterations = f"{result.iterations:,} iteration{'s' * (result.iterations != 1)}"
-    seconds = f"{result.solve_seconds:.2f} s"
+    iterations, seconds = counted(result.iterations, "iteration"), f"{result.solve_seconds:.2f} s"
     return f"{result.method}, {iterations}, {result.messages:,} messages, {seconds}"
 
 
@@ -99,19 +100,19 @@ def _age(seconds: float) -> str:
     return f"{seconds / 60:.0f} m" if seconds < 6000 else f"{seconds / 3600:.0f} h"
 
 
-def table(board: Board, now: float, first: int, count: int) -> list[Row]:
+def table(state: MonitorState, now: float, first: int, count: int) -> list[Row]:
     """Return the column heads, and `count` buses from the `first` on."""
-    members = board.members
+    members = state.members
     node_width = max(map(len, ["node", *members]))
     bus_width = max(3, *(len(str(bus)) for member in members.values() for bus in member.bus_ids))
     heads = f"{'V p.u.':>7} {'min    max':^{_BAND_CELLS}} {'price':>8} {'MW':>8} {'Mvar':>8}  age"
     rows = [Row(f"{'bus':>{bus_width}} {'node':<{node_width}} {'state':<13} {heads}", "title")]
     places = ((name, m, i) for name, m in members.items() for i in range(len(m.bus_ids)))
     for name, member, index in islice(places, first, first + count):
-        state, figures = _bus_cells(member, index, now)
+        status, figures = _bus_cells(member, index, now)
         label = f"{member.bus_ids[index]:>{bus_width}} {name:<{node_width}}"
-        tone = "plain" if state == "online" else _TONES.get(state, "bad")
-        rows.append(Row(f"{label} {state.replace('_', ' '):<13} {figures}".rstrip(), tone))
+        tone = "plain" if status == "online" else _TONES.get(status, "bad")
+        rows.append(Row(f"{label} {status.replace('_', ' '):<13} {figures}".rstrip(), tone))
     return rows
 
 
@@ -135,6 +136,6 @@ def _band(bus: BusReport) -> str:
     span = bus.view.v_max - bus.view.v_min
     share = (bus.answer.vm - bus.view.v_min) / span if 1e-9 < span < math.inf else 0.5
     cells = ["·"] * _BAND_CELLS
-    mark = "<" if share < -0.01 else ">" if share > 1.01 else "●"
+    mark = "<" if share < -_BEYOND else ">" if share > 1 + _BEYOND else "●"
     cells[round(min(max(share, 0), 1) * (_BAND_CELLS - 1))] = mark
     return "".join(cells)

@@ -1,4 +1,4 @@
-"""What a monitor knows: each node's latest word, and the dispatches that they add up to.
+"""What a monitor knows: each node's latest report, and the dispatches that they add up to.
 
 It does no I/O and reads no clock.
 """
@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edgeopf.fleet.monitor.config import Roster
+from edgeopf.fleet.monitor.config import MonitorConfig
 from edgeopf.fleet.monitor.reports import BusReport, NodeStatus, Report, read_report, read_status
 from edgeopf.grid import Grid
 from edgeopf.result import Result, assemble
@@ -29,7 +29,7 @@ class Dispatch(NamedTuple):
 
 @dataclass
 class Member:
-    """One node of the roster."""
+    """One node of the monitor's config."""
 
     bus_ids: tuple[int, ...]
     status: NodeStatus | None = None
@@ -47,15 +47,15 @@ class Member:
         return "online" if self.confirmed else "unheard"
 
 
-class Board:
-    """Holds one result for each node of the roster, so its memory is bounded."""
+class MonitorState:
+    """Holds one result for each node of the monitor's config, so its memory is bounded."""
 
-    def __init__(self, roster: Roster) -> None:
-        self.roster = roster
-        self.members = {name: Member(buses) for name, buses in roster.buses.items()}
+    def __init__(self, config: MonitorConfig) -> None:
+        self.config = config
+        self.members = {name: Member(buses) for name, buses in config.buses.items()}
         self.dispatch: Dispatch | None = None
-        self.stranger = ""  # the latest node to speak that the roster lacks
-        topics = Topics(roster.broker.prefix)
+        self.stranger = ""  # the latest node to speak that the config lacks
+        topics = Topics(config.broker.prefix)
         self.filters = topics.status("+"), topics.result("+")
         self._awaited = set(self.members)
         self._obstacle = ""
@@ -117,7 +117,7 @@ class Board:
         self._awaited = set(self.members)
         try:
             with np.errstate(all="ignore"):
-                result = _assemble(self.roster.grid, reports)
+                result = _assemble(self.config.grid, reports)
         except (ValueError, ArithmeticError, LookupError) as error:
             self._obstacle = f"the nodes' results make no grid: {error}"
             return None

@@ -12,7 +12,7 @@ from edgeopf.node.config.reader import MAX_CONFIG_BYTES
 _SECRET, _PLAIN = 0o600, 0o644
 
 
-class Outcome(NamedTuple):
+class Summary(NamedTuple):
     """What happened to the folder. Files are named by their paths within it."""
 
     written: list[str]
@@ -21,7 +21,7 @@ class Outcome(NamedTuple):
     notes: list[str]
 
 
-class Plan:
+class ChangeSet:
     """Files to write, in the order in which they were first put, and files to remove."""
 
     def __init__(self, folder: Path) -> None:
@@ -52,11 +52,11 @@ class Plan:
         self.put(copy, self.read(name) or b"", secret=True)
         self.notes.append(f"{name} {why}; the old file is {copy}")
 
-    def apply(self) -> Outcome:
+    def apply(self) -> Summary:
         written = [name for name, file in self._files.items() if self._write(name, *file)]
         for name in self._removals:
             (self.folder / name).unlink()
-        return Outcome(written, self._removals, len(self._files) - len(written), self.notes)
+        return Summary(written, self._removals, len(self._files) - len(written), self.notes)
 
     def _write(self, name: str, data: bytes, secret: bool) -> bool:
         path, old = self.folder / name, self.read(name)

@@ -1,4 +1,4 @@
-"""Plan a deployment's credentials: keep those that exist, issue the rest, revoke the unwanted.
+"""ChangeSet a deployment's credentials: keep those that exist, issue the rest, revoke the unwanted.
 
     authority/ca.key, ca.pem     the authority
     authority/issued/NAME.crt    each certificate in force
@@ -14,7 +14,7 @@ from typing import TypeVar
 from edgeopf.errors import InputError
 from edgeopf.fleet.provision import authority
 from edgeopf.fleet.provision.authority import Authority, Credential
-from edgeopf.fleet.provision.changes import Plan
+from edgeopf.fleet.provision.changes import ChangeSet
 
 Parsed = TypeVar("Parsed")
 
@@ -23,12 +23,14 @@ _ISSUED = "authority/issued"
 _PLACES = {"broker": "broker/broker", "monitor": "monitor", "operator": "operator"}
 
 
-def plan_credentials(plan: Plan, nodes: Sequence[str], host: str, renew: Collection[str]) -> None:
-    """Add to the plan a credential for each node, the broker, the monitor and the operator."""
+def plan_credentials(
+    changes: ChangeSet, nodes: Sequence[str], host: str, renew: Collection[str]
+) -> None:
+    """Add a credential for each node, the broker, the monitor and the operator."""
     wanted = [*_PLACES, *nodes]
     if unknown := sorted(set(renew) - set(wanted)):
         raise InputError(*(f"--renew {name[:60]!r}: there is no such node" for name in unknown))
-    registry = _Registry(plan)
+    registry = _Registry(changes)
     for name in sorted(registry.issued.keys() - wanted):
         registry.withdraw(name)
     for name in wanted:
@@ -45,34 +47,34 @@ def _place(name: str) -> str:
 
 
 class _Registry:
-    def __init__(self, plan: Plan) -> None:
-        self._plan = plan
+    def __init__(self, changes: ChangeSet) -> None:
+        self._changes = changes
         self.issued = {
             path.stem: self._read(f"{_ISSUED}/{path.name}", authority.serial_number)[0]
-            for path in sorted((plan.folder / _ISSUED).glob("*.crt"))
+            for path in sorted((changes.folder / _ISSUED).glob("*.crt"))
         }
         self._list, self._revoked = b"", set[int]()
-        if self.issued or plan.read(_CA):
+        if self.issued or changes.read(_CA):
             self._ca = self._read(_CA, authority.serial_number)[0]
             self._list, self._revoked = self._read(_REVOKED, authority.revoked_serials)
-        elif plan.read("ca.pem"):
+        elif changes.read("ca.pem"):
             raise InputError(
-                f"{plan.folder / 'authority'} is missing, and a new authority would lock every "
+                f"{changes.folder / 'authority'} is missing, and a new authority would lock every "
                 "device out: put it back, or provision into an empty folder"
             )
         else:
             self._signer = Authority.create()
             self._ca = self._signer.credential.certificate
-            plan.put(_CA_KEY, self._signer.credential.key, secret=True)
-        plan.put(_REVOKED, self._list or self._signer.revocation_list([]))
-        plan.put(_CA, self._ca)
+            changes.put(_CA_KEY, self._signer.credential.key, secret=True)
+        changes.put(_REVOKED, self._list or self._signer.revocation_list([]))
+        changes.put(_CA, self._ca)
 
     def _read(self, name: str, parse: Callable[[bytes], Parsed]) -> tuple[bytes, Parsed]:
-        content = self._plan.read(name) or b""
+        content = self._changes.read(name) or b""
         try:
             return content, parse(content)
         except ValueError:
-            path = self._plan.folder / name
+            path = self._changes.folder / name
             raise InputError(f"{path}: missing or damaged; restore it from a backup") from None
 
     @cached_property
@@ -89,36 +91,36 @@ class _Registry:
     def _revoke(self, name: str) -> None:
         self._revoked.add(authority.serial_number(self.issued.pop(name)))
         self._list = b""
-        self._plan.notes.append(f"revoked the certificate of {name}: restart the broker")
+        self._changes.notes.append(f"revoked the certificate of {name}: restart the broker")
 
     def withdraw(self, name: str) -> None:
         self._revoke(name)
         for file in (f"{_ISSUED}/{name}.crt", f"{_place(name)}.crt", f"{_place(name)}.key"):
-            self._plan.remove(file)
+            self._changes.remove(file)
 
     def issue(self, name: str, host: str | None) -> None:
         if name in self.issued:
             self._revoke(name)
         certificate, key = self._signer.issue(name, host)
-        self._plan.put(f"{_place(name)}.key", key, secret=True)
-        self._plan.put(f"{_place(name)}.crt", certificate)
-        self._plan.put(f"{_ISSUED}/{name}.crt", certificate)
+        self._changes.put(f"{_place(name)}.key", key, secret=True)
+        self._changes.put(f"{_place(name)}.crt", certificate)
+        self._changes.put(f"{_ISSUED}/{name}.crt", certificate)
 
     def keep(self, name: str) -> None:
         certificate, file = self.issued[name], f"{_place(name)}.key"
-        self._plan.put(f"{_place(name)}.crt", certificate)
-        key = self._plan.read(file)
+        self._changes.put(f"{_place(name)}.crt", certificate)
+        key = self._changes.read(file)
         if key and authority.key_fits(Credential(certificate, key)):
-            self._plan.put(file, key, secret=True)
+            self._changes.put(file, key, secret=True)
         else:
             fault = "is not here" if key is None else "does not fit its certificate"
-            self._plan.notes.append(f"{file} {fault}; if the key is lost, use --renew {name}")
+            self._changes.notes.append(f"{file} {fault}; if the key is lost, use --renew {name}")
 
     def publish(self) -> None:
         revocations = self._list or self._signer.revocation_list(self._revoked)
         for file in (_REVOKED, "broker/revoked.crl"):
-            self._plan.put(file, revocations)
+            self._changes.put(file, revocations)
         for file in ("ca.pem", "nodes/ca.pem", "broker/ca.pem"):
-            self._plan.put(file, self._ca)
-        if key := self._plan.read(_CA_KEY):
-            self._plan.put(_CA_KEY, key, secret=True)
+            self._changes.put(file, self._ca)
+        if key := self._changes.read(_CA_KEY):
+            self._changes.put(_CA_KEY, key, secret=True)

@@ -10,9 +10,9 @@ from edgeopf import codec
 from edgeopf._core.methods import NODE_METHODS
 from edgeopf.errors import InputError
 from edgeopf.files import decode
-from edgeopf.fleet.monitor.config import Roster, dump_roster
+from edgeopf.fleet.monitor.config import MonitorConfig, dump_monitor_config
 from edgeopf.fleet.provision import areas, services, toml_merge
-from edgeopf.fleet.provision.changes import Outcome, Plan
+from edgeopf.fleet.provision.changes import ChangeSet, Summary
 from edgeopf.fleet.provision.configs import node_configs
 from edgeopf.fleet.provision.toml_merge import Trace
 from edgeopf.grid import Grid
@@ -66,34 +66,34 @@ def provision(
     insecure: bool = False,
     split: Areas | None = None,
     renew: Collection[str] = (),
-    **changes: Any,
-) -> tuple[list[NodeConfig], Outcome]:
-    """Write or update the folder. `changes` are fields of `Choices`."""
-    plan = Plan(folder)
-    last = _read_record(plan)
-    choices = _checked(last.choices._replace(**changes))
-    broker = _choose_broker(url, insecure, plan.notes)._replace(prefix=choices.prefix)
+    **options: Any,
+) -> tuple[list[NodeConfig], Summary]:
+    """Write or update the folder. `options` are fields of `Choices`."""
+    changes = ChangeSet(folder)
+    last = _read_record(changes)
+    choices = _checked(last.choices._replace(**options))
+    broker = _choose_broker(url, insecure, changes.notes)._replace(prefix=choices.prefix)
     area_count, hosts = _choose_hosts(grid, split, last)
     timing = Timing(choices.period_seconds, choices.timeout_seconds)
     configs = node_configs(grid, broker, Settings(choices.method), timing, hosts)
     if broker.tls:
         from edgeopf.fleet.provision.credentials import plan_credentials
 
-        plan_credentials(plan, [config.name for config in configs], broker.host, renew)
+        plan_credentials(changes, [config.name for config in configs], broker.host, renew)
     elif renew:
         raise InputError("--renew has no credential to renew with --insecure")
 
     traces = {}
     for name, text in _generate(grid, configs, _broker_home(folder, choices)).items():
         update = toml_merge.update_toml if name.endswith(".toml") else toml_merge.update_text
-        traces[name] = update(plan, name, text, last.files.get(name))
+        traces[name] = update(changes, name, text, last.files.get(name))
     for name in sorted(last.files.keys() - traces.keys()):
-        toml_merge.retire(plan, name, last.files[name])
+        toml_merge.retire(changes, name, last.files[name])
     record = _Record(FORMAT, choices, area_count, {str(k): v for k, v in hosts.items()}, traces)
-    plan.put(RECORD, json.dumps(codec.encode(record), indent=1) + "\n")
-    outcome = plan.apply()
-    outcome.notes.extend(_faults_in_edited_configs(folder, outcome))
-    return configs, outcome
+    changes.put(RECORD, json.dumps(codec.encode(record), indent=1) + "\n")
+    summary = changes.apply()
+    summary.notes.extend(_faults_in_edited_configs(folder, summary))
+    return configs, summary
 
 
 def _checked(choices: Choices) -> Choices:
@@ -161,8 +161,8 @@ def _generate(grid: Grid, configs: Sequence[NodeConfig], home: PurePosixPath) ->
             raise InputError(f"{config.name} has too many buses for one config: use more areas")
         files[f"nodes/{config.name}.toml"] = text
     buses = {config.name: tuple(view.id for view in config.views) for config in configs}
-    roster = Roster(grid.name, _with_credential(broker, "monitor"), buses)
-    files["monitor.toml"] = dump_roster(roster)
+    monitor = MonitorConfig(grid.name, _with_credential(broker, "monitor"), buses)
+    files["monitor.toml"] = dump_monitor_config(monitor)
     files["edgeopf-node@.service"] = services.NODE_UNIT
     files["broker/mosquitto.conf"] = services.mosquitto_config(broker, home)
     files["broker/edgeopf-broker.service"] = services.broker_unit(home)
@@ -179,11 +179,11 @@ def _with_credential(broker: Broker, name: str) -> Broker:
     )
 
 
-def _faults_in_edited_configs(folder: Path, outcome: Outcome) -> list[str]:
+def _faults_in_edited_configs(folder: Path, summary: Summary) -> list[str]:
     """A user's device may belong to a generator that the case no longer has."""
-    backed_up = {Path(name).stem for name in outcome.written if name.startswith("replaced/")}
+    backed_up = {Path(name).stem for name in summary.written if name.startswith("replaced/")}
     faults: list[str] = []
-    for name in outcome.written:
+    for name in summary.written:
         if name.startswith("nodes/") and Path(name).name in backed_up:
             try:
                 read_config(folder / name)
@@ -192,8 +192,8 @@ def _faults_in_edited_configs(folder: Path, outcome: Outcome) -> list[str]:
     return faults
 
 
-def _read_record(plan: Plan) -> _Record:
-    data, path = plan.read(RECORD), plan.folder / RECORD
+def _read_record(changes: ChangeSet) -> _Record:
+    data, path = changes.read(RECORD), changes.folder / RECORD
     if data is None:
         return _Record(FORMAT, Choices(), 0, {}, {})
     try:

@@ -122,7 +122,7 @@ def access_list(configs: Sequence[NodeConfig], topics: Topics) -> str:
     for config in configs:
         name = config.name
         links = [topics.link(peer, name) for peer in sorted(set(config.peers.values()))]
-        others = [topic for topic in topics.written_by(name) if topic != topics.link("+", name)]
+        others = [topics.status(name), topics.result(name)]
         entries.append(_entry(name, topics.read_by(name), links + others))
     return "\n".join(entries)
 

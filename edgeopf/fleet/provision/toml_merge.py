@@ -9,7 +9,7 @@ from tomlkit.items import AoT
 
 from edgeopf.errors import InputError
 from edgeopf.files import decode
-from edgeopf.fleet.provision.changes import Plan
+from edgeopf.fleet.provision.changes import ChangeSet
 from edgeopf.node.config.reader import load_toml
 
 _OWN_LINES = "# Lines below this one are yours: edgeopf provision keeps them.\n"
@@ -28,44 +28,46 @@ def _digest(text: str) -> str:
     return hashlib.sha256(text.encode(errors="surrogateescape")).hexdigest()
 
 
-def update_text(plan: Plan, name: str, text: str, last: Trace | None) -> Trace:
-    """Plan a file whose head is ours and whose tail is the user's."""
-    old = decode(plan.read(name) or b"", str(plan.folder / name))
+def update_text(changes: ChangeSet, name: str, text: str, last: Trace | None) -> Trace:
+    """ChangeSet a file whose head is ours and whose tail is the user's."""
+    old = decode(changes.read(name) or b"", str(changes.folder / name))
     head, _, tail = old.partition(f"\n{_OWN_LINES}")
     if head and head != text and not (last and last.digest == _digest(head)):
-        plan.back_up(name, "was edited above its last comment")
-    plan.put(name, f"{text}\n{_OWN_LINES}{tail}")
+        changes.back_up(name, "was edited above its last comment")
+    changes.put(name, f"{text}\n{_OWN_LINES}{tail}")
     return Trace(_digest(text), {})
 
 
-def update_toml(plan: Plan, name: str, text: str, last: Trace | None) -> Trace:
-    """Plan a config. The case's data is ours; added tables, keys and comments are the user's."""
+def update_toml(changes: ChangeSet, name: str, text: str, last: Trace | None) -> Trace:
+    """ChangeSet a config. Buses and lines follow the case; all that the user added is kept."""
     fresh = tomllib.loads(text)
     trace = Trace(_digest(text), {key: fresh[key] for key in _SHARED_TABLES if key in fresh})
-    data = plan.read(name) or b""
-    old_text = decode(data, str(plan.folder / name))
+    data = changes.read(name) or b""
+    old_text = decode(data, str(changes.folder / name))
     if not old_text.strip() or (last and last.digest == _digest(old_text)):
-        plan.put(name, data if old_text == text else text)
+        changes.put(name, data if old_text == text else text)
         return trace
     try:
-        old = load_toml(plan.folder / name)
+        old = load_toml(changes.folder / name)
     except InputError as error:
         raise InputError(f"{error}; mend or delete the file") from None
     wanted = _merged(old, fresh, last.shared if last else {})
     if wanted == old:
-        plan.put(name, data)
+        changes.put(name, data)
     else:
-        plan.back_up(name, "has your edits: its buses and lines follow the case, the rest is kept")
-        plan.put(name, _rewritten(old_text, wanted))
+        changes.back_up(
+            name, "has your edits: its buses and lines follow the case, the rest is kept"
+        )
+        changes.put(name, _rewritten(old_text, wanted))
     return trace
 
 
-def retire(plan: Plan, name: str, last: Trace) -> None:
-    """Plan the removal of a file that is no longer needed."""
-    old = (plan.read(name) or b"").decode(errors="replace").removesuffix(f"\n{_OWN_LINES}")
+def retire(changes: ChangeSet, name: str, last: Trace) -> None:
+    """ChangeSet the removal of a file that is no longer needed."""
+    old = (changes.read(name) or b"").decode(errors="replace").removesuffix(f"\n{_OWN_LINES}")
     if old and _digest(old) != last.digest:
-        plan.back_up(name, "is no longer needed, but had your edits")
-    plan.remove(name)
+        changes.back_up(name, "is no longer needed, but had your edits")
+    changes.remove(name)
 
 
 def _merged(

@@ -8,11 +8,10 @@ import numpy as np
 
 from edgeopf.formats.matlab.limits import Budget, MatlabError
 from edgeopf.formats.matlab.values import Array, as_logical, as_scalar, size_of
-from edgeopf.grid.columns import Branch, Bus, Gen, GenCost
+from edgeopf.grid.columns import Branch, Bus, BusType, Gen, GenCost
 
-_COLUMNS = {column.name: column + 1 for kind in (Bus, Gen, Branch, GenCost) for column in kind}
-_CODES = {"PQ": 1, "PV": 2, "REF": 3, "NONE": 4, "PW_LINEAR": 1, "POLYNOMIAL": 2}
-MATPOWER_CONSTANTS = _COLUMNS | _CODES
+MATPOWER_CONSTANTS = {c.name: c + 1 for kind in (Bus, Gen, Branch, GenCost) for c in kind}
+MATPOWER_CONSTANTS |= {**BusType.__members__, "PW_LINEAR": 1, "POLYNOMIAL": 2}
 # What MATPOWER's idx_ functions return, in their order, which is not always that of the columns.
 INDEX_FUNCTIONS = {
     "idx_bus": [1, 2, 3, 4, *range(1, 18)],

@@ -6,7 +6,7 @@ from math import inf, radians
 
 import numpy as np
 
-from edgeopf.formats.pandapower.network import Element, Network
+from edgeopf.formats.pandapower.network import Element, NetTables
 from edgeopf.grid.islands import components
 
 FREE_BAND = (0.0, 2.0)  # pandapower's stand-in for missing voltage limits
@@ -98,7 +98,7 @@ class Unit:
 
 @dataclass
 class Circuit:
-    network: Network
+    network: NetTables
     base_mva: float
     nodes: list[Node] = field(default_factory=list)
     node_of: dict[int, Node] = field(default_factory=dict)  # by bus index

@@ -9,7 +9,7 @@ from edgeopf.formats.pandapower.injections import GENERATING
 from edgeopf.formats.pandapower.network import Element, is_number
 from edgeopf.grid.case import Matrix
 from edgeopf.grid.columns import PIECEWISE_LINEAR, POLYNOMIAL
-from edgeopf.grid.costs import MAX_POINTS
+from edgeopf.view import MAX_POINTS
 
 _COEFFICIENTS = {
     "p": ("cp2_eur_per_mw2", "cp1_eur_per_mw", "cp0_eur"),

@@ -4,7 +4,6 @@ pandapower's JSON names a module and a class for each object, which its own read
 calls. Here those names are only compared with known ones.
 """
 
-import json
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from math import inf
@@ -14,10 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from edgeopf import files
+from edgeopf import codec, files
 from edgeopf.errors import InputError
 from edgeopf.formats.matpower import MAX_FILE_BYTES
-from edgeopf.grid.case import storable
+from edgeopf.text import storable
 
 MAX_JSON_CONTAINERS = 2_000_000  # arrays and objects
 MAX_JSON_VALUES = 20_000_000
@@ -101,7 +100,7 @@ def _show(value: Any) -> str:
     return f"a {type(value).__name__}" if isinstance(value, list | dict) else repr(value)[:40]
 
 
-class Network:
+class NetTables:
     """The tables, the settings, and the problems that reading them has shown."""
 
     def __init__(self, source: str, default_name: str, settings: Mapping[str, Any]) -> None:
@@ -165,10 +164,10 @@ def _is_input(table: str, columns: Iterable[str]) -> bool:
     return not marks.isdisjoint(columns)
 
 
-def read_object(net: Mapping[str, Any]) -> Network:
+def read_object(net: Mapping[str, Any]) -> NetTables:
     """Copy a live network's tables, and leave it unchanged."""
     settings = {k: v for k, v in net.items() if isinstance(v, str | Real)}
-    network = Network("", "network", settings)
+    network = NetTables("", "network", settings)
     for table, frame in net.items():
         if hasattr(frame, "columns") and _is_input(table, frame.columns) and len(frame):
             cells = frame.to_numpy(dtype=object, copy=True)
@@ -178,7 +177,7 @@ def read_object(net: Mapping[str, Any]) -> Network:
     return network
 
 
-def read_json(path: Path) -> Network:
+def read_json(path: Path) -> NetTables:
     """Read a file written by `pandapower.to_json`, of version 2.0 or later."""
     top = _parse(files.read_text(path, MAX_FILE_BYTES), str(path))
     if isinstance(top, dict) and top.get("_class") == "pandapowerNet":
@@ -186,7 +185,7 @@ def read_json(path: Path) -> Network:
     if not (isinstance(top, dict) and _is_frame(top.get("bus"))):
         raise InputError(f"{path}: not a pandapower network as its to_json writes them")
     settings = {key: _scalar(value) for key, value in top.items() if not _is_frame(value)}
-    network = Network(str(path), path.stem, settings)
+    network = NetTables(str(path), path.stem, settings)
     for table, frame in top.items():
         if _is_frame(frame) and not table.startswith(("_", "res_")):
             _add_frame(network, table, _content(frame, f"{path}, table {table[:40]}"))
@@ -207,7 +206,7 @@ def _scalar(value: Any) -> Any:
     return value
 
 
-def _add_frame(network: Network, table: str, frame: Any) -> None:
+def _add_frame(network: NetTables, table: str, frame: Any) -> None:
     match frame:
         case {"columns": list(columns), "index": list(index), "data": list(data)}:
             widths = [len(row) if isinstance(row, list) else -1 for row in data]
@@ -230,11 +229,4 @@ def _parse(text: str, place: str) -> Any:
         raise InputError(f"{place}: more than the limit of {MAX_JSON_CONTAINERS:,} brackets")
     if text.count(",") > MAX_JSON_VALUES:
         raise InputError(f"{place}: more than the limit of {MAX_JSON_VALUES:,} values")
-    try:
-        return json.loads(text)
-    except json.JSONDecodeError as error:
-        raise InputError(f"{place}, line {error.lineno}: not JSON: {error.msg}") from None
-    except RecursionError:
-        raise InputError(f"{place}: nested too deeply") from None
-    except ValueError:
-        raise InputError(f"{place}: a number has too many digits") from None
+    return codec.loads(text, place)

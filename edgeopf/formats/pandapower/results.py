@@ -4,7 +4,7 @@ import cmath
 from collections import defaultdict
 from collections.abc import MutableMapping
 from math import degrees, inf, nan, radians, sqrt
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from edgeopf.errors import InputError
 from edgeopf.formats.pandapower import is_network
@@ -15,9 +15,7 @@ from edgeopf.formats.pandapower.network import Element, read_object
 from edgeopf.formats.pandapower.transformers import WINDINGS
 from edgeopf.formats.pandapower.translation import translate
 from edgeopf.formats.solved import matching_grid
-
-if TYPE_CHECKING:
-    from edgeopf.result import Result
+from edgeopf.result import Result
 
 Row = dict[str, float]
 _DEAD = complex(nan, nan)
@@ -40,7 +38,7 @@ class _Terminal(NamedTuple):
         return abs(self.power / self.voltage) / (sqrt(3) * self.kv) if self.power else 0.0
 
 
-def to_pandapower(result: "Result", net: MutableMapping[str, Any]) -> None:
+def to_pandapower(result: Result, net: MutableMapping[str, Any]) -> None:
     """Fill the `res_*` tables and `res_cost` of the network that was solved, as `runopp` does.
 
     `net.OPF_converged` tells whether the result is optimal. The input tables stay as they are.
@@ -75,7 +73,7 @@ def _voltage(value: complex, side: str = "") -> Row:
 class _Rows:
     """Every element's results, with more columns than its table may have."""
 
-    def __init__(self, circuit: Circuit, result: "Result") -> None:
+    def __init__(self, circuit: Circuit, result: Result) -> None:
         self._circuit, self._result = circuit, result
         self._buses = {bus.id: bus for bus in result.buses}
         self._drawn: dict[Element, complex] = defaultdict(complex)

@@ -9,17 +9,9 @@ from edgeopf.errors import InputError
 from edgeopf.formats.pandapower import branches, injections, transformers
 from edgeopf.formats.pandapower.circuit import Circuit, Link
 from edgeopf.formats.pandapower.costs import cost_matrix
-from edgeopf.formats.pandapower.network import Element, Network
+from edgeopf.formats.pandapower.network import Element, NetTables
 from edgeopf.grid.case import Case, Matrix
-from edgeopf.grid.columns import (
-    GENERATOR_BUS,
-    ISOLATED_BUS,
-    LOAD_BUS,
-    REFERENCE_BUS,
-    Branch,
-    Bus,
-    Gen,
-)
+from edgeopf.grid.columns import Branch, Bus, BusType, Gen
 from edgeopf.grid.model import NO_LIMIT
 from edgeopf.grid.validate import validate
 from edgeopf.text import some_of
@@ -38,7 +30,7 @@ _KNOWN = {
 }
 
 
-def translate(network: Network) -> tuple[Case, Circuit]:
+def translate(network: NetTables) -> tuple[Case, Circuit]:
     """Return the case, whose rows are the circuit's nodes, units and links in their order."""
     circuit = _assemble(network)
     gencost, cost_titles = cost_matrix(circuit)
@@ -73,7 +65,7 @@ def translate(network: Network) -> tuple[Case, Circuit]:
     return case, circuit
 
 
-def _assemble(network: Network) -> Circuit:
+def _assemble(network: NetTables) -> Circuit:
     circuit = Circuit(network, network.settings.positive("sn_mva", 1))
     for bus in network.all("bus"):
         branches.add_bus(circuit, bus)
@@ -124,9 +116,9 @@ def _bus_matrix(circuit: Circuit) -> Matrix:
     rows = dict(zip(circuit.nodes, bus, strict=True))
     regulated = {u.node for u in circuit.units if u.element.table in ("gen", "xward")}
     for node, row in rows.items():
-        kind = GENERATOR_BUS if node in regulated else LOAD_BUS
-        kind = kind if node.reference_deg is None else REFERENCE_BUS
-        row[: Bus.PD] = node.label, kind if node.in_service else ISOLATED_BUS
+        kind = BusType.PV if node in regulated else BusType.PQ
+        kind = kind if node.reference_deg is None else BusType.REF
+        row[: Bus.PD] = node.label, kind if node.in_service else BusType.NONE
         row[Bus.BUS_AREA : Bus.VMAX] = 1, node.held_at or 1, node.reference_deg or 0, node.kv, 1
         row[Bus.VMAX :] = node.held_at or node.v_max, node.held_at or node.v_min
     for demand in circuit.demands:

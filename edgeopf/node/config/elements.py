@@ -6,11 +6,12 @@ from itertools import pairwise
 from math import inf
 from typing import Any, Literal, NamedTuple
 
-from edgeopf.tables import MAX_ID, MAX_ROW, Table, as_number
-from edgeopf.view import Cost, Generator, Line, View
+from edgeopf.tables import MAX_ID, MAX_NUMBER, MAX_ROW, Table, as_number
+from edgeopf.view import MAX_COEFFICIENTS, MAX_POINTS, Cost, Generator, Line, View
 
-MAX_COEFFICIENTS = 16
-MAX_POINTS = 1000
+# Published curves are rounded, so a straight one may bend the wrong way by this share of its slope.
+SLOPE_ROUNDING = 1e-3
+MIN_IMPEDANCE = 1e-15  # p.u.; its inverse must stay within MAX_NUMBER
 _DEGREES = 180 / math.pi
 
 
@@ -21,8 +22,8 @@ class Field(NamedTuple):
     attribute: str
     unit: Literal["power", "angle", "plain"] = "plain"
     default: float | None = None  # None: required
-    low: float = -1e15
-    high: float = 1e15
+    low: float = -MAX_NUMBER
+    high: float = MAX_NUMBER
 
     def scale(self, base_mva: float) -> float:
         return {"power": base_mva, "angle": _DEGREES, "plain": 1.0}[self.unit]
@@ -89,7 +90,7 @@ def read_costs(table: Table, base_mva: float) -> dict[str, Any]:
 def _numbers(values: object, fewest: int, most: int) -> list[float] | None:
     if not isinstance(values, list) or not fewest <= len(values) <= most:
         return None
-    numbers = [n for n in map(as_number, values) if n is not None and abs(n) <= 1e15]
+    numbers = [n for n in map(as_number, values) if n is not None and abs(n) <= MAX_NUMBER]
     return numbers if len(numbers) == len(values) else None
 
 
@@ -110,8 +111,7 @@ def _read_points(table: Table, key: str, base_mva: float) -> Cost:
         table.fault(f"the powers in {key} must rise")
     else:
         slopes = [(b[1] - a[1]) / (b[0] - a[0]) for a, b in pairwise(points)]
-        # Published curves are rounded, so that a straight one may bend a little the wrong way.
-        if any(b < a - 1e-3 * max(1.0, abs(a)) for a, b in pairwise(slopes)):
+        if any(b < a - SLOPE_ROUNDING * max(1.0, abs(a)) for a, b in pairwise(slopes)):
             table.fault(f"{key} is not convex: its slope must never fall")
         return Cost(points=tuple((power / base_mva, cost) for power, cost in points))
     return Cost()
@@ -174,7 +174,7 @@ def read_line(table: Table, row: int, base_mva: float) -> Line:
     )
     if line.from_bus == line.to_bus >= 0:
         table.fault("from_bus and to_bus must differ")
-    if math.hypot(line.r, line.x) < 1e-15:
+    if math.hypot(line.r, line.x) < MIN_IMPEDANCE:
         table.fault("r_pu and x_pu are both zero")
     _finish(table, line, before)
     return line

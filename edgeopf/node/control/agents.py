@@ -1,8 +1,8 @@
 """One solve at one node: its agents, and the routing of their messages.
 
-Two kinds of news travel with the agents' messages, from bus to bus. A doubt is flooded ahead of
-them, so each bus of the island has it before its agent can finish. A path spreads from the
-reference bus, and tells each bus which way its supply lies.
+Two more records travel from bus to bus with the agents' messages. A reason for degradation is
+flooded ahead of them, so each bus of the island has it before its agent can finish. The path
+spreads from the reference bus, and tells each bus which line supplies it.
 """
 
 from collections import deque
@@ -14,13 +14,14 @@ from typing import NamedTuple
 
 from edgeopf._core import make_agent
 from edgeopf._core.wire import WireError
-from edgeopf.transport.frames import AGENT, DOUBT, PATH
+from edgeopf.transport.frames import AGENT, DEGRADED, PATH
 from edgeopf.transport.link import Link
 from edgeopf.view import Answer, Line, Settings, View
 
-MAX_DOUBTS = 8  # of one cause, at one bus
+MAX_DEGRADATIONS = 8  # of one cause, at one bus
 MAX_PATH = 1e30  # beyond any impedance or price, and safe to square
-_DOUBT = Struct("<BQ")
+SHORTER = 0.99  # a path replaces another below this share of its length, which ends the flood
+_DEGRADED = Struct("<BQ")
 _PATH = Struct("<4d")
 
 
@@ -33,7 +34,7 @@ class Cause(IntEnum):
     NARROWED = 3  # a bus's voltage band
 
 
-Doubt = tuple[Cause, int]
+Degradation = tuple[Cause, int]
 
 
 class Path(NamedTuple):
@@ -57,7 +58,7 @@ class Solve:
         links: Mapping[int, Link],
     ) -> None:
         self.agents = {view.id: make_agent(view, settings, starts.get(view.id)) for view in views}
-        self.doubts: dict[int, set[Doubt]] = {view.id: set() for view in views}
+        self.degradations: dict[int, set[Degradation]] = {view.id: set() for view in views}
         self.paths: dict[int, Path] = {}
         self._links = links
         self._queue: deque[tuple[int, int, int, bytes]] = deque()
@@ -81,17 +82,20 @@ class Solve:
     def done(self) -> bool:
         return not self._unfinished and not self._queue
 
-    def doubt(self, bus: int, doubt: Doubt, source: int = -1) -> None:
-        """Tell the bus's island. A node's own doubts come before `start`."""
-        known = self.doubts[bus]
-        if doubt not in known and sum(cause == doubt[0] for cause, _ in known) < MAX_DOUBTS:
-            known.add(doubt)
-            self._flood(bus, source, DOUBT, _DOUBT.pack(*doubt))
+    def degrade(self, bus: int, degradation: Degradation, source: int = -1) -> None:
+        """Flood a reason through the bus's island. A node's own come before `start`."""
+        known = self.degradations[bus]
+        if (
+            degradation not in known
+            and sum(cause == degradation[0] for cause, _ in known) < MAX_DEGRADATIONS
+        ):
+            known.add(degradation)
+            self._flood(bus, source, DEGRADED, _DEGRADED.pack(*degradation))
 
     def supply(self, bus: int, path: Path, source: int = -1) -> None:
         """Offer the bus a path, which goes on to its neighbours if it is the shortest so far."""
         known = self.paths.get(bus)
-        if known is None or path.length < 0.99 * known.length:
+        if known is None or path.length < SHORTER * known.length:
             self.paths[bus] = path
             self._flood(bus, source, PATH, _PATH.pack(*path[:4]))
 
@@ -116,9 +120,9 @@ class Solve:
     def _deliver(self, bus: int, source: int, kind: int, payload: bytes) -> None:
         if kind == AGENT:
             self._after(bus, self.agents[bus].receive(source, payload))
-        elif kind == DOUBT and len(payload) == _DOUBT.size and payload[0] < len(Cause):
-            cause, element = _DOUBT.unpack(payload)
-            self.doubt(bus, (Cause(cause), element), source)
+        elif kind == DEGRADED and len(payload) == _DEGRADED.size and payload[0] < len(Cause):
+            cause, element = _DEGRADED.unpack(payload)
+            self.degrade(bus, (Cause(cause), element), source)
         elif kind == PATH and len(payload) == _PATH.size:
             length, r, x, price = numbers = _PATH.unpack(payload)
             if not sum(map(abs, numbers)) < MAX_PATH or length < 0:

@@ -1,4 +1,4 @@
-"""From a snapshot to a solve, and from the finished solve to a verdict on each bus."""
+"""From a snapshot to a solve, and from the finished solve to each bus's outcome."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -20,7 +20,7 @@ _REASONS = {
 }
 
 
-class Verdict(NamedTuple):
+class BusOutcome(NamedTuple):
     """One bus's outcome. The answer's own status is what the devices may act on."""
 
     view: View
@@ -31,7 +31,7 @@ class Verdict(NamedTuple):
     reasons: tuple[str, ...]
 
 
-class Dispatcher:
+class Controller:
     """Carries the last answers and the stand-ins' memory from one solve to the next."""
 
     def __init__(self) -> None:
@@ -66,39 +66,41 @@ class Dispatcher:
         solve = Solve(views, config.settings, self._starts, links)
         for model in models:
             bus = model.true.id
-            for doubt in model.doubts:
-                solve.doubt(bus, doubt)
+            for degradation in model.degradations:
+                solve.degrade(bus, degradation)
             if snapshot.faults:
-                solve.doubt(bus, (Cause.DEVICE, models[0].true.id))
+                solve.degrade(bus, (Cause.DEVICE, models[0].true.id))
             if model.true.reference_angle is not None:
                 price = self._starts[bus].price_p if bus in self._starts else 0.0
                 solve.supply(bus, Path(0.0, 0.0, 0.0, price))
         solve.start()
         return solve
 
-    def conclude(self, solve: Solve, now: float) -> tuple[list[Verdict], bool]:
+    def conclude(self, solve: Solve, now: float) -> tuple[list[BusOutcome], bool]:
         """Judge the answers. Also return whether solving again at once would do better."""
         answers = {bus: agent.answer() for bus, agent in solve.agents.items()}
-        verdicts, again = [], False
+        outcomes, again = [], False
         for model in self._models:
             bus = model.true.id
-            causes = {cause for cause, _ in solve.doubts[bus]}
-            reasons = [_REASONS[cause].format(at) for cause, at in sorted(solve.doubts[bus])]
-            verdict = self._judge(model, answers[bus], causes, reasons)
-            verdicts.append(verdict)
-            self.stand_ins.learn(model, verdict.answer, causes, solve.paths.get(bus), now)
+            causes = {cause for cause, _ in solve.degradations[bus]}
+            reasons = [_REASONS[cause].format(at) for cause, at in sorted(solve.degradations[bus])]
+            outcome = self._judge(model, answers[bus], causes, reasons)
+            outcomes.append(outcome)
+            self.stand_ins.learn(model, outcome.answer, causes, solve.paths.get(bus), now)
             # The precautions outlasted their cause, or a warm start may be what failed.
             again |= causes == {Cause.NARROWED}
             again |= answers[bus].status == "not_converged" and bus in self._starts
-        failed = {verdict.view.id for verdict in verdicts if not verdict.usable}
+        failed = {outcome.view.id for outcome in outcomes if not outcome.usable}
         self._starts = {
             bus: answer
             for bus, answer in answers.items()
             if answer.status == "optimal" and bus not in failed
         }
-        return verdicts, again
+        return outcomes, again
 
-    def _judge(self, model: Model, raw: Answer, causes: set[Cause], reasons: list[str]) -> Verdict:
+    def _judge(
+        self, model: Model, raw: Answer, causes: set[Cause], reasons: list[str]
+    ) -> BusOutcome:
         view, answer = model.visible(raw)
         blind = Cause.BLIND in causes
         if answer.status == "optimal":
@@ -115,4 +117,4 @@ class Dispatcher:
         elif status == "optimal" and causes:
             status = "degraded"
         usable = status != "not_converged" and not blind
-        return Verdict(view, answer, status, bool(causes), usable, (*reasons, *answer.notes))
+        return BusOutcome(view, answer, status, bool(causes), usable, (*reasons, *answer.notes))

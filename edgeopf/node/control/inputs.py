@@ -12,7 +12,8 @@ from edgeopf.tables import Table, shown
 from edgeopf.view import Generator, Line, View
 
 MAX_INPUT_BYTES = 65_536
-MEASUREMENT_PERIODS = 3
+MAX_PROBLEMS = 8  # of one input, in the log
+MEASUREMENT_PERIODS = 3  # after which a measurement is too old to use
 _VOLTAGE = Field("vm_pu", "vm", low=0.5, high=1.5)
 _FLOW = (Field("p_mw", "p", "power"), Field("q_mvar", "q", "power"))
 
@@ -79,7 +80,7 @@ class Inputs:
             views.append(view._replace(**changes, generators=generators, lines=()))
         return tuple(views)
 
-    def line_terms(self) -> dict[int, handshake.LineTerms]:
+    def line_states(self) -> dict[int, handshake.LineState]:
         found = {}
         for row, line in self._lines.items():
             own = self._of("line", row)
@@ -89,7 +90,7 @@ class Inputs:
                 switch = handshake.OPEN_BY_CONFIG
             else:
                 switch = handshake.CLOSED_BY_CONFIG
-            found[row] = handshake.LineTerms(line, switch, own.changes.get("rating", 0.0))
+            found[row] = handshake.LineState(line, switch, own.changes.get("rating", 0.0))
         return found
 
     def measurements(self, now: float) -> tuple[dict[int, float], dict[int, complex]]:
@@ -113,7 +114,7 @@ class Inputs:
             for text in elements.crossed_limits(element._replace(**new.changes)):
                 table.fault(text)
         if table.problems:
-            raise InputError(*table.problems[:8])
+            raise InputError(*table.problems[:MAX_PROBLEMS])
         return new
 
     def _read_keys(self, element: _Element, table: Table) -> _Input:

@@ -10,13 +10,14 @@ import cmath
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from edgeopf.node.control.agents import Cause, Doubt, Path
+from edgeopf.node.control.agents import Cause, Degradation, Path
 from edgeopf.tables import MAX_ID
 from edgeopf.view import Answer, Cost, Generator, Line, View
 
 LEEWAY = 0.002  # p.u. that a boundary's voltage may move toward the lost side's limit
 LEEWAY_GROWTH = 2  # each time that it proves too small
 RELEASE = 0.25  # the share of a needless voltage margin that is given back each period
+MAX_MARGIN = 0.45  # of a band, at each end, so that some of it always remains
 SOURCE_DROP = 0.01  # a source's price doubles over the flow that moves the voltage by this much
 SOURCE_REACH = 10  # its limits, in multiples of that flow
 
@@ -38,7 +39,7 @@ class Model(NamedTuple):
     solved: View  # the line to `source`, if any, is its last
     source: View | None
     fixed: complex  # the power that the stand-ins other than `source` draw
-    doubts: tuple[Doubt, ...]
+    degradations: tuple[Degradation, ...]
 
     def visible(self, answer: Answer) -> tuple[View, Answer]:
         """The view and answer to publish, in which the stand-ins are part of the load."""
@@ -57,7 +58,7 @@ class StandIns:
         self._boundaries: dict[int, Boundary] = {}  # by line
         self._supplies: dict[int, Path] = {}  # by bus, as are the rest
         self._expected: dict[int, float] = {}  # the voltage of the last dispatch
-        self._margins: dict[int, tuple[float, float]] = {}  # from each limit, while in doubt
+        self._margins: dict[int, tuple[float, float]] = {}  # from each limit, while degraded
         self._leeway: dict[int, float] = {}
 
     def note_idle(self, row: int, now: float) -> None:
@@ -74,12 +75,12 @@ class StandIns:
     ) -> Model:
         """`voltage` and `flows` are measured. Boundaries from before `oldest` are not trusted."""
         solved, source, fixed = self._narrow(view, voltage, bool(lost)), None, 0j
-        doubts: list[Doubt] = []
+        degradations: list[Degradation] = []
         supply = self._supplies.get(view.id)
         for line in lost:
             agreed = self._boundaries.get(line.row)
             known = line.row in flows or (agreed is not None and agreed.time >= oldest)
-            doubts.append((Cause.STAND_IN if known else Cause.BLIND, line.row))
+            degradations.append((Cause.STAND_IN if known else Cause.BLIND, line.row))
             if agreed and agreed.volts and supply and supply.row == line.row:
                 source = _source(view.id, line, agreed, supply)
                 solved = solved._replace(lines=view.lines + source.lines)
@@ -89,23 +90,23 @@ class StandIns:
                 if agreed and agreed.volts:
                     solved = self._hold(solved, line, agreed, power)
         if (solved.v_min, solved.v_max) != (view.v_min, view.v_max):
-            doubts.append((Cause.NARROWED, view.id))
+            degradations.append((Cause.NARROWED, view.id))
         if not lost:
             self._leeway.pop(view.id, None)
         solved = solved._replace(p_load=view.p_load + fixed.real, q_load=view.q_load + fixed.imag)
-        return Model(view, solved, source, fixed, tuple(doubts))
+        return Model(view, solved, source, fixed, tuple(degradations))
 
     def learn(
         self, model: Model, answer: Answer, causes: set[Cause], path: Path | None, now: float
     ) -> None:
-        """Take note of a finished solve. `causes` are those of the island's doubts."""
-        bus, doubtful = answer.id, bool(causes - {Cause.NARROWED})
+        """Take note of a finished solve. `causes` are those of the island's degradation."""
+        bus, degraded = answer.id, bool(causes - {Cause.NARROWED})
         if path is not None:
             self._supplies[bus] = path
-        elif not doubtful:
+        elif not degraded:
             self._supplies.pop(bus, None)
         self._expected.pop(bus, None)
-        if doubtful:
+        if degraded:
             low, high = self._margins.get(bus, (0.0, 0.0))
             failed = answer.status == "not_converged"
             self._margins[bus] = (low / 2, high / 2) if failed else (low, high)
@@ -117,9 +118,9 @@ class StandIns:
             self._remember(answer, now)
 
     def _relax(self, solved: View, answer: Answer) -> None:
-        """Let a floor that is out of reach give way: voltages sag as loads grow, whatever is done.
+        """Widen a lower voltage limit that cannot be met: voltages sag as loads grow.
 
-        A ceiling stays if the solve found the least violation, which is to curtail all it can.
+        An upper limit stays if the solve found the least violation, which is to curtail all it can.
         """
         shortfall = solved.v_min - answer.vm if answer.status == "infeasible" else 0.0
         if shortfall > 0 or answer.status == "not_converged":
@@ -135,16 +136,16 @@ class StandIns:
             power = complex(flow.p, flow.q)
             self._boundaries[flow.row] = Boundary(now, power, volts, flow.far_vm, price)
 
-    def _narrow(self, view: View, measured: float | None, in_doubt: bool) -> View:
+    def _narrow(self, view: View, measured: float | None, has_lost_line: bool) -> View:
         """Keep as far from each limit as the model has lately erred toward it."""
-        if not in_doubt and view.id not in self._margins:
+        if not has_lost_line and view.id not in self._margins:
             return view
         margins = self._margins.get(view.id, (0.0, 0.0))
         if measured is not None and view.id in self._expected:
             error = measured - self._expected[view.id]
             margins = _follow(margins[0], -error), _follow(margins[1], error)
             self._margins[view.id] = margins
-        low, high = (min(margin, 0.45 * (view.v_max - view.v_min)) for margin in margins)
+        low, high = (min(margin, MAX_MARGIN * (view.v_max - view.v_min)) for margin in margins)
         return view._replace(v_min=view.v_min + low, v_max=view.v_max - high)
 
     def _hold(self, view: View, line: Line, agreed: Boundary, power: complex) -> View:

@@ -17,13 +17,13 @@ from typing import NamedTuple
 from edgeopf._core.wire import WireError
 from edgeopf.node.config.reader import NodeConfig
 from edgeopf.node.control.agents import Solve
-from edgeopf.node.control.controller import Dispatcher, Verdict
+from edgeopf.node.control.controller import BusOutcome, Controller
 from edgeopf.node.control.inputs import Inputs
 from edgeopf.node.devices import Snapshot
-from edgeopf.node.rounds.handshake import LineTerms, Terms
+from edgeopf.node.rounds.handshake import Handshake, LineState
 from edgeopf.node.rounds.neighbour import Neighbour
 from edgeopf.tables import MAX_ID
-from edgeopf.transport.frames import BEGIN, QUIT, TERMS, Drops, Record
+from edgeopf.transport.frames import BEGIN, HANDSHAKE, QUIT, Drops, Record
 from edgeopf.transport.link import Link
 from edgeopf.view import Line, View
 
@@ -36,11 +36,11 @@ class Phase(Enum):
     IDLE, GATHER, MEASURE, SOLVE = range(4)
 
 
-class Outcome(NamedTuple):
+class RoundOutcome(NamedTuple):
     round: int
     step: int  # 0 unless the node is stepped
-    verdicts: list[Verdict]
-    reasons: tuple[str, ...]  # beside those of the verdicts
+    buses: list[BusOutcome]
+    reasons: tuple[str, ...]  # beside those of the buses
     seconds: float
 
 
@@ -55,11 +55,11 @@ class Engine:
         self.drops: Drops = Counter()
         self.inputs = Inputs(config)
         self.neighbours: dict[str, Neighbour] = {}
-        self.outcomes: list[Outcome] = []
+        self.outcomes: list[RoundOutcome] = []
         self.phase, self.round, self.step = Phase.IDLE, 0, 0
         self.views: tuple[View, ...] = ()
         self._nonce = nonce
-        self._dispatcher = Dispatcher()
+        self._controller = Controller()
         self._solve: Solve | None = None
         self._partners: list[Neighbour] = []
         self._lines: tuple[list[Line], list[Line]] = [], []  # live, and in need of a stand-in
@@ -79,9 +79,9 @@ class Engine:
         self._interrupt(now)
         old, self.config = self.config, config
         if (config.base_mva, config.settings) != (old.base_mva, old.settings):
-            self._dispatcher = Dispatcher()
+            self._controller = Controller()
         for row in config.lines().keys() - old.lines().keys():
-            self._dispatcher.stand_ins.note_idle(row, now)
+            self._controller.stand_ins.note_idle(row, now)
         if not config.timing.stepped:
             self._due = now
         problems = self.inputs.reconfigure(config)
@@ -122,7 +122,7 @@ class Engine:
             flows={(-1, row): (s.real, s.imag) for row, s in flows.items()} | snapshot.flows,
         )
         links = {bus: self.neighbours[name].link for bus, name in self.config.peers.items()}
-        self._solve = self._dispatcher.prepare(self.config, snapshot, self._lines, links, now)
+        self._solve = self._controller.prepare(self.config, snapshot, self._lines, links, now)
         self.phase, self._built, self._faults = Phase.SOLVE, now, snapshot.faults
         self._postpone_stall(now)
         for neighbour in self._partners:
@@ -156,19 +156,20 @@ class Engine:
     def _meet_neighbours(self) -> None:
         """Tell each neighbour the state of the lines to it, as of now."""
         config = self.config
-        shared: dict[str | None, dict[int, LineTerms]] = {}
-        for row, own in self.inputs.line_terms().items():
+        shared: dict[str | None, dict[int, LineState]] = {}
+        for row, own in self.inputs.line_states().items():
             shared.setdefault(config.peer_of(own.line), {})[row] = own
         self._own_lines = [line for t in shared.pop(None, {}).values() if (line := t.join(t))]
+        method, limit = config.settings.method, config.settings.max_iterations or 0
+        timeout, size = config.timing.timeout_seconds, config.broker.max_payload_bytes
         known, self.neighbours = self.neighbours, {}
         for name in sorted(set(config.peers.values())):
-            terms = Terms.of(config.settings, config.base_mva, shared[name])
-            timeout, size = config.timing.timeout_seconds, config.broker.max_payload_bytes
+            offer = Handshake(method, limit, config.base_mva, shared[name])
             if neighbour := known.get(name):
                 neighbour.link.timeout, neighbour.link.max_payload = timeout, size
-                neighbour.propose(terms)
+                neighbour.propose(offer)
             else:
-                neighbour = Neighbour(name, Link(self._nonce, timeout, size, self.drops), terms)
+                neighbour = Neighbour(name, Link(self._nonce, timeout, size, self.drops), offer)
             self.neighbours[name] = neighbour
 
     def _session_changed(self, neighbour: Neighbour, now: float) -> None:
@@ -181,8 +182,8 @@ class Engine:
 
     def _take(self, neighbour: Neighbour, record: Record, now: float) -> None:
         kind, _, payload = record
-        if kind == TERMS:
-            neighbour.take_terms(payload)
+        if kind == HANDSHAKE:
+            neighbour.take_handshake(payload)
         elif kind == BEGIN:
             neighbour.take_begin(payload)
             left_out = self.phase is not Phase.GATHER and neighbour not in self._partners
@@ -251,10 +252,10 @@ class Engine:
             elif not neighbour.introduced:
                 ready &= not neighbour.session and self._grace == inf
         if ready:
-            self._close_ranks(now)
+            self._fix_participants(now)
 
-    def _close_ranks(self, now: float) -> None:
-        """Fix who takes part in the round, and with which lines."""
+    def _fix_participants(self, now: float) -> None:
+        """Decide which neighbours take part in the round, and with which lines."""
         self._partners = [n for n in self.neighbours.values() if n.joined]
         live = list(self._own_lines)
         lost: list[Line] = []
@@ -265,7 +266,7 @@ class Engine:
         for neighbour in self._partners:
             neighbour.waiting = False
         for row in self.config.lines().keys() - {line.row for line in (*live, *lost)}:
-            self._dispatcher.stand_ins.note_idle(row, now)
+            self._controller.stand_ins.note_idle(row, now)
         self.phase, self._lines = Phase.MEASURE, (live, lost)
 
     def _interrupt(self, now: float) -> None:
@@ -276,7 +277,7 @@ class Engine:
             self._rest(now)
 
     def _finish(self, solve: Solve, now: float, failure: str = "") -> None:
-        verdicts, again = self._dispatcher.conclude(solve, now)
+        buses, again = self._controller.conclude(solve, now)
         for neighbour in self._partners:
             if failure:
                 neighbour.quit(self.round, failed=True)
@@ -285,7 +286,7 @@ class Engine:
             self._rest(now)
             return
         reasons = (*self.errors(), *self._faults, *filter(None, [failure]))
-        self.outcomes.append(Outcome(self.round, self.step, verdicts, reasons, now - self._built))
+        self.outcomes.append(RoundOutcome(self.round, self.step, buses, reasons, now - self._built))
         timing = self.config.timing
         self._rest(inf if timing.stepped else self._began + timing.period_seconds)
 

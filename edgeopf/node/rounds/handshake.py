@@ -1,6 +1,6 @@
 """What two neighbours tell each other about their lines, and what follows from it.
 
-Both ends apply `settle` to the same two sets of terms, so they solve with the same lines.
+Both ends apply `settle` to the same two handshakes, so they solve with the same lines.
 """
 
 from collections.abc import Iterator, Mapping
@@ -10,21 +10,22 @@ from typing import NamedTuple
 
 from edgeopf._core.wire import WireError
 from edgeopf.node.config.elements import LINE
-from edgeopf.view import Line, Settings
+from edgeopf.view import Line
 
+MAX_UNKNOWN_LINES = 8  # of those that a neighbour alone has, so that it cannot flood the log
 _HEAD = Struct("<8sQd")  # method, iteration limit or 0, base power
 _LINE = Struct("<IQQ9d?2dBd")  # a Line, the switch, and an input's rating or 0
 
-# A switch, from the weakest word to the strongest.
+# A switch's state, in rising order of precedence.
 CLOSED_BY_CONFIG, OPEN_BY_CONFIG, CLOSED_BY_INPUT, OPEN_BY_INPUT = range(4)
 
 
-class LineTerms(NamedTuple):
+class LineState(NamedTuple):
     line: Line  # as in the config
     switch: int
     rating: float = 0.0  # from an input; 0 if there is none
 
-    def join(self, other: "LineTerms") -> Line | None:
+    def join(self, other: "LineState") -> Line | None:
         """The line as both ends will solve it, or None if it is open."""
         if max(self.switch, other.switch) in (OPEN_BY_CONFIG, OPEN_BY_INPUT):
             return None
@@ -32,15 +33,11 @@ class LineTerms(NamedTuple):
         return self.line._replace(rating=min(ratings)) if ratings else self.line
 
 
-class Terms(NamedTuple):
+class Handshake(NamedTuple):
     method: str
     max_iterations: int
     base_mva: float
-    lines: Mapping[int, LineTerms]
-
-    @classmethod
-    def of(cls, settings: Settings, base_mva: float, lines: Mapping[int, LineTerms]) -> "Terms":
-        return cls(settings.method, settings.max_iterations or 0, base_mva, lines)
+    lines: Mapping[int, LineState]
 
     def encode(self) -> bytes:
         head = _HEAD.pack(self.method.encode(), self.max_iterations, self.base_mva)
@@ -48,17 +45,17 @@ class Terms(NamedTuple):
         return b"".join([head, *lines])
 
     @classmethod
-    def decode(cls, payload: bytes) -> "Terms":
+    def decode(cls, payload: bytes) -> "Handshake":
         if len(payload) < _HEAD.size or (len(payload) - _HEAD.size) % _LINE.size:
-            raise WireError("malformed", f"terms of {len(payload)} bytes")
+            raise WireError("malformed", f"a handshake of {len(payload)} bytes")
         method, max_iterations, base_mva = _HEAD.unpack_from(payload)
         lines = {}
         for *fields, switch, rating in _LINE.iter_unpack(payload[_HEAD.size :]):
             if any(map(isnan, (*fields, rating, base_mva))):
-                raise WireError("non_finite", "terms with a NaN")
+                raise WireError("non_finite", "a handshake with a NaN")
             if switch > OPEN_BY_INPUT or rating < 0:
-                raise WireError("malformed", "terms with a switch or rating out of range")
-            lines[fields[0]] = LineTerms(Line(*fields), switch, rating)
+                raise WireError("malformed", "a handshake with a switch or rating out of range")
+            lines[fields[0]] = LineState(Line(*fields), switch, rating)
         return cls(method.rstrip(b"\0").decode("ascii", "replace"), max_iterations, base_mva, lines)
 
 
@@ -70,12 +67,12 @@ class Settlement(NamedTuple):
     errors: tuple[str, ...]
 
 
-def settle(mine: Terms, theirs: Terms | None, neighbour: str) -> Settlement:
-    """`theirs` is None if the neighbour was never heard; then this end's word counts."""
+def settle(mine: Handshake, theirs: Handshake | None, neighbour: str) -> Settlement:
+    """`theirs` is None if the neighbour was never heard; then this end's data count."""
     theirs = theirs or mine
     errors = [
         f"{key} is {here!r} here and {there!r} at {neighbour}"
-        for key, here, there in zip(Terms._fields[:3], mine, theirs, strict=False)
+        for key, here, there in zip(Handshake._fields[:3], mine, theirs, strict=False)
         if here != there
     ]
     compatible = not errors
@@ -91,7 +88,7 @@ def settle(mine: Terms, theirs: Terms | None, neighbour: str) -> Settlement:
         if line := own.join(other or own):
             same = compatible and other is not None and other.line == own.line
             (agreed if same else disputed)[row] = line
-    for row in sorted(theirs.lines.keys() - mine.lines.keys())[:8]:
+    for row in sorted(theirs.lines.keys() - mine.lines.keys())[:MAX_UNKNOWN_LINES]:
         errors.append(f"line {row} is in the config of {neighbour}, and missing here")
         if line := theirs.lines[row].join(theirs.lines[row]):
             disputed[row] = line

@@ -3,9 +3,9 @@
 from struct import Struct
 
 from edgeopf._core.wire import MAX_BYTES, WireError
-from edgeopf.node.rounds.handshake import Settlement, Terms, settle
+from edgeopf.node.rounds.handshake import Handshake, Settlement, settle
 from edgeopf.tables import MAX_ID
-from edgeopf.transport.frames import BEGIN, QUIT, TERMS, Record
+from edgeopf.transport.frames import BEGIN, HANDSHAKE, QUIT, Record
 from edgeopf.transport.link import Link
 
 MAX_EARLY_BYTES = MAX_BYTES + (1 << 20)
@@ -15,35 +15,35 @@ _QUIT = Struct("<Q?")  # round, whether the solve failed
 
 
 class Neighbour:
-    """All but the neighbour's last terms is forgotten when the link's session ends."""
+    """All but the neighbour's last handshake is forgotten when the link's session ends."""
 
-    def __init__(self, name: str, link: Link, mine: Terms) -> None:
+    def __init__(self, name: str, link: Link, mine: Handshake) -> None:
         self.name, self.link = name, link
         self._mine = mine
-        self._theirs: Terms | None = None
+        self._theirs: Handshake | None = None
         self.settlement: Settlement = settle(mine, None, name)
         self.new_session()
 
     def new_session(self) -> None:
         self.session = self.link.session
-        self.introduced = False  # its terms have come in this session
+        self.introduced = False  # its handshake has come in this session
         self.round = self.step = 0  # the round that it is in, if it wants this node there
         self.waiting = False  # this node has not yet taken up that round
         self.invited = 0  # the round that this node has told it of
         self._early: list[Record] = []
         self._early_bytes = 0
-        self.link.send(TERMS, 0, self._mine.encode())
+        self.link.send(HANDSHAKE, 0, self._mine.encode())
 
     @property
     def joined(self) -> bool:
         """Whether the two nodes can, and must, solve together."""
         return self.introduced and bool(self.settlement.agreed)
 
-    def propose(self, mine: Terms) -> None:
+    def propose(self, mine: Handshake) -> None:
         if mine != self._mine:
             self._mine = mine
             self.settlement = settle(mine, self._theirs, self.name)
-            self.link.send(TERMS, 0, mine.encode())
+            self.link.send(HANDSHAKE, 0, mine.encode())
 
     def invite(self, number: int, step: int) -> None:
         if self.invited != number:
@@ -54,8 +54,8 @@ class Neighbour:
         if self.invited == number:
             self.link.send(QUIT, 0, _QUIT.pack(number, failed))
 
-    def take_terms(self, payload: bytes) -> None:
-        self._theirs, self.introduced = Terms.decode(payload), True
+    def take_handshake(self, payload: bytes) -> None:
+        self._theirs, self.introduced = Handshake.decode(payload), True
         self.settlement = settle(self._mine, self._theirs, self.name)
 
     def take_begin(self, payload: bytes) -> None:

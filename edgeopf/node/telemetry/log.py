@@ -2,7 +2,7 @@
 
 import logging
 
-from edgeopf.node.rounds.engine import Engine, Outcome
+from edgeopf.node.rounds.engine import Engine, RoundOutcome
 from edgeopf.node.telemetry.results import reasons_of, status_of
 from edgeopf.transport.mqtt import Connection
 
@@ -12,33 +12,33 @@ REFUSALS_PER_SECOND = 5
 log = logging.getLogger(__name__)
 
 
-class Journal:
+class EventLog:
     def __init__(self) -> None:
         self._broker = ""
         self._up: dict[str, bool] = {}
         self._errors: set[str] = set()
-        self._verdict: tuple[str, list[str]] | None = None
+        self._last: tuple[str, list[str]] | None = None
         self._dropped = 0
         self._drops_at = self._refusals_at = 0.0
         self._refusals = 0
 
-    def outcome(self, outcome: Outcome) -> None:
-        verdict = status, reasons = status_of(outcome), reasons_of(outcome)
+    def outcome(self, outcome: RoundOutcome) -> None:
+        summary = status, reasons = status_of(outcome), reasons_of(outcome)
         level = logging.INFO if status == "optimal" else logging.WARNING
         log.log(
-            logging.DEBUG if verdict == self._verdict else level,
+            logging.DEBUG if summary == self._last else level,
             "round %d: %s after %d iterations in %.3f s%s",
             outcome.round,
             status,
-            max(own.answer.iterations for own in outcome.verdicts),
+            max(own.answer.iterations for own in outcome.buses),
             outcome.seconds,
             "".join(f"; {reason}" for reason in reasons),
         )
-        self._verdict = verdict
+        self._last = summary
 
     def overdue(self, engine: Engine) -> None:
-        if self._verdict is not None:
-            self._verdict = None
+        if self._last is not None:
+            self._last = None
             log.warning("round %d is overdue, in phase %s", engine.round, engine.phase.name.lower())
 
     def refusal(self, text: str, now: float) -> None:

@@ -5,29 +5,30 @@ from typing import Any
 
 from edgeopf.codec import dumps, encode
 from edgeopf.node.config.reader import NodeConfig
-from edgeopf.node.control.controller import STATUSES, Verdict
-from edgeopf.node.rounds.engine import Outcome
+from edgeopf.node.control.controller import STATUSES, BusOutcome
+from edgeopf.node.rounds.engine import RoundOutcome
 from edgeopf.view import Violation
 
 FORMAT = 1
 MAX_REASONS = 20
 HISTORY_POINTS = 50
+PART_KEYS_BYTES = 32  # room for "part" and "parts"
 
 
-def status_of(outcome: Outcome) -> str:
-    return max((verdict.status for verdict in outcome.verdicts), key=STATUSES.index)
+def status_of(outcome: RoundOutcome) -> str:
+    return max((bus.status for bus in outcome.buses), key=STATUSES.index)
 
 
-def reasons_of(outcome: Outcome) -> list[str]:
-    own = (reason for verdict in outcome.verdicts for reason in verdict.reasons)
+def reasons_of(outcome: RoundOutcome) -> list[str]:
+    own = (reason for bus in outcome.buses for reason in bus.reasons)
     return list(dict.fromkeys([*outcome.reasons, *own]))[:MAX_REASONS]
 
 
 def payloads(
-    config: NodeConfig, boot: str, outcome: Outcome, devices: list[dict[str, Any]]
+    config: NodeConfig, boot: str, outcome: RoundOutcome, devices: list[dict[str, Any]]
 ) -> list[str]:
     """The result, in as many parts as the broker's limit needs. One bus is never split."""
-    verdicts = outcome.verdicts
+    buses = outcome.buses
     head = {
         "format": FORMAT,
         "node": config.name,
@@ -37,20 +38,20 @@ def payloads(
         "round": outcome.round,
         "step": outcome.step or None,
         "status": status_of(outcome),
-        "degraded": any(verdict.degraded for verdict in verdicts),
+        "degraded": any(bus.degraded for bus in buses),
         "late": outcome.seconds > config.timing.period_seconds,
         "reasons": reasons_of(outcome),
-        "dispatched": all(verdict.usable for verdict in verdicts),
-        "iterations": max(verdict.answer.iterations for verdict in verdicts),
+        "dispatched": all(bus.usable for bus in buses),
+        "iterations": max(bus.answer.iterations for bus in buses),
         "solve_seconds": outcome.seconds,
         "devices": devices,
     }
-    room = config.broker.max_payload_bytes - len(dumps(head)) - 32
+    room = config.broker.max_payload_bytes - len(dumps(head)) - PART_KEYS_BYTES
     parts: list[dict[str, list[Any]]] = []
     left = 0
-    for verdict in verdicts:
-        tables = _tables(config, verdict)
-        size = len(dumps(tables)) if len(verdicts) > 1 else 0
+    for bus in buses:
+        tables = _tables(config, bus)
+        size = len(dumps(tables)) if len(buses) > 1 else 0
         if not parts or size > left:
             parts.append({key: [] for key in tables})
             left = room
@@ -63,19 +64,19 @@ def payloads(
     ]
 
 
-def _tables(config: NodeConfig, verdict: Verdict) -> dict[str, list[Any]]:
-    base, answer = config.base_mva, verdict.answer
+def _tables(config: NodeConfig, bus: BusOutcome) -> dict[str, list[Any]]:
+    base, answer = config.base_mva, bus.answer
     stride = len(answer.history) // HISTORY_POINTS + 1
     brief = answer._replace(memory=(), history=answer.history[::-stride][::-1])
-    bus = {
+    row = {
         "id": answer.id,
         "name": config.bus_names.get(answer.id),
-        "status": verdict.status,
+        "status": bus.status,
         "vm": answer.vm,
         "va_deg": _finite(math.degrees(answer.va)),
         "price_p": _finite(answer.price_p / base),
         "price_q": _finite(answer.price_q / base),
-        "view": encode(verdict.view),
+        "view": encode(bus.view),
         "answer": encode(brief),
     }
     generators = [
@@ -83,7 +84,7 @@ def _tables(config: NodeConfig, verdict: Verdict) -> dict[str, list[Any]]:
         for row, p, q in answer.outputs
     ]
     violations = [_violation(violation, base) for violation in answer.violations]
-    return {"buses": [bus], "generators": generators, "violations": violations}
+    return {"buses": [row], "generators": generators, "violations": violations}
 
 
 def _finite(number: float) -> float | None:

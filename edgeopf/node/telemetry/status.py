@@ -12,14 +12,14 @@ from edgeopf.node.telemetry.results import FORMAT
 from edgeopf.tables import as_number
 
 QUIET_SECONDS = 1.0  # the least time between two statuses that differ in counts alone
-RIVAL_SECONDS = 60.0  # how long the status tells of a second node with this name
+DUPLICATE_SECONDS = 60.0  # how long the status tells of a second node with this name
 MAX_STATUS_BYTES = 1 << 20
 
 log = logging.getLogger(__name__)
 
 
-class Presence:
-    """Of two processes with one name, the younger gives way. Each knows its own age."""
+class StatusTopic:
+    """Of two processes with one name, the younger exits. Each knows its own age."""
 
     def __init__(self, name: str, now: float) -> None:
         self.boot = os.urandom(8).hex()
@@ -27,7 +27,7 @@ class Presence:
         self.contested = False  # the broker held an `online` status of another process
         self._name, self._born, self._started = name, now, time.time()
         self._said: tuple[Any, Any] = None, None
-        self._said_at = self._rival_until = now
+        self._said_at = self._duplicate_until = now
 
     def bare(self, state: str) -> dict[str, Any]:
         return {"format": FORMAT, "node": self._name, "boot": self.boot, "state": state}
@@ -44,7 +44,7 @@ class Presence:
             "method": config.settings.method,
             "period_seconds": config.timing.period_seconds,
             "neighbours": {name: "up" if link.session else "down" for name, link in links.items()},
-            "errors": engine.errors() + [self._duplicate()] * (now < self._rival_until),
+            "errors": engine.errors() + [self._duplicate()] * (now < self._duplicate_until),
         }
         counts = {
             "round": engine.round,
@@ -59,7 +59,7 @@ class Presence:
         return dumps(self.bare("online") | age | state | counts)
 
     def hear(self, payload: bytes, replayed: bool, now: float) -> None:
-        """Take a message from the node's own status topic. Raises InputError to give way."""
+        """Take a message from the node's own status topic. Raises InputError to exit."""
         try:
             status = dict(loads(payload[:MAX_STATUS_BYTES]))
         except (ValueError, TypeError):
@@ -71,11 +71,11 @@ class Presence:
             self.contested |= online
         elif online and (as_number(status.get("uptime_seconds")) or 0) > now - self._born:
             raise InputError(f"{self._duplicate()}; this one started later, and gives way")
-        else:  # a rival that must hear of this node, or the late will of an earlier boot
+        else:  # a duplicate that must hear of this node, or the late will of an earlier boot
             if online:
-                if now >= self._rival_until:
+                if now >= self._duplicate_until:
                     log.error("%s", self._duplicate())
-                self._rival_until = now + RIVAL_SECONDS
+                self._duplicate_until = now + DUPLICATE_SECONDS
             self.repeat()
 
     def _duplicate(self) -> str:

@@ -54,7 +54,8 @@ def test_an_end_is_explained():
 @pytest.mark.parametrize("kind", BROKERS)
 def test_a_broker_listens_on_loopback_alone_and_restarts_on_its_port(kind):
     with BROKERS[kind]() as broker:
-        broker.restart()
+        broker.stop()
+        broker.start()
         sockets = psutil.Process(broker.child.process.pid).net_connections()
         assert [tuple(s.laddr) for s in sockets] == [("127.0.0.1", broker.port)]
         with Tap(broker) as tap:

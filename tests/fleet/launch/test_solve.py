@@ -14,14 +14,14 @@ import pytest
 import edgeopf
 from edgeopf.errors import InputError, TransportError
 from edgeopf.fleet.launch import broker_check, solve
-from edgeopf.fleet.launch.broker import Mosquitto, free_port
+from edgeopf.fleet.launch.broker import free_port
 from edgeopf.fleet.launch.processes import python_command
 from edgeopf.grid import build
 from edgeopf.solver import solve_in_process
 from edgeopf.transport import frames
 from edgeopf.transport.address import parse_url
 from edgeopf.view import Settings
-from tests.support.brokers import BROKERS, PATIENCE_SECONDS, Tap, alive, wait_until
+from tests.support.brokers import BROKERS, PATIENCE_SECONDS, Mosquitto, Tap, alive, wait_until
 from tests.support.feeders import write_feeder
 
 
@@ -218,7 +218,8 @@ def test_a_dead_child_ends_a_solve(tmp_path):
 def test_a_solve_outlasts_a_brokers_restart_but_not_its_death(tmp_path):
     with Mosquitto() as broker, endless_solve(tmp_path, "--broker", broker.url) as parent:
         assert "iteration" in parent.stderr.readline()
-        broker.restart()
+        broker.stop()
+        broker.start()
         with Tap(broker) as tap:
             wait_until(lambda: len(tap.messages) > 200, "the solve to go on")
         broker.stop()

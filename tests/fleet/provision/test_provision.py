@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from edgeopf.cli import main
-from edgeopf.fleet.monitor.config import read_roster
+from edgeopf.fleet.monitor.config import read_monitor_config
 from edgeopf.fleet.provision import authority
 from edgeopf.formats import load
 from edgeopf.grid import build
@@ -70,7 +70,7 @@ def test_a_config_holds_its_own_view_alone(site):
         config = site.config(f"bus-{view.id}")
         assert config.views == (view,)
         assert set(config.peers) == {view.id - 1, view.id + 1} & {1, 2, 3, 4}
-    assert read_roster(site.folder / "monitor.toml").buses["bus-4"] == (4,)
+    assert read_monitor_config(site.folder / "monitor.toml").buses["bus-4"] == (4,)
 
 
 def test_an_open_tie_is_known_at_both_ends(site):
@@ -231,7 +231,7 @@ def test_areas_and_options_are_remembered(tmp_path):
     site = Site(tmp_path)
     site.run("--areas", "2", "--method", "admm")
     site.run(buses=5)
-    assert read_roster(site.folder / "monitor.toml").buses == {
+    assert read_monitor_config(site.folder / "monitor.toml").buses == {
         "area-1": (1, 2),
         "area-2": (3, 4, 5),
     }
@@ -255,7 +255,10 @@ if sys.platform == "linux":
 def test_a_folder_of_format_1_still_opens(tmp_path):
     site = Site(tmp_path)
     shutil.copytree(Path(__file__).parent / "format_1", site.folder)
-    assert read_roster(site.folder / "monitor.toml").buses == {"west": (1, 2), "east": (3, 4)}
+    assert read_monitor_config(site.folder / "monitor.toml").buses == {
+        "west": (1, 2),
+        "east": (3, 4),
+    }
     assert site.run("--insecure", url="mqtt://localhost") == 0
     assert [view.id for view in site.config("east").views] == [3, 4]
     assert site.config("east").timing.period_seconds == 5

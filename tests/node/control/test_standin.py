@@ -41,7 +41,7 @@ class Plant:
         return Snapshot(tuple(map(self.view, views)), self.voltages if self.metered else {}, {}, ())
 
     def command(self, report):
-        for verdict in report.outcome.verdicts:
+        for verdict in report.outcome.buses:
             if verdict.usable:
                 self.set_points |= {row: complex(p, q) for row, p, q in verdict.answer.outputs}
 

@@ -39,7 +39,7 @@ def test_the_first_round_gives_exactly_the_in_process_answer(method, hosts):
     with simulate(method, hosts=hosts) as grid:
         grid.settle(1)
     expected = village.optimum(village.views(), method)
-    first = {v.view.id: v for report in grid.reports[::-1] for v in report.outcome.verdicts}
+    first = {v.view.id: v for report in grid.reports[::-1] for v in report.outcome.buses}
     assert_optimal(first, method)
     assert all(village.point(v.answer) == village.point(expected[b]) for b, v in first.items())
     assert all(sender != to for sender, to, *_ in grid.frames)
@@ -211,10 +211,10 @@ def test_inputs_change_loads_limits_and_prices(method):
 )
 def test_a_bad_input_is_refused_whole(method, kind, label, payload, text):
     engine = simulate(method).__enter__().engines["bus-3"]
-    before = engine.inputs.views(), engine.inputs.line_terms()
+    before = engine.inputs.views(), engine.inputs.line_states()
     with pytest.raises(InputError, match=text):
         engine.take_input(kind, label, payload, 0.0, False)
-    assert (engine.inputs.views(), engine.inputs.line_terms()) == before
+    assert (engine.inputs.views(), engine.inputs.line_states()) == before
 
 
 def test_neighbours_that_disagree_about_a_line_both_say_how(method):
@@ -253,7 +253,7 @@ def test_a_bad_agent_message_fails_one_round_and_is_counted(method, offset, patc
         assert_optimal(grid.settle(3), method)
     assert grid.engines["bus-3"].drops[cause] == 1
     spoilt_round = [r for r in grid.reports if r.outcome.round == spoilt[0]]
-    assert [r.outcome.verdicts[0].status for r in spoilt_round] == ["not_converged"] * 6
+    assert [r.outcome.buses[0].status for r in spoilt_round] == ["not_converged"] * 6
 
 
 def test_a_neighbour_cannot_use_up_the_round_numbers(method):

@@ -50,7 +50,7 @@ def assert_no_wrong_optimal(grid, method):
     """An optimal bus has the optimum of a true state."""
     states = [(opened, load) for opened in ((), (4,), (TIE,), (4, TIE)) for load in LOADS]
     for report in grid.reports:
-        for verdict in report.outcome.verdicts:
+        for verdict in report.outcome.buses:
             if verdict.status == "optimal":
                 bus = verdict.view.id
                 fitting = [
