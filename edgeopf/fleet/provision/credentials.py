@@ -1,4 +1,4 @@
-"""ChangeSet a deployment's credentials: keep those that exist, issue the rest, revoke the unwanted.
+"""Plan a deployment's credentials: keep those that exist, issue the rest, revoke the unwanted.
 
     authority/ca.key, ca.pem     the authority
     authority/issued/NAME.crt    each certificate in force

@@ -29,7 +29,7 @@ def _digest(text: str) -> str:
 
 
 def update_text(changes: ChangeSet, name: str, text: str, last: Trace | None) -> Trace:
-    """ChangeSet a file whose head is ours and whose tail is the user's."""
+    """Write a file whose head is ours and whose tail is the user's."""
     old = decode(changes.read(name) or b"", str(changes.folder / name))
     head, _, tail = old.partition(f"\n{_OWN_LINES}")
     if head and head != text and not (last and last.digest == _digest(head)):
@@ -39,7 +39,7 @@ def update_text(changes: ChangeSet, name: str, text: str, last: Trace | None) ->
 
 
 def update_toml(changes: ChangeSet, name: str, text: str, last: Trace | None) -> Trace:
-    """ChangeSet a config. Buses and lines follow the case; all that the user added is kept."""
+    """Write a config. Buses and lines follow the case; all that the user added is kept."""
     fresh = tomllib.loads(text)
     trace = Trace(_digest(text), {key: fresh[key] for key in _SHARED_TABLES if key in fresh})
     data = changes.read(name) or b""
@@ -63,7 +63,7 @@ def update_toml(changes: ChangeSet, name: str, text: str, last: Trace | None) ->
 
 
 def retire(changes: ChangeSet, name: str, last: Trace) -> None:
-    """ChangeSet the removal of a file that is no longer needed."""
+    """Remove a file that is no longer needed."""
     old = (changes.read(name) or b"").decode(errors="replace").removesuffix(f"\n{_OWN_LINES}")
     if old and _digest(old) != last.digest:
         changes.back_up(name, "is no longer needed, but had your edits")
