@@ -2,6 +2,7 @@
 
 The subproblems are a random sample of those in real solves. Both solvers begin at the bus's
 previous answer, SLSQP has exact gradients, and only its call is timed, in processor time.
+SLSQP calls back into Python for every value and gradient, and its time includes those calls.
 """
 
 import random
@@ -15,6 +16,7 @@ from edgeopf._core.admm.agent import AdmmAgent
 from edgeopf.grid import build
 from edgeopf.view import Settings
 from tests.support import cases, der
+from tests.support.extensions import admm_probe
 from tests.support.subproblems import Subproblem
 
 SAMPLE = 400
@@ -34,7 +36,7 @@ def record(case: edgeopf.Case) -> Iterator[Subproblem]:
         agent, before = agents[bus], agents[bus].iterations
         mail.extend((bus, *sent) for sent in agent.receive(sender, message))
         if agent.iterations > before and not agent.done:
-            problem = Subproblem(views[bus], *agent.subproblem(), *starts[bus])
+            problem = Subproblem(views[bus], *admm_probe().last_x_update(agent), *starts[bus])
             starts[bus] = problem.compiled().solve()[1:3]
             yield problem
 

@@ -12,12 +12,13 @@ static const double RIDGE = 2e-8;
  * from one mix to the next, leaps are kept short for a while. */
 static const double HARM = 4;
 static const double LEAST_CAUTION = 3e-3, MOST_CAUTION = 3e-2, FORGETTING = 0.9;
+static const double CAUTION_GROWTH = 10; /* two harmful mixes in a row reach the most */
 
 void eo_anderson_add_step(eo_anderson *a, int sample, const double *x, const double *y,
-                          const double *weight, double share, bool afresh) {
+                          const double *rho, double share, bool afresh) {
     double *sum = a->steps + sample * a->size;
     for (int k = 0; k < a->size; k++)
-        sum[k] = (afresh ? 0 : sum[k]) + share * sqrt(weight[k / 2]) * (x[k] - y[k]);
+        sum[k] = (afresh ? 0 : sum[k]) + share * sqrt(rho[k / 2]) * (x[k] - y[k]);
 }
 
 void eo_anderson_add_state(eo_anderson *a, int sample, const double *state, double share,
@@ -34,7 +35,7 @@ void eo_anderson_add_products(const eo_anderson *a, int sample, double *products
 
 static double choose_ridge(eo_anderson_guard *guard, double latest) {
     if (guard->last_step > 0 && latest > HARM * guard->last_step)
-        guard->caution = eo_clamp(10 * guard->caution, LEAST_CAUTION, MOST_CAUTION);
+        guard->caution = eo_clamp(CAUTION_GROWTH * guard->caution, LEAST_CAUTION, MOST_CAUTION);
     else
         guard->caution *= FORGETTING;
     guard->last_step = latest;

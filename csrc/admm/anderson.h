@@ -4,8 +4,8 @@
  * finds the affine combination with the shortest step. By the time that is known the iteration has
  * moved on, so it is applied to states that trail the steps by that delay: where the iteration is
  * linear, this gives the best combination advanced by the delay, and no iteration is lost. */
-#ifndef EDGEOPF_ANDERSON_H
-#define EDGEOPF_ANDERSON_H
+#ifndef EDGEOPF_ADMM_ANDERSON_H
+#define EDGEOPF_ADMM_ANDERSON_H
 
 #include <stdbool.h>
 
@@ -23,9 +23,9 @@ typedef struct {
 } eo_anderson_guard;
 
 /* Adds `share` times x - y to a sample's step, or starts it afresh. Each pair of numbers has a
- * weight in the norm. */
+ * rho, which scales it in the norm. */
 void eo_anderson_add_step(eo_anderson *a, int sample, const double *x, const double *y,
-                          const double *weight, double share, bool afresh);
+                          const double *rho, double share, bool afresh);
 
 /* Adds `share` times a state to a sample's, or starts it afresh. */
 void eo_anderson_add_state(eo_anderson *a, int sample, const double *state, double share,

@@ -23,17 +23,17 @@ static double split(const eo_bus *bus, eo_complex voltage, eo_complex *direction
     return eo_clamp(size < INFINITY ? size : 1, lowest_voltage(bus), highest_voltage(bus));
 }
 
-void eo_bus_update_setup(eo_bus_update *x, const eo_bus *bus, double cost_scale, eo_unit *units) {
+void eo_bus_update_setup(eo_bus_update *x, const eo_bus *bus, double cost_scale, eo_axis *axes) {
     *x = (eo_bus_update){.bus = bus, .voltage = {1, 0}};
-    eo_dispatch_setup(&x->dispatch, bus, cost_scale, units);
+    eo_dispatch_setup(&x->dispatch, bus, cost_scale, axes);
 }
 
 /* At a given voltage, what is left of the problem is a dispatch. */
 static bool dispatch_at(eo_bus_update *x, const eo_bus_target *t, eo_complex voltage) {
-    if (x->dispatch.unit_count == 0) return true;
+    if (x->dispatch.axis_count == 0) return true;
     const eo_complex drawn = cx_add(cx_mul(shunt_of(x->bus), voltage), t->current);
     const eo_complex demand = cx_add(load_of(x->bus), cx_mul_conj(voltage, drawn));
-    return eo_dispatch_solve(&x->dispatch, t->offer, demand, t->current_weight / cx_abs2(voltage));
+    return eo_dispatch_solve(&x->dispatch, t->price, demand, t->rho_i / cx_abs2(voltage));
 }
 
 /* By how much the generators' response lowers the second derivative along two directions of V,
@@ -51,7 +51,7 @@ typedef struct {
 
 static polar_model expand_polar(const eo_bus_update *x, const eo_bus_target *t, double v,
                                 eo_complex direction) {
-    const double k = t->current_weight, w = t->voltage_weight, by_v = 1 / v;
+    const double k = t->rho_i, w = t->rho_v, by_v = 1 / v;
     const eo_complex aim = cx_mul_conj(t->voltage, direction), shunt = shunt_of(x->bus);
     const eo_complex drawn = cx_mul_conj(t->current, direction);
     const eo_complex given = cx_scale(by_v, cx_conj(cx_sub(x->dispatch.total, load_of(x->bus))));
@@ -65,7 +65,7 @@ static polar_model expand_polar(const eo_bus_update *x, const eo_bus_target *t, 
         .aa = w * v * aim.re + k * (cx_abs2(r_a) + cx_dot(r, drawn)),
         .excess = r,
     };
-    if (x->dispatch.unit_count > 0) {
+    if (x->dispatch.axis_count > 0) {
         const eo_complex s_v = cx_scale(k * by_v, cx_conj(cx_step(r_v, -by_v, r)));
         const eo_complex s_a = cx_scale(k * by_v, cx_conj(r_a));
         m.vv -= relief(&x->dispatch, s_v, s_v);
@@ -121,7 +121,7 @@ static eo_complex excess_at(const bus_problem *b, eo_complex power, eo_complex v
 /* All but the cost. This uses conj(r), whose first part is holomorphic in S and V. */
 static void add_penalties(const bus_problem *b, eo_complex power, eo_complex voltage,
                           eo_smooth *f) {
-    const double k = b->target->current_weight, w = b->target->voltage_weight;
+    const double k = b->target->rho_i, w = b->target->rho_v;
     const eo_complex r = cx_conj(excess_at(b, power, voltage)), by_v = cx_inverse(voltage);
     const eo_complex shunt = shunt_of(b->x->bus), off = cx_sub(voltage, b->target->voltage);
     const eo_complex r_sv = cx_scale(-1, cx_mul(by_v, by_v));
@@ -132,21 +132,21 @@ static void add_penalties(const bus_problem *b, eo_complex power, eo_complex vol
     for (int i = 0; i < 4; i++)
         first[i] = i < E ? cx_mul(by_v, axis[i])
                          : cx_sub(cx_mul(r_v, axis[i]), cx_conj(cx_mul(shunt, axis[i])));
-    f->value = (k * cx_abs2(r) + w * cx_abs2(off)) / 2 - cx_dot(b->target->offer, power);
+    f->value = (k * cx_abs2(r) + w * cx_abs2(off)) / 2 - cx_dot(b->target->price, power);
     for (int i = 0; i < 4; i++) {
         f->gradient[i] = k * cx_dot(r, first[i]) +
-                         (i < E ? -cx_dot(b->target->offer, axis[i]) : w * cx_dot(off, axis[i]));
+                         (i < E ? -cx_dot(b->target->price, axis[i]) : w * cx_dot(off, axis[i]));
         for (int j = 0; j <= i; j++) {
             const eo_complex second = i < E ? cx(0, 0) : j < E ? r_sv : r_vv;
-            const double bend = cx_dot(r, cx_mul(second, cx_mul(axis[i], axis[j])));
+            const double curved = cx_dot(r, cx_mul(second, cx_mul(axis[i], axis[j])));
             f->hessian[i][j] = f->hessian[j][i] =
-                k * (cx_dot(first[i], first[j]) + bend) + (i == j && i >= E ? w : 0);
+                k * (cx_dot(first[i], first[j]) + curved) + (i == j && i >= E ? w : 0);
         }
     }
 }
 
 static void add_smooth_costs(const eo_dispatch *d, const double *at, eo_smooth *f) {
-    const eo_generator *g = d->units[0].generator;
+    const eo_generator *g = d->axes[0].generator;
     for (int i = P; i <= Q; i++) {
         double slope, curvature;
         f->value +=
@@ -219,5 +219,5 @@ eo_update_status eo_bus_update_solve(eo_bus_update *x, const eo_bus_target *targ
 
 eo_complex eo_bus_update_price(const eo_bus_update *x, const eo_bus_target *target) {
     const eo_complex surplus = cx_conj(cx_mul(x->excess, cx_inverse(x->voltage)));
-    return cx_step(target->offer, -target->current_weight, surplus);
+    return cx_step(target->price, -target->rho_i, surplus);
 }

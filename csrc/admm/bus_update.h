@@ -1,21 +1,21 @@
 /* The x-update of `admm`, in V = e + jf and the generators' sum S = P + jQ:
  *
- *     minimise    cost - offer . S + voltage_weight / 2 |V - voltage|^2 + current_weight / 2 |r|^2
+ *     minimise    cost - price . S + rho_v / 2 |V - voltage|^2 + rho_i / 2 |r|^2
  *     where       r = conj((S - load) / V) - shunt V - current
  *     subject to  the generators' limits and v_min <= |V| <= v_max,
  *
- * with offer . S the real part of conj(offer) S.
+ * with price . S the real part of conj(price) S.
  */
-#ifndef EDGEOPF_BUS_UPDATE_H
-#define EDGEOPF_BUS_UPDATE_H
+#ifndef EDGEOPF_ADMM_BUS_UPDATE_H
+#define EDGEOPF_ADMM_BUS_UPDATE_H
 
 #include "admm/dispatch.h"
 #include "common/model.h"
 
 typedef struct {
     eo_complex voltage, current;
-    double voltage_weight, current_weight; /* positive */
-    eo_complex offer;                      /* scaled prices for P and for Q */
+    double rho_v, rho_i; /* positive */
+    eo_complex price;    /* the bus's estimate, scaled, for P and for Q */
 } eo_bus_target;
 
 /* The last answer, which is the next call's start. */
@@ -28,8 +28,8 @@ typedef struct {
 
 typedef enum { EO_BY_NEWTON, EO_BY_INTERIOR_POINT, EO_UNSOLVED, EO_TOO_SOFT } eo_update_status;
 
-/* `units` has room for two for each generator. Costs are divided by `cost_scale`. */
-void eo_bus_update_setup(eo_bus_update *x, const eo_bus *bus, double cost_scale, eo_unit *units);
+/* `axes` has room for two for each generator. Costs are divided by `cost_scale`. */
+void eo_bus_update_setup(eo_bus_update *x, const eo_bus *bus, double cost_scale, eo_axis *axes);
 
 /* Tries Newton's method from the last answer, which counts if it ends on a strict local minimum,
  * and otherwise the interior-point method. The limits hold whatever the status. */

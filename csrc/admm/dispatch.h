@@ -1,10 +1,10 @@
 /* The cheapest outputs of one bus's generators, when their sum S is drawn towards a target:
  *
- *     minimise  cost / cost_scale - offer . S + stiffness / 2 |S - target|^2   within their limits.
+ *     minimise  cost / cost_scale - estimate . S + stiffness / 2 |S - target|^2
  *
- * A primal active-set method, warm from its last answer. */
-#ifndef EDGEOPF_DISPATCH_H
-#define EDGEOPF_DISPATCH_H
+ * within their limits. A primal active-set method, warm from its last answer. */
+#ifndef EDGEOPF_ADMM_DISPATCH_H
+#define EDGEOPF_ADMM_DISPATCH_H
 
 #include "common/model.h"
 
@@ -16,18 +16,18 @@ typedef struct {
     double from, to;         /* the smooth stretch of its cost that it moves in, if `free` */
     double slope, curvature; /* of its scaled cost on that stretch */
     bool free;
-} eo_unit;
+} eo_axis;
 
 typedef struct {
-    eo_unit *units; /* two for each generator; a tied one leaves its second at zero */
-    int unit_count, max_steps;
+    eo_axis *axes; /* two for each generator; a tied one leaves its second at zero */
+    int axis_count, max_steps;
     double cost_scale;
     eo_complex total;      /* S */
     double response[2][2]; /* the derivative of S by stiffness times target */
 } eo_dispatch;
 
-/* `units` has room for two for each generator. Each starts as near to zero as it may. */
-void eo_dispatch_setup(eo_dispatch *dispatch, const eo_bus *bus, double cost_scale, eo_unit *units);
+/* `axes` has room for two for each generator. Each starts as near to zero as it may. */
+void eo_dispatch_setup(eo_dispatch *dispatch, const eo_bus *bus, double cost_scale, eo_axis *axes);
 
 /* Moves one generator to `power`, or as near as its limits allow. */
 void eo_dispatch_set(eo_dispatch *dispatch, int generator, eo_complex power);
@@ -38,7 +38,7 @@ eo_complex eo_dispatch_output(const eo_dispatch *dispatch, int generator);
 double eo_dispatch_cost(const eo_dispatch *dispatch);
 
 /* False if it did not settle, as when costs fall without end. The limits hold even then. */
-bool eo_dispatch_solve(eo_dispatch *dispatch, eo_complex offer, eo_complex target,
+bool eo_dispatch_solve(eo_dispatch *dispatch, eo_complex estimate, eo_complex target,
                        double stiffness);
 
 #endif

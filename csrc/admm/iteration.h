@@ -1,10 +1,10 @@
 /* One bus's numerical part in `admm`; docs/admm.md has the equations.
  *
  * Arrays over line ends hold two entries for each: its voltage, then the current into the line.
- * A weight is a penalty parameter. The offer is the bus's estimate of its price, at which its lines
- * pay for what they draw. Prices and weights are in units of `cost_scale`. */
-#ifndef EDGEOPF_ADMM_H
-#define EDGEOPF_ADMM_H
+ * Each has its own penalty parameter, rho. A bus's lines pay for what they draw at its estimate of
+ * its price. Prices and rhos are in units of `cost_scale`. */
+#ifndef EDGEOPF_ADMM_ITERATION_H
+#define EDGEOPF_ADMM_ITERATION_H
 
 #include <stddef.h>
 
@@ -21,20 +21,20 @@ typedef struct {
 /* One line end, as it is sent. */
 typedef struct {
     eo_complex state[2];
-    double weight[2];
+    double rho[2];
 } eo_admm_end;
 
 /* All that an answer is made from. The arrays lie in one block, which `x` starts. */
 typedef struct {
-    eo_complex offer, voltage, price;
+    eo_complex price_estimate, voltage, price;
     eo_complex *x, *y, *state;        /* the bus's values, the lines' values, and s */
     eo_complex *far_voltage, *output; /* one for each line end; one for each generator */
-    double *weight;
+    double *rho;
 } eo_admm_iterate;
 
 typedef struct {
     eo_line_update update;
-    eo_complex far_offer;
+    eo_complex far_estimate;
     eo_complex anchor[2], anchor_multiplier[2]; /* y and its multiplier as the epoch began */
 } eo_admm_line;
 
@@ -62,24 +62,24 @@ eo_admm_iterate eo_admm_copy(const eo_admm *a, void *memory);
 /* Turns every phasor of a start through an angle. */
 void eo_admm_rotate(eo_admm *a, double angle);
 
-/* Gives one end the voltage multiplier that its line's flow and two offers imply. It follows the
+/* Gives one end the voltage multiplier that its line's flow and two prices imply. It follows the
  * first y-update of a start with prices but no multipliers, whose state is a plain V and I. */
-void eo_admm_infer_multiplier(eo_admm *a, int end, eo_complex far_offer);
+void eo_admm_infer_multiplier(eo_admm *a, int end, eo_complex far_estimate);
 
 eo_admm_end eo_admm_own_end(const eo_admm *a, int end);
 
 /* The steps of one iteration, in order. The first is taken for each line. */
-void eo_admm_y_update(eo_admm *a, int end, const eo_admm_end *far, eo_complex far_offer);
+void eo_admm_y_update(eo_admm *a, int end, const eo_admm_end *far, eo_complex far_estimate);
 void eo_admm_x_update(eo_admm *a);
 void eo_admm_update_multipliers(eo_admm *a);
 
-/* admm_penalty.c */
+/* penalty.c */
 
-/* The weight of an end's voltage or current at a flat start. */
-double eo_admm_first_weight(const eo_admm *a, int index);
+/* The rho of an end's voltage or current at a flat start. */
+double eo_admm_first_rho(const eo_admm *a, int index);
 
-/* Between the y-update and the x-update that begin an epoch: moves the offer to the present price
- * and adapts the weights, in a way that leaves y and the true multipliers as they are.
+/* Between the y-update and the x-update that begin an epoch: moves the price estimate to the
+ * present price and adapts the rhos, in a way that leaves y and the true multipliers as they are.
  * The first epoch, number 0, only notes where it began. */
 void eo_admm_adapt(eo_admm *a, int epoch);
 

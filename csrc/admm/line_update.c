@@ -13,6 +13,7 @@ static const double FULL_TURN = 6.283185307179586;
 static const double SETTLED = 1e-12; /* a Newton step this short, in volts per unit, is the last */
 static const double FIRMNESS = 0.6;  /* below a half, the reflection 2 y - s has no bound */
 static const double MET = 1e-10;     /* a limit's excess, as a share or in radians, to overlook */
+static const double NEAR_LIMIT = 1e-4; /* a start this close to a limit counts as held by it */
 
 void eo_line_update_setup(eo_line_update *y, const eo_line *line) {
     const eo_complex z = cx_inverse(line->series), turn = {cos(line->shift), sin(line->shift)};
@@ -40,19 +41,19 @@ typedef struct {
     eo_complex lean;
 } factors;
 
-/* False unless the offers leave the matrix at least FIRMNESS times what the weights make it. */
+/* False unless the prices leave the matrix at least FIRMNESS times what the rhos make it. */
 static bool factor(const eo_line_update *y, const eo_line_target *t, factors *f) {
     double own[2] = {0, 0}, paid[2] = {0, 0};
     eo_complex own_mixed = {0, 0}, paid_mixed = {0, 0};
     for (int k = 0; k < QUANTITIES; k++) {
         const eo_complex *row = y->basis[k];
-        own_mixed = cx_step(own_mixed, t->weight[k], cx_mul_conj(row[1], row[0]));
-        for (int i = 0; i < 2; i++) own[i] += t->weight[k] * cx_abs2(row[i]);
+        own_mixed = cx_step(own_mixed, t->rho[k], cx_mul_conj(row[1], row[0]));
+        for (int i = 0; i < 2; i++) own[i] += t->rho[k] * cx_abs2(row[i]);
     }
     for (int side = 0; side < 2; side++) {
         const eo_complex *v = y->basis[2 * side], *current = y->basis[2 * side + 1];
-        const eo_complex c[2] = {cx_mul(t->offer[side], current[0]),
-                                 cx_mul(t->offer[side], current[1])};
+        const eo_complex c[2] = {cx_mul(t->price[side], current[0]),
+                                 cx_mul(t->price[side], current[1])};
         paid_mixed = cx_add(paid_mixed, cx_add(cx_mul_conj(v[1], c[0]), cx_mul_conj(c[1], v[0])));
         for (int i = 0; i < 2; i++) paid[i] += 2 * cx_dot(v[i], c[i]);
     }
@@ -75,7 +76,7 @@ static void project(const eo_line_update *y, const eo_line_target *t, const fact
     eo_complex pull[2] = {{0, 0}, {0, 0}};
     for (int k = 0; k < QUANTITIES; k++)
         for (int i = 0; i < 2; i++)
-            pull[i] = cx_step(pull[i], t->weight[k], cx_mul_conj(t->value[k], y->basis[k][i]));
+            pull[i] = cx_step(pull[i], t->rho[k], cx_mul_conj(t->value[k], y->basis[k][i]));
     const eo_complex through =
         cx_scale(1 / f->pivot[1], cx_sub(pull[1], cx_mul_conj(pull[0], f->lean)));
     const eo_complex voltage = cx_sub(cx_scale(1 / f->pivot[0], pull[0]), cx_mul(f->lean, through));
@@ -277,16 +278,16 @@ eo_update_status eo_line_update_solve(const eo_line_update *y, const eo_line_tar
 }
 
 bool eo_line_update_multipliers(const eo_line_update *y, int side, const eo_complex end[2],
-                                const eo_complex offer[2], eo_complex multiplier[2]) {
+                                const eo_complex price[2], eo_complex multiplier[2]) {
     const eo_complex *v = y->basis[2 * side], *i = y->basis[2 * side + 1];
     const eo_complex inverse = cx_inverse(cx_sub(cx_mul(v[0], i[1]), cx_mul(v[1], i[0])));
     const eo_complex voltage = cx_mul(cx_sub(cx_mul(end[0], i[1]), cx_mul(v[1], end[1])), inverse);
     const eo_complex through = cx_mul(cx_sub(cx_mul(v[0], end[1]), cx_mul(end[0], i[0])), inverse);
     eo_complex q[QUANTITIES], pull[2] = {{0, 0}, {0, 0}};
     expand(y, voltage, through, q);
-    if (!within_limits(y, q, 1e-4)) return false;
+    if (!within_limits(y, q, NEAR_LIMIT)) return false;
     for (int k = 0; k < QUANTITIES; k++) {
-        const eo_complex paid = cx_mul(q[k ^ 1], k % 2 ? cx_conj(offer[k / 2]) : offer[k / 2]);
+        const eo_complex paid = cx_mul(q[k ^ 1], k % 2 ? cx_conj(price[k / 2]) : price[k / 2]);
         for (int j = 0; j < 2; j++) pull[j] = cx_add(pull[j], cx_mul_conj(paid, y->basis[k][j]));
     }
     multiplier[0] = cx_mul_conj(pull[1], cx_inverse(y->basis[0][1]));

@@ -9,11 +9,19 @@ static const double POWER_TOLERANCE = 5e-4;   /* as a share of the load */
 static const double VOLTAGE_TOLERANCE = 3e-4; /* of a bound on the residuals along any path */
 static const double RATING_TOLERANCE = 3e-4;  /* as a share of a rating that binds */
 static const double COST_TOLERANCE = 2e-4;
-static const double REGRET_TOLERANCE = 3e-4;
+static const double DUAL_TOLERANCE = 3e-4;
 
 static const double VOLTAGE_FREEDOM = 0.05; /* how far a voltage might lie from its optimum */
 static const double NEARLY_FULL = 0.99;
 static const double LEAST_LOOP_DROP = 0.01; /* a stiffer line's loop is limited by its others */
+static const double LEAST_RATING = 1e-12;   /* keeps a share of it finite */
+static const double LONE_BUS_ERROR = 1e-3;  /* a bus that sends nothing iterates for free */
+
+/* Floors under the measures, for an island with hardly any load or cost. Each is a share. */
+static const double LEAST_LOAD = 0.05;     /* of the generation */
+static const double LEAST_COST = 1e-3;     /* of the turnover, where costs cancel */
+static const double LEAST_PRICE = 1e-6;    /* of the typical one */
+static const double LEAST_TURNOVER = 1e-6, LEAST_IDLE_TURNOVER = 1e-3; /* of power times price */
 
 /* The error must halve within so many iterations. Limits that cannot be met drive prices up, so
  * patience shrinks once they pass what congestion explains, in units of the dearest generator's. */
@@ -37,19 +45,20 @@ double eo_admm_line_residual(const eo_admm_iterate *it, int end) {
     return size_of(cx_sub(it->x[2 * end], it->y[2 * end]));
 }
 
-static void measure_end(const eo_admm *a, int end, eo_admm_tally *t) {
+static void measure_end(const eo_admm *a, int end, eo_admm_sums *t) {
     const eo_admm_iterate *now = &a->now;
     const eo_complex *y = now->y + 2 * end;
-    const eo_complex paid[2] = {cx_mul(now->offer, y[1]), cx_mul_conj(y[0], now->offer)};
+    const eo_complex estimate = now->price_estimate;
+    const eo_complex paid[2] = {cx_mul(estimate, y[1]), cx_mul_conj(y[0], estimate)};
     const double flow = size_of(y[1]), freedom[2] = {VOLTAGE_FREEDOM, flow + a->island.power_scale};
     double size[2];
     for (int k = 0; k < 2; k++) {
-        const double weight = now->weight[2 * end + k];
+        const double rho = now->rho[2 * end + k];
         const eo_complex residual = cx_sub(now->x[2 * end + k], y[k]);
-        const eo_complex multiplier = cx_scale(weight, cx_sub(now->state[2 * end + k], y[k]));
+        const eo_complex multiplier = cx_scale(rho, cx_sub(now->state[2 * end + k], y[k]));
         size[k] = size_of(residual);
         t->cost_error += cx_dot(residual, cx_sub(multiplier, paid[k]));
-        t->regret += weight * size[k] * freedom[k];
+        t->dual_residual += rho * size[k] * freedom[k];
     }
     t->bus_residual += size[1];
     t->line_residual = eo_max(t->line_residual, size[0]);
@@ -59,7 +68,7 @@ static void measure_end(const eo_admm *a, int end, eo_admm_tally *t) {
     if (a->bus->line_count == 0) return;
 
     const eo_line *line = &a->bus->lines[end];
-    const double admittance = size_of(line->series), rating = eo_max(line->rating, 1e-12);
+    const double admittance = size_of(line->series), rating = eo_max(line->rating, LEAST_RATING);
     if (flow * (line->rates_current ? 1 : size_of(y[0])) > NEARLY_FULL * rating) {
         t->by_current = eo_max(t->by_current, 1 / rating);
         if (a->island.meshed) /* voltage residuals drive a current around each loop */
@@ -67,9 +76,9 @@ static void measure_end(const eo_admm *a, int end, eo_admm_tally *t) {
     }
 }
 
-eo_admm_tally eo_admm_measure(const eo_admm *a, bool is_reference) {
+eo_admm_sums eo_admm_measure(const eo_admm *a, bool is_reference) {
     const eo_dispatch *dispatch = &a->update.dispatch;
-    eo_admm_tally t = {
+    eo_admm_sums t = {
         .cost = eo_dispatch_cost(dispatch) / a->island.cost_scale,
         .load = size_of(cx(a->bus->p_load, a->bus->q_load)),
         .generation = size_of(dispatch->total),
@@ -77,8 +86,8 @@ eo_admm_tally eo_admm_measure(const eo_admm *a, bool is_reference) {
         .price = size_of(a->now.price),
     };
     t.turnover = t.price * (t.load + t.generation) / 2;
-    for (int k = 0; k < dispatch->unit_count; k++)
-        t.marginal_cost = eo_max(t.marginal_cost, fabs(dispatch->units[k].slope));
+    for (int k = 0; k < dispatch->axis_count; k++)
+        t.marginal_cost = eo_max(t.marginal_cost, fabs(dispatch->axes[k].slope));
     for (int end = 0; end < a->ends; end++) measure_end(a, end, &t);
     if (is_reference) {
         t.turn = (a->bus->is_reference ? a->bus->reference_angle : 0) - a->home;
@@ -87,12 +96,12 @@ eo_admm_tally eo_admm_measure(const eo_admm *a, bool is_reference) {
     return t;
 }
 
-void eo_admm_add_tally(eo_admm_tally *sum, const eo_admm_tally *part) {
+void eo_admm_add_sums(eo_admm_sums *sum, const eo_admm_sums *part) {
     sum->power += part->power;
     sum->current_square += part->current_square;
     sum->voltage_square += part->voltage_square;
     sum->cost_error += part->cost_error;
-    sum->regret += part->regret;
+    sum->dual_residual += part->dual_residual;
     sum->cost += part->cost;
     sum->turnover += part->turnover;
     sum->load += part->load;
@@ -109,12 +118,13 @@ void eo_admm_add_tally(eo_admm_tally *sum, const eo_admm_tally *part) {
 }
 
 static void weigh_errors(eo_admm_judge *judge, const eo_admm_island *island,
-                         const eo_admm_tally *t) {
-    const double power = eo_max(eo_max(t->load, 0.05 * t->generation), island->power_scale);
+                         const eo_admm_sums *t) {
+    const double power = eo_max(eo_max(t->load, LEAST_LOAD * t->generation), island->power_scale);
     /* Fixed charges must not loosen the test, nor costs that cancel make it impossible. */
-    const double price = t->marginal_cost > 0 ? eo_clamp(t->marginal_cost, 1e-6, 1) : 1;
-    const double money = eo_max(eo_clamp(fabs(t->cost), 1e-3 * t->turnover, t->turnover),
-                                (t->load > 0 ? 1e-6 : 1e-3) * power * price);
+    const double price = t->marginal_cost > 0 ? eo_clamp(t->marginal_cost, LEAST_PRICE, 1) : 1;
+    const double least = (t->load > 0 ? LEAST_TURNOVER : LEAST_IDLE_TURNOVER) * power * price;
+    const double money =
+        eo_max(eo_clamp(fabs(t->cost), LEAST_COST * t->turnover, t->turnover), least);
     const double path_ends = 4 * eo_max(island->height, 1);
     const double errors[] = {
         t->power / power / POWER_TOLERANCE,
@@ -126,16 +136,16 @@ static void weigh_errors(eo_admm_judge *judge, const eo_admm_island *island,
     judge->primal = 0;
     for (size_t k = 0; k < sizeof errors / sizeof *errors; k++)
         judge->primal = isnan(errors[k]) ? INFINITY : eo_max(judge->primal, errors[k]);
-    judge->dual = t->regret / money / REGRET_TOLERANCE;
+    judge->dual = t->dual_residual / money / DUAL_TOLERANCE;
 }
 
 eo_admm_verdict eo_admm_decide(eo_admm_judge *judge, const eo_admm_island *island,
-                               const eo_admm_tally *tally, int iteration) {
-    weigh_errors(judge, island, tally);
+                               const eo_admm_sums *sums, int iteration) {
+    weigh_errors(judge, island, sums);
     const double error = eo_max(judge->primal, judge->dual);
-    const double enough = island->height > 0 ? 1 : 1e-3; /* a lone bus iterates for free */
-    if (error <= enough && tally->unsolved == 0) return EO_ADMM_CONVERGED;
-    const double price = tally->price / eo_max(tally->marginal_cost, 1);
+    const double enough = island->height > 0 ? 1 : LONE_BUS_ERROR;
+    if (error <= enough && sums->unsolved == 0) return EO_ADMM_CONVERGED;
+    const double price = sums->price / eo_max(sums->marginal_cost, 1);
     if (!(price < RUNAWAY_PRICE)) return EO_ADMM_DIVERGED;
     if (judge->record == 0 || error < judge->record / 2) {
         judge->record = error;

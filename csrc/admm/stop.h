@@ -10,7 +10,7 @@ typedef struct {
     double power;       /* that the residuals might leave unbalanced */
     double current_square, voltage_square; /* of the residuals */
     double cost_error;  /* the residuals at their multipliers: what they save or waste */
-    double regret;      /* the multipliers' residuals, times how far each quantity might move */
+    double dual_residual; /* the multipliers' residuals, times how far each quantity might move */
     double cost, turnover, load, generation;
     double unsolved;    /* buses with a subproblem that failed */
     double turn, drift; /* the reference bus's set angle and true angle, less its `home` */
@@ -19,9 +19,7 @@ typedef struct {
     /* Among lines that are nearly full, the share of the rating that a unit residual takes: */
     double by_current, by_voltage;
     double price, marginal_cost;
-} eo_admm_tally;
-
-enum { EO_ADMM_TALLY_NUMBERS = sizeof(eo_admm_tally) / sizeof(double) };
+} eo_admm_sums;
 
 typedef enum {
     EO_ADMM_GO_ON,
@@ -39,12 +37,12 @@ typedef struct {
 } eo_admm_judge;
 
 /* Between the x-update and the multiplier step. */
-eo_admm_tally eo_admm_measure(const eo_admm *a, bool is_reference);
+eo_admm_sums eo_admm_measure(const eo_admm *a, bool is_reference);
 
-void eo_admm_add_tally(eo_admm_tally *sum, const eo_admm_tally *part);
+void eo_admm_add_sums(eo_admm_sums *sum, const eo_admm_sums *part);
 
 eo_admm_verdict eo_admm_decide(eo_admm_judge *judge, const eo_admm_island *island,
-                               const eo_admm_tally *tally, int iteration);
+                               const eo_admm_sums *sums, int iteration);
 
 double eo_admm_bus_residual(const eo_admm_iterate *it, int ends);
 double eo_admm_line_residual(const eo_admm_iterate *it, int end);

@@ -1,7 +1,7 @@
 /* Dense linear algebra for the few unknowns of one bus or one line. Matrices are stored by rows,
  * `n` to a row. */
-#ifndef EDGEOPF_DENSE_H
-#define EDGEOPF_DENSE_H
+#ifndef EDGEOPF_COMMON_DENSE_H
+#define EDGEOPF_COMMON_DENSE_H
 
 #include <math.h>
 #include <stdbool.h>

@@ -9,6 +9,7 @@
 #include "common/dense.h"
 
 enum { N = EO_IPM_VARIABLES, M = EO_IPM_CONSTRAINTS, MAX_STEPS = 80, MAX_HALVINGS = 24 };
+enum { MAX_SHORT_STEPS = 6 };
 
 static const double TOLERANCE = 1e-11;    /* of the scaled first-order conditions */
 static const double ACCEPTABLE = 1e-8;    /* suffices when rounding allows no more */
@@ -18,6 +19,21 @@ static const double ARMIJO = 1e-4;        /* the share of the predicted decrease
 static const double DEPENDENT = 1e-13;    /* keeps the system regular if equalities repeat */
 static const double STIFFEST = 1e7;       /* a constraint's weight in the test for convexity */
 static const double HUGE_MULTIPLIER = 1e9; /* the mark of constraints that cannot be met */
+static const double NO_SCALE = 1e-100, NO_BARRIER = 1e-30; /* as good as zero, but safe to invert */
+static const double SAME_BOUND = 1e-14, ROUNDING = 1e-15;  /* a few ulps, of a bound or the merit */
+static const double RESTORED = 1e-6; /* a distance from feasibility that a new attempt can close */
+
+/* mu falls by MU_FALL or faster, once the error is within CENTRED times mu. A step leaves between
+ * LEAST_LEFT and MOST_LEFT of each gap: mu itself, which keeps convergence superlinear. */
+static const double MU_FALL = 0.02, CENTRED = 30, LEAST_LEFT = 1e-6, MOST_LEFT = 1e-2;
+/* The Hessian's shift starts below the last one, and grows until the Hessian is convex. */
+static const double LEAST_SHIFT = 1e-8, SHIFT_GROWTH = 8, LARGEST_SHIFT = 1e20;
+/* Regularisation starts after a step that was cut twice, and fades faster than it grows. */
+static const double FIRST_REGULARISATION = 1e-2, LAST_REGULARISATION = 1e-4, GROWTH = 10, FADE = 30;
+/* The penalty is exact only if its weight exceeds the multipliers. */
+static const double PENALTY_MARGIN = 1.5, LEAST_PENALTY = 1e-6;
+static const double NEAR_SOLUTION = 1e-5; /* where rounding hides the merit's fall */
+static const double SHORT_STEP = 1e-3;    /* MAX_SHORT_STEPS of these in a row mean a jam */
 
 /* One finite bound. The gap is carried along, since subtracting would lose its digits. */
 typedef struct {
@@ -37,7 +53,7 @@ typedef struct {
     bool fixed[N + M];
     double scale[1 + M], mu;
     double shift; /* what the Hessian's diagonal last needed, to be convex */
-    double damping; /* added to it as well after steps that proved far too long */
+    double regularisation; /* added to it as well after steps that proved far too long */
     iterate now;
 } solver;
 
@@ -65,12 +81,12 @@ static double scale_of(const solver *s, const eo_smooth *f) {
     for (int i = 0; i < N; i++)
         if (!s->fixed[i])
             size = eo_max(size, eo_max(fabs(f->gradient[i]), fabs(f->hessian[i][i])));
-    return size > 1e-100 ? 1 / size : 1;
+    return size > NO_SCALE ? 1 / size : 1;
 }
 
 /* Puts z[index] strictly within its bounds and records those. */
 static void place(solver *s, int index, double value, double low, double high, double pull) {
-    s->fixed[index] = isfinite(low) && high - low <= 1e-14 * fabs(low);
+    s->fixed[index] = isfinite(low) && high - low <= SAME_BOUND * fabs(low);
     if (s->fixed[index]) {
         s->now.z[index] = low;
         return;
@@ -89,7 +105,7 @@ static void begin(solver *s, const eo_ipm_problem *p, const eo_ipm_point *from, 
     s->problem = p;
     s->m = p->constraint_count;
     s->mu = warm ? WARM_MU : COLD_MU;
-    s->shift = s->damping = 0;
+    s->shift = s->regularisation = 0;
     s->bound_count = 0;
     for (int i = 0; i < N; i++) place(s, i, from->x[i], p->lower[i], p->upper[i], 0);
     evaluate(p, now->z, now->at);
@@ -150,9 +166,10 @@ static double merit(const solver *s, const iterate *it, double weight) {
     return value;
 }
 
-/* The Newton system with bounds and slacks eliminated:  [H J^T; J -give] (dx, dy) = rhs. */
+/* The Newton system with bounds and slacks eliminated:  [H J^T; J -dual] (dx, dy) = rhs,
+ * where `dual` is the inverse of each slack's barrier Hessian. */
 typedef struct {
-    double hessian[N][N], jacobian[M][N], give[M], gradient[N + M];
+    double hessian[N][N], jacobian[M][N], dual[M], gradient[N + M];
 } newton_system;
 
 static void assemble(const solver *s, newton_system *sys) {
@@ -175,7 +192,7 @@ static void assemble(const solver *s, newton_system *sys) {
         if (s->fixed[i]) sys->gradient[i] = 0;
     }
     for (int k = 0; k < s->m; k++)
-        sys->give[k] = s->fixed[N + k] ? 0 : 1 / eo_max(barrier[N + k], 1e-30);
+        sys->dual[k] = s->fixed[N + k] ? 0 : 1 / eo_max(barrier[N + k], NO_BARRIER);
 }
 
 /* Whether the Hessian is positive definite along the directions that the constraints allow. */
@@ -184,7 +201,7 @@ static bool is_convex(const solver *s, const newton_system *sys, double shift) {
     memcpy(a, sys->hessian, sizeof a);
     for (int i = 0; i < N; i++) a[i * N + i] += shift;
     for (int k = 0; k < s->m; k++) {
-        const double weight = 1 / eo_max(sys->give[k], 1 / STIFFEST);
+        const double weight = 1 / eo_max(sys->dual[k], 1 / STIFFEST);
         for (int i = 0; i < N; i++)
             for (int j = 0; j <= i; j++)
                 a[i * N + j] += weight * sys->jacobian[k][i] * sys->jacobian[k][j];
@@ -195,12 +212,12 @@ static bool is_convex(const solver *s, const newton_system *sys, double shift) {
 static bool convexify(solver *s, newton_system *sys) {
     double shift = 0;
     while (!is_convex(s, sys, shift)) {
-        shift = shift > 0 ? 8 * shift : eo_max(s->shift / 8, 1e-8);
-        if (shift > 1e20) return false;
+        shift = shift > 0 ? SHIFT_GROWTH * shift : eo_max(s->shift / SHIFT_GROWTH, LEAST_SHIFT);
+        if (shift > LARGEST_SHIFT) return false;
     }
     s->shift = shift;
     /* Twice the shift keeps clear of singularity. */
-    for (int i = 0; i < N; i++) sys->hessian[i][i] += 2 * shift + s->damping;
+    for (int i = 0; i < N; i++) sys->hessian[i][i] += 2 * shift + s->regularisation;
     return true;
 }
 
@@ -215,13 +232,13 @@ static bool solve_step(const solver *s, const newton_system *sys, const double *
         b[i] = -sys->gradient[i];
     }
     for (int k = 0; k < s->m; k++) {
-        const double row = 1 / (1 + sys->give[k]); /* a slack constraint must not be a pivot */
+        const double row = 1 / (1 + sys->dual[k]); /* a slack constraint must not be a pivot */
         for (int i = 0; i < N; i++) {
             a[i * n + N + k] = sys->jacobian[k][i];
             a[(N + k) * n + i] = row * sys->jacobian[k][i];
         }
-        a[(N + k) * n + N + k] = -row * (s->fixed[N + k] ? DEPENDENT : sys->give[k]);
-        b[N + k] = -row * (excess[k] + sys->give[k] * sys->gradient[N + k]);
+        a[(N + k) * n + N + k] = -row * (s->fixed[N + k] ? DEPENDENT : sys->dual[k]);
+        b[N + k] = -row * (excess[k] + sys->dual[k] * sys->gradient[N + k]);
     }
     if (!eo_gauss_solve(n, a, b)) return false;
     memcpy(d->z, b, N * sizeof *b);
@@ -229,13 +246,13 @@ static bool solve_step(const solver *s, const newton_system *sys, const double *
         double along = excess[k];
         for (int i = 0; i < N; i++) along += sys->jacobian[k][i] * b[i];
         d->y[k] = b[N + k];
-        d->z[N + k] = sys->give[k] > 1 ? along : sys->give[k] * (b[N + k] - sys->gradient[N + k]);
+        d->z[N + k] = sys->dual[k] > 1 ? along : sys->dual[k] * (b[N + k] - sys->gradient[N + k]);
     }
     return true;
 }
 
 /* The share of a gap or a multiplier that one step may use up. */
-static double boundary_share(const solver *s) { return 1 - eo_clamp(s->mu, 1e-6, 1e-2); }
+static double boundary_share(const solver *s) { return 1 - eo_clamp(s->mu, LEAST_LEFT, MOST_LEFT); }
 
 static double longest_step(const solver *s, const direction *d) {
     double length = 1;
@@ -272,9 +289,9 @@ static double barrier_slope(const solver *s, const direction *d) {
     return slope;
 }
 
-/* Bends a rejected step back towards curved constraints: a second-order correction. */
-static bool bend(const solver *s, const newton_system *sys, const double *excess, double length,
-                 iterate *trial) {
+/* A second-order correction, which turns a rejected step back towards curved constraints. */
+static bool correct(const solver *s, const newton_system *sys, const double *excess, double length,
+                    iterate *trial) {
     double corrected[M];
     direction d;
     for (int k = 0; k < s->m; k++)
@@ -296,23 +313,23 @@ static double take_step(solver *s, double error) {
 
     for (int k = 0; k < s->m; k++) y[k] = s->now.y[k] + d.y[k];
     const double away = infeasibility(s, &s->now), slope = barrier_slope(s, &d);
-    double weight = 1.5 * multiplier_size(s, y) + 1e-6;
+    double weight = PENALTY_MARGIN * multiplier_size(s, y) + LEAST_PENALTY;
     if (away > TOLERANCE) weight = eo_max(weight, 2 * slope / away);
     const double before = merit(s, &s->now, weight), fall = eo_min(slope - weight * away, 0);
 
     double length = longest_step(s, &d);
     for (int halvings = 0; halvings < MAX_HALVINGS; halvings++, length /= 2) {
-        const double goal = before + ARMIJO * length * fall + 1e-15 * (1 + fabs(before));
+        const double goal = before + ARMIJO * length * fall + ROUNDING * (1 + fabs(before));
         move(s, &d, length, &trial);
         bool good = merit(s, &trial, weight) <= goal;
-        /* Near a solution, rounding hides the merit's fall but not the error's. */
-        if (!good && error < 1e-5) good = kkt_error(s, &trial) < error / 2;
-        if (!good && halvings == 0 && s->m > 0 && bend(s, &sys, excess, length, &trial))
+        if (!good && error < NEAR_SOLUTION) good = kkt_error(s, &trial) < error / 2;
+        if (!good && halvings == 0 && s->m > 0 && correct(s, &sys, excess, length, &trial))
             good = merit(s, &trial, weight) <= goal;
         if (good) {
             s->now = trial;
-            if (halvings > 1) s->damping = eo_max(10 * s->damping, 1e-2);
-            if (halvings == 0) s->damping = s->damping > 1e-4 ? s->damping / 30 : 0;
+            const double last = s->regularisation;
+            if (halvings > 1) s->regularisation = eo_max(GROWTH * last, FIRST_REGULARISATION);
+            if (halvings == 0) s->regularisation = last > LAST_REGULARISATION ? last / FADE : 0;
             return length;
         }
     }
@@ -322,15 +339,16 @@ static double take_step(solver *s, double error) {
 static bool follow_path(solver *s, int *steps) {
     for (int step = 0, short_steps = 0;; step++, ++*steps) {
         double error = kkt_error(s, &s->now);
-        while (s->mu > FINAL_MU && error <= eo_max(30 * s->mu, TOLERANCE)) {
-            s->mu = eo_max(s->mu * eo_min(sqrt(s->mu), 0.02), FINAL_MU);
+        while (s->mu > FINAL_MU && error <= eo_max(CENTRED * s->mu, TOLERANCE)) {
+            s->mu = eo_max(s->mu * eo_min(sqrt(s->mu), MU_FALL), FINAL_MU);
             error = kkt_error(s, &s->now);
         }
         if (s->mu <= FINAL_MU && error <= TOLERANCE && step > 0) return true;
         if (!isfinite(error) || multiplier_size(s, s->now.y) > HUGE_MULTIPLIER) return false;
-        const double length = step < MAX_STEPS && short_steps < 6 ? take_step(s, error) : 0;
+        const bool hopeful = step < MAX_STEPS && short_steps < MAX_SHORT_STEPS;
+        const double length = hopeful ? take_step(s, error) : 0;
         if (length == 0) return error + s->mu <= ACCEPTABLE;
-        short_steps = length < 1e-3 ? short_steps + 1 : 0;
+        short_steps = length < SHORT_STEP ? short_steps + 1 : 0;
     }
 }
 
@@ -399,7 +417,7 @@ static eo_ipm_status restore(const eo_ipm_problem *p, eo_ipm_point *point) {
     if (!found) return EO_IPM_FAILED;
     double curvature = 0;
     for (int i = 0; i < N; i++) curvature = eo_max(curvature, at[0].hessian[i][i]);
-    return point->violation <= 1e-6 * sqrt(curvature) ? EO_IPM_SOLVED : EO_IPM_INFEASIBLE;
+    return point->violation <= RESTORED * sqrt(curvature) ? EO_IPM_SOLVED : EO_IPM_INFEASIBLE;
 }
 
 eo_ipm_status eo_ipm_solve(const eo_ipm_problem *problem, eo_ipm_point *point) {

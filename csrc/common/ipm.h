@@ -3,8 +3,8 @@
  *     minimise f(x)   subject to   lower <= x <= upper,   c_lower <= c(x) <= c_upper.
  *
  * Any bound may be infinite. Bounds that coincide fix a variable or make an equality. */
-#ifndef EDGEOPF_IPM_H
-#define EDGEOPF_IPM_H
+#ifndef EDGEOPF_COMMON_IPM_H
+#define EDGEOPF_COMMON_IPM_H
 
 #include <stdbool.h>
 

@@ -9,6 +9,9 @@ enum { MAX_STEPS = 200, MAX_HALVINGS = 40 };
 static const double LAST_STEP = 1e-7; /* a Newton step this short leaves an error of its square */
 static const double LONGEST_STEP = 0.5; /* p.u. or radians: keeps to the nearest valley */
 static const double ARMIJO = 1e-4;      /* the share of the predicted decrease to achieve */
+static const double ROUNDING = 1e-14;   /* of the objective, as a share of the targets' size */
+/* The Hessian's diagonal is about 1, and is shifted until it is convex along the constraint. */
+static const double FIRST_SHIFT = 0.25, SHIFT_GROWTH = 4, LARGEST_SHIFT = 1e30;
 
 #define EACH_LINK(link, node) \
     for (eo_paper_link *link = (node)->links; link < (node)->links + (node)->link_count; link++)
@@ -125,9 +128,9 @@ typedef struct {
 static block block_at(const eo_paper *node, const eo_paper_link *link, eo_complex w, double shift) {
     const jacobian j = jacobian_at(node, link);
     const double cross = cx_dot(w, cx_times_j(j.column[0]));
-    const double bend = cx_dot(w, cx_times_j(j.column[1]));
+    const double turning = cx_dot(w, cx_times_j(j.column[1]));
     const eo_pair gradient = cx_add(cx_sub(link->estimate, link->target), transposed_times(j, w));
-    return (block){j, {1 + shift, cross, 1 + shift + bend}, gradient};
+    return (block){j, {1 + shift, cross, 1 + shift + turning}, gradient};
 }
 
 /* Writes the Newton step along the constraint. False unless the Hessian is convex along it, which
@@ -170,8 +173,9 @@ static bool descend(eo_paper *node, eo_complex current) {
     for (int count = 0; count < MAX_STEPS; count++) {
         const eo_complex w = eo_paper_normal(node);
         double slope = 0, size = 0;
-        for (double shift = 0; !newton_step(node, w, shift, &slope); shift = 4 * shift + 0.25)
-            if (shift > 1e30) return false;
+        for (double shift = 0; !newton_step(node, w, shift, &slope);
+             shift = SHIFT_GROWTH * shift + FIRST_SHIFT)
+            if (shift > LARGEST_SHIFT) return false;
         EACH_LINK(link, node) size = eo_max(size, sqrt(cx_abs2(link->step)));
         if (size <= LAST_STEP) {
             try_step(node, current, 1);
@@ -179,7 +183,7 @@ static bool descend(eo_paper *node, eo_complex current) {
             return true;
         }
         double length = eo_min(1, LONGEST_STEP / size), rounding = 0;
-        EACH_LINK(link, node) rounding += 1e-14 * sqrt(cx_abs2(link->target));
+        EACH_LINK(link, node) rounding += ROUNDING * sqrt(cx_abs2(link->target));
         for (int halvings = 0;
              !(try_step(node, current, length) <= ARMIJO * length * slope + rounding); length /= 2)
             if (++halvings > MAX_HALVINGS) return false;

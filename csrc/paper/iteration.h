@@ -1,8 +1,8 @@
 /* One bus's share of the iteration of Sun, Phan and Ghosh, "Fully Decentralized AC Optimal Power
  * Flow Algorithms", Section III, and of a test that tells whether its point is optimal.
  * The bus has at most one generator, with a polynomial cost of real power. */
-#ifndef EDGEOPF_PAPER_H
-#define EDGEOPF_PAPER_H
+#ifndef EDGEOPF_PAPER_ITERATION_H
+#define EDGEOPF_PAPER_ITERATION_H
 
 #include "common/ipm.h"
 #include "common/model.h"
@@ -59,7 +59,7 @@ typedef struct {
     double infeasible, unsolved;
     double movement; /* the largest of any voltage or estimate since the last test */
     double worst_mismatch, worst_bus;
-} eo_paper_report;
+} eo_paper_sums;
 
 typedef enum {
     EO_PAPER_GO_ON,
@@ -79,10 +79,10 @@ eo_complex eo_paper_pull(const eo_paper *node, int port);
 eo_paper_excess eo_paper_line_excess(const eo_paper *node, const eo_line *line);
 
 /* Needs every link's `voltage` and `their_pull`. `load` is the size of the island's load. */
-void eo_paper_examine(eo_paper *node, double load, eo_paper_report *report);
-void eo_paper_add_report(eo_paper_report *sum, const eo_paper_report *part);
+void eo_paper_examine(eo_paper *node, double load, eo_paper_sums *sums);
+void eo_paper_add_sums(eo_paper_sums *sum, const eo_paper_sums *part);
 
-/* Judges a whole island's report. `price` is a typical marginal cost, above zero. */
-eo_paper_verdict eo_paper_judge(const eo_paper_report *island, double price);
+/* Judges a whole island's sums. `price` is a typical marginal cost, above zero. */
+eo_paper_verdict eo_paper_judge(const eo_paper_sums *island, double price);
 
 #endif

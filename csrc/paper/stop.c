@@ -57,21 +57,21 @@ static double gap_of(double slope, double value, double low, double high, double
     return fabs(slope) * eo_clamp(slope > 0 ? value - low : high - value, 0, reach);
 }
 
-static void examine_generator(const eo_paper *node, double load, eo_paper_report *report) {
+static void examine_generator(const eo_paper *node, double load, eo_paper_sums *sums) {
     const eo_generator *unit = node->bus->generators;
     const eo_complex output = node->output, price = node->price;
     const double reach = eo_max(load > 0 ? load : 1, size(output));
     double slope, curvature;
-    report->cost = eo_cost_at(&unit->cost_p, output.re, &slope, &curvature);
-    report->worth = fabs(slope * output.re);
-    report->gap += gap_of(slope - price.re, output.re, unit->p_min, unit->p_max, reach);
-    report->gap += gap_of(-price.im, output.im, unit->q_min, unit->q_max, reach);
+    sums->cost = eo_cost_at(&unit->cost_p, output.re, &slope, &curvature);
+    sums->worth = fabs(slope * output.re);
+    sums->gap += gap_of(slope - price.re, output.re, unit->p_min, unit->p_max, reach);
+    sums->gap += gap_of(-price.im, output.im, unit->q_min, unit->q_max, reach);
     const double measure = eo_clamp(size(output), LEAST_POWER, 1);
-    report->broken += is_outside(output.re, unit->p_min, unit->p_max, measure);
-    report->broken += is_outside(output.im, unit->q_min, unit->q_max, measure);
+    sums->broken += is_outside(output.re, unit->p_min, unit->p_max, measure);
+    sums->broken += is_outside(output.im, unit->q_min, unit->q_max, measure);
 }
 
-static void examine_voltage(const eo_paper *node, eo_paper_report *report) {
+static void examine_voltage(const eo_paper *node, eo_paper_sums *sums) {
     const eo_bus *bus = node->bus;
     const eo_complex v = eo_paper_phasor(node, node->voltage), load = cx(bus->p_load, bus->q_load);
     eo_complex current = cx_mul(node->admittance, v);
@@ -84,39 +84,39 @@ static void examine_voltage(const eo_paper *node, eo_paper_report *report) {
 
     const eo_complex mismatch = cx_sub(cx_mul_conj(v, current), cx_sub(node->output, load));
     const double vm = size(v), outward = vm > 0 ? cx_dot(gradient, v) / vm : -size(gradient);
-    report->mismatch = report->worst_mismatch = size(mismatch);
-    report->power = size(load) + size(node->output);
-    report->gap += fabs(cx_dot(node->price, mismatch)); /* what the mismatch saves or wastes */
-    report->gap += gap_of(outward, vm, bus->v_min, bus->v_max, 1);
-    report->gap += fabs(cx_dot(gradient, cx_times_j(v))); /* the angle has a radian of room */
-    report->broken += is_outside(vm, bus->v_min, bus->v_max, 1);
+    sums->mismatch = sums->worst_mismatch = size(mismatch);
+    sums->power = size(load) + size(node->output);
+    sums->gap += fabs(cx_dot(node->price, mismatch)); /* what the mismatch saves or wastes */
+    sums->gap += gap_of(outward, vm, bus->v_min, bus->v_max, 1);
+    sums->gap += fabs(cx_dot(gradient, cx_times_j(v))); /* the angle has a radian of room */
+    sums->broken += is_outside(vm, bus->v_min, bus->v_max, 1);
 }
 
-static void examine_iteration(eo_paper *node, eo_paper_report *report) {
-    report->infeasible = node->infeasible;
-    report->unsolved = node->unsolved;
-    report->movement = size(cx_sub(node->voltage, node->tested_voltage));
+static void examine_iteration(eo_paper *node, eo_paper_sums *sums) {
+    sums->infeasible = node->infeasible;
+    sums->unsolved = node->unsolved;
+    sums->movement = size(cx_sub(node->voltage, node->tested_voltage));
     node->tested_voltage = node->voltage;
     for (eo_paper_link *link = node->links; link < node->links + node->link_count; link++) {
         const double moved = size(cx_sub(link->estimate, link->tested_estimate));
-        report->movement = eo_max(report->movement, moved);
+        sums->movement = eo_max(sums->movement, moved);
         link->tested_estimate = link->estimate;
     }
 }
 
-void eo_paper_examine(eo_paper *node, double load, eo_paper_report *report) {
+void eo_paper_examine(eo_paper *node, double load, eo_paper_sums *sums) {
     const eo_bus *bus = node->bus;
-    *report = (eo_paper_report){.worst_bus = (double)bus->id};
-    if (bus->generator_count) examine_generator(node, load, report);
-    examine_voltage(node, report);
-    examine_iteration(node, report);
+    *sums = (eo_paper_sums){.worst_bus = (double)bus->id};
+    if (bus->generator_count) examine_generator(node, load, sums);
+    examine_voltage(node, sums);
+    examine_iteration(node, sums);
     for (const eo_line *line = bus->lines; line < bus->lines + bus->line_count; line++) {
         const eo_paper_excess excess = eo_paper_line_excess(node, line);
-        report->broken += excess.rating + excess.angle_min + excess.angle_max > 0;
+        sums->broken += excess.rating + excess.angle_min + excess.angle_max > 0;
     }
 }
 
-void eo_paper_add_report(eo_paper_report *sum, const eo_paper_report *part) {
+void eo_paper_add_sums(eo_paper_sums *sum, const eo_paper_sums *part) {
     sum->mismatch += part->mismatch;
     sum->gap += part->gap;
     sum->power += part->power;
@@ -132,7 +132,7 @@ void eo_paper_add_report(eo_paper_report *sum, const eo_paper_report *part) {
     }
 }
 
-eo_paper_verdict eo_paper_judge(const eo_paper_report *island, double price) {
+eo_paper_verdict eo_paper_judge(const eo_paper_sums *island, double price) {
     const double power = eo_max(island->power, LEAST_POWER);
     const double worth = eo_max(island->worth, LEAST_WORTH * price * power);
     if (island->mismatch <= TOLERANCE * power && island->gap <= TOLERANCE * worth &&

@@ -17,9 +17,9 @@ static void test_dispatch_follows_the_merit_order(void) {
         {.p_min = -1, .q_min = -0.25, .q_per_p = 0.5, .tied = true, .cost_p = {CORNER, 3, true}},
     };
     const eo_bus bus = {.generators = generators, .generator_count = 4};
-    eo_unit units[8];
+    eo_axis axes[8];
     eo_dispatch d;
-    eo_dispatch_setup(&d, &bus, 1, units);
+    eo_dispatch_setup(&d, &bus, 1, axes);
     for (int trial = 0; trial < 200; trial++) {
         for (int k = 0; k < 4; k++) eo_dispatch_set(&d, k, cx(uniform(-2, 4), uniform(-2, 2)));
         EXPECT(eo_dispatch_solve(&d, cx(20, 0), cx(3.5, 0.3), 10)); /* clears at a price of 30 */
@@ -40,9 +40,9 @@ static void test_delayed_mixing_finds_a_fixed_point(void) {
     double s[2] = {0, 0};
     for (int k = 0; k < COUNT + DELAY; k++) {
         const eo_complex off = cx_mul(cx(s[0] - 1, s[1] - 2), cx(0.95, 0.3));
-        const double next[2] = {1 + off.re, 2 + off.im}, weight = 3;
+        const double next[2] = {1 + off.re, 2 + off.im}, rho = 3;
         if (k < COUNT) {
-            eo_anderson_add_step(&a, k, next, s, &weight, 1, true);
+            eo_anderson_add_step(&a, k, next, s, &rho, 1, true);
             eo_anderson_add_products(&a, k, products + k * (k + 1) / 2);
         }
         if (k >= DELAY) eo_anderson_add_state(&a, k - DELAY, next, 1, true);
@@ -57,16 +57,16 @@ static void test_delayed_mixing_finds_a_fixed_point(void) {
     EXPECT(weights[0] == 0 && weights[1] == 0 && weights[2] == 1);
 }
 
-static eo_admm_tally iterate(eo_admm a[2], int iteration) {
+static eo_admm_sums iterate(eo_admm a[2], int iteration) {
     const eo_admm_end ends[2] = {eo_admm_own_end(&a[0], 0), eo_admm_own_end(&a[1], 0)};
-    const eo_complex offers[2] = {a[0].now.offer, a[1].now.offer};
-    eo_admm_tally sum = {0};
+    const eo_complex estimates[2] = {a[0].now.price_estimate, a[1].now.price_estimate};
+    eo_admm_sums sum = {0};
     for (int k = 0; k < 2; k++) {
-        eo_admm_y_update(&a[k], 0, &ends[1 - k], offers[1 - k]);
+        eo_admm_y_update(&a[k], 0, &ends[1 - k], estimates[1 - k]);
         if (iteration % 30 == 0) eo_admm_adapt(&a[k], iteration / 30);
         eo_admm_x_update(&a[k]);
-        const eo_admm_tally own = eo_admm_measure(&a[k], k == 0);
-        eo_admm_add_tally(&sum, &own);
+        const eo_admm_sums own = eo_admm_measure(&a[k], k == 0);
+        eo_admm_add_sums(&sum, &own);
         eo_admm_update_multipliers(&a[k]);
     }
     return sum;
@@ -89,13 +89,13 @@ static eo_admm_verdict solve_pair(double reserve, double *cost, bool hostile) {
                             .lines = &lines[k], .generator_count = 1, .line_count = 1};
         eo_admm_setup(&a[k], &buses[k], island, calloc(1, eo_admm_size(&buses[k])));
     }
-    if (hostile) a[1].now.state[1] = a[1].now.offer = cx(1e300, -1e300);
+    if (hostile) a[1].now.state[1] = a[1].now.price_estimate = cx(1e300, -1e300);
     eo_admm_judge judge = {0};
     eo_admm_verdict verdict = EO_ADMM_GO_ON;
     for (int iteration = 0; verdict == EO_ADMM_GO_ON && iteration < 20000; iteration++) {
-        const eo_admm_tally tally = iterate(a, iteration);
-        verdict = eo_admm_decide(&judge, &island, &tally, iteration);
-        *cost = tally.cost * island.cost_scale;
+        const eo_admm_sums sums = iterate(a, iteration);
+        verdict = eo_admm_decide(&judge, &island, &sums, iteration);
+        *cost = sums.cost * island.cost_scale;
     }
     for (int k = 0; k < 2; k++) free(a[k].now.x);
     return verdict;

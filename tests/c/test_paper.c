@@ -1,17 +1,11 @@
 /* The y-update's projection on seeded random problems, with targets from near to very far. */
 #include <math.h>
-#include <stdio.h>
 
 #include "common/arithmetic.h"
+#include "harness.h"
 #include "paper/estimates.h"
 
 enum { MOST_LINKS = 9, PROBLEMS = 4000 };
-
-static double uniform(void) { /* from -1 to 1 */
-    static uint64_t state = 1;
-    state = state * 6364136223846793005u + 1442695040888963407u;
-    return (double)(state >> 11) / 4503599627370496.0 - 1;
-}
 
 static eo_complex driven(const eo_paper *node) {
     eo_complex sum = {0, 0};
@@ -41,11 +35,11 @@ static double stationarity(const eo_paper *node) {
 static bool projects(int number) {
     eo_paper_link links[MOST_LINKS] = {0};
     eo_paper node = {.links = links, .link_count = 1 + number % MOST_LINKS, .polar = number % 2};
-    const double reach = pow(10, -2 + 3 * uniform());
+    const double reach = pow(10, -2 + 3 * uniform(-1, 1));
     for (eo_paper_link *link = links; link < links + node.link_count; link++) {
-        link->admittance = cx_scale(pow(10, 2 + 2 * uniform()), cx(uniform() - 1, 2));
-        link->estimate = cx(1 + 0.1 * uniform(), 0.3 * uniform());
-        link->target = cx_step(link->estimate, reach, cx(uniform(), uniform()));
+        link->admittance = cx_scale(pow(10, 2 + 2 * uniform(-1, 1)), cx(uniform(-1, 1) - 1, 2));
+        link->estimate = cx(1 + 0.1 * uniform(-1, 1), 0.3 * uniform(-1, 1));
+        link->target = cx_step(link->estimate, reach, cx(uniform(-1, 1), uniform(-1, 1)));
     }
     const eo_complex current = driven(&node);
     const double before = distance(&node), size = sqrt(eo_paper_coupling(&node));
@@ -55,11 +49,6 @@ static bool projects(int number) {
 }
 
 int main(void) {
-    int failures = 0;
-    for (int number = 0; number < PROBLEMS; number++)
-        if (!projects(number)) {
-            printf("problem %d was not projected\n", number);
-            failures++;
-        }
+    for (int number = 0; number < PROBLEMS; number++) EXPECT(projects(number));
     return failures > 0;
 }

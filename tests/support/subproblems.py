@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
-from edgeopf._core.admm.probe import BusProblem
 from edgeopf.view import View
+from tests.support.extensions import admm_probe
 
 
 def cost_and_slope(cost, power):
@@ -33,7 +33,7 @@ class Subproblem(NamedTuple):
     outputs: list
 
     def compiled(self):
-        return BusProblem(*self)
+        return admm_probe().BusProblem(*self)
 
     def costs(self):
         return [cost for unit in self.view.generators for cost in (unit.cost_p, unit.cost_q)]
@@ -49,16 +49,16 @@ class Subproblem(NamedTuple):
 
     def objective(self, point):
         """The value and its gradient."""
-        view, (aim, current, w, k, offer) = self.view, self.target
+        view, (aim, current, w, k, price) = self.view, self.target
         x, end = point.tolist(), 2 + 2 * len(view.generators)
         voltage, power = complex(x[0], x[1]), complex(sum(x[2:end:2]), sum(x[3:end:2]))
         shunt = complex(view.g_shunt, view.b_shunt)
         given = (power - complex(view.p_load, view.q_load)) / voltage
         r = given.conjugate() - shunt * voltage - current
         value = (w * abs(voltage - aim) ** 2 + k * abs(r) ** 2) / 2 + sum(x[end:])
-        value -= (offer.conjugate() * power).real
+        value -= (price.conjugate() * power).real
         by_v = w * (voltage - aim) - k * ((r * given / voltage).conjugate() + shunt.conjugate() * r)
-        by_s = k * (r / voltage).conjugate() - offer
+        by_s = k * (r / voltage).conjugate() - price
         gradient = [by_v.real, by_v.imag]
         for index, cost in enumerate(self.costs()):
             paid, slope = cost_and_slope(cost, x[2 + index])

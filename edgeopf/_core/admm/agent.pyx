@@ -1,75 +1,48 @@
 """The `admm` agent: one message to each neighbour in each iteration. See docs/admm.md.
 
-An ITERATE message holds the sender's offer and its end of each shared line. To a parent it adds
-the subtree's tally and inner products, and to a child the mixing weights, whenever the schedule
-has them due; a child's very first has its parent's angle. A bus computes only once it holds every
-neighbour's message, and sums in the order of its ports, so timing has no effect.
+An ITERATE message holds the sender's price estimate and its end of each shared line. To a parent
+it adds the subtree's residual sums and inner products, and to a child the mixing weights, whenever
+the schedule has them due; a child's very first has its parent's angle. A bus computes only once it
+holds every neighbour's message, and sums in the order of its ports, so timing has no effect.
 """
 
-from libc.math cimport cos, fabs, fmax, fmin, sin, sqrt
+from libc.math cimport fabs, fmax, fmin, sqrt
 from libc.string cimport memcpy, memset
 
-from edgeopf._core.admm.kernels cimport *
-from edgeopf._core.agent cimport (
-    BAD_MESSAGE, INFEASIBLE, NOT_CONVERGED, NOT_FINITE, OPTIMAL, Port, Solution,
+from edgeopf._core.admm.start cimport (
+    FLOW, align, apply_start, is_moderate, read_start, write_memory,
 )
-from edgeopf._core.model cimport eo_bus, eo_complex, eo_line
+from edgeopf._core.agent cimport (
+    BAD_MESSAGE, INFEASIBLE, NOT_CONVERGED, NOT_FINITE, OPTIMAL, LineFlow, Port, Solution,
+)
 from edgeopf._core.pool cimport Message
-from edgeopf._core.tree cimport IslandTotals, TreeAgent, typical_load, typical_price
+from edgeopf._core.tree cimport IslandTotals, typical_load, typical_price
 from edgeopf._core.wire cimport ADMM_KINDS
 
 from edgeopf.view import Violation
 
-include "schedule.pxi"
-include "start.pxi"
-include "answer.pxi"
-
 cdef enum:
     ITERATE = ADMM_KINDS
-    LAST_TALLY  # climbs the tree on its own, once the iterations have run out
-    STOP  # an Outcome, in place of the parent's next ITERATE
+    LAST_SUMS  # climb the tree on their own, once the iterations have run out
+    STOP  # in place of the parent's next ITERATE
 
 cdef enum:
     MAX_ITERATIONS = 20000
-    MAX_HEIGHT = 1000000
-    OFFER_NUMBERS = 2
-    END_NUMBERS = 6
-    OUTCOME_NUMBERS = 6
+    MAX_HEIGHT = 1000000  # keeps the schedule's arithmetic within an int
 
-# A tested iteration, kept until its verdict can no longer come.
-cdef struct Snapshot:
-    eo_admm_iterate iterate
-    eo_admm_tally tally
-
-cdef struct Outcome:
-    double verdict, iteration  # the iteration is the one that becomes the answer
-    double turn, drift, bus_residual, line_residual  # from its tally
-
-# What climbs the tree in one iteration.
-cdef struct Report:
-    eo_admm_tally tally
-    double products[EO_ANDERSON_SAMPLES]
-    int tally_count, product_count  # how many numbers of each are due
+cdef double IDLE_LOAD = 0.01  # of the capacity, or of 1 p.u.: the scale of an island with no load
+cdef double ROUNDING = 1e-9  # of the demand: a shortage this small is none
+cdef double AMONG_THE_WORST = 0.7  # of the island's largest residual
+cdef dict REASONS = {
+    EO_ADMM_DIVERGED:
+        "admm gave up because prices kept rising, which suggests that the limits cannot be met",
+    EO_ADMM_STALLED: "admm gave up because its residuals stopped falling",
+    EO_ADMM_OUT_OF_ITERATIONS: "admm reached its limit of iterations",
+}
 
 
 cdef class AdmmAgent(TreeAgent):
     """One bus's part in the alternating direction method of multipliers."""
-
-    cdef eo_admm admm
-    cdef eo_anderson anderson
-    cdef Schedule schedule
-    cdef Start* warm
-    cdef Snapshot* snapshots
-    cdef char* snapshot_memory
-    cdef Report report
-    cdef Outcome outcome
-    cdef double weights[EO_ANDERSON_SAMPLES]
-    cdef int weight_count
-    cdef int limit
-    cdef bint launched, reported_last
-    cdef eo_admm_judge judge  # this and the next two at the root alone
-    cdef eo_anderson_guard guard
-    cdef double* products
 
     def __init__(self, view, settings, start=None):
         super().__init__(view, settings, start)
@@ -80,10 +53,10 @@ cdef class AdmmAgent(TreeAgent):
         if not self.depth <= self.island.height <= <int>MAX_HEIGHT:
             self.island.height = 0
             self.give_up(BAD_MESSAGE)
-        self.schedule = make_schedule(<int>self.island.height, self.limit)
+        self.schedule = eo_schedule_make(<int>self.island.height, self.limit)
         allocate(self)
         if self.warm != NULL:
-            apply_start(&self.admm, &self.bus, self.warm)
+            apply_start(&self.admm, self.warm)
         if shortage(&self.island) > 0 and not self.finished:
             self.status, self.finished = INFEASIBLE, True
         return 0
@@ -93,7 +66,7 @@ cdef class AdmmAgent(TreeAgent):
             launch(self)
         while self.launched and not self.finished and not obey_stop(self):
             if self.iteration == self.limit:
-                return send_last_tally(self)
+                return send_last_sums(self)
             if not all_have_spoken(self):
                 break
             iterate(self)
@@ -106,21 +79,13 @@ cdef class AdmmAgent(TreeAgent):
         if self.status != OPTIMAL:
             return ()
         return write_memory(&self.bus, final_iterate(self), self.admm.island.cost_scale,
-                            self.outcome.turn - self.outcome.drift)
-
-    def subproblem(self):
-        """The last x-update's cost scale and target, for tests and benchmarks of the kernel."""
-        cdef eo_bus_target t = self.admm.target
-        return self.admm.island.cost_scale, (
-            complex(t.voltage.re, t.voltage.im), complex(t.current.re, t.current.im),
-            t.voltage_weight, t.current_weight, complex(t.offer.re, t.offer.im),
-        )
+                            self.stop.turn - self.stop.drift)
 
 
 cdef eo_admm_island island_of(const IslandTotals* totals) noexcept nogil:
     cdef double load = typical_load(totals)
     if not load > 0:
-        load = 0.01 * (fmin(totals.capacity, 1) if totals.capacity > 0 else 1)
+        load = IDLE_LOAD * (fmin(totals.capacity, 1) if totals.capacity > 0 else 1)
     return eo_admm_island(
         load, typical_price(totals), <int>totals.height, totals.lines >= fmax(totals.buses, 1)
     )
@@ -139,15 +104,27 @@ cdef int allocate(AdmmAgent self) except -1 nogil:
     if self.parent < 0:
         self.products = <double*>self.reserve(2 * most * most * sizeof(double))
     for port in range(self.bus.port_count):  # a neighbour is never more than two messages behind
-        self.stock(2, 8 * (line_numbers(self, port)))
+        self.stock(2, lines_size(self, port))
         if port == self.parent or self.links[port].is_child:
-            self.stock(2, 8 * (line_numbers(self, port) + TALLY_NUMBERS))
-            self.stock(2, 8 * (line_numbers(self, port) + TALLY_NUMBERS + most))
+            self.stock(2, lines_size(self, port) + sizeof(eo_admm_sums))
+            self.stock(2, lines_size(self, port) + sizeof(Upward))
     return 0
 
 
-cdef inline int line_numbers(AdmmAgent self, int port) noexcept nogil:
-    return OFFER_NUMBERS + END_NUMBERS * self.ports[port].line_count
+cdef inline size_t lines_size(AdmmAgent self, int port) noexcept nogil:
+    return sizeof(Iterate) + (self.ports[port].line_count - 1) * sizeof(eo_admm_end)
+
+
+cdef inline void* tree_part(const Iterate* message, const Port* link) noexcept nogil:
+    return <void*>&message.ends[link.line_count]
+
+
+cdef inline size_t upward_size(AdmmAgent self) noexcept nogil:
+    return self.sums_due * sizeof(eo_admm_sums) + self.product_count * sizeof(double)
+
+
+cdef inline void* due_part(AdmmAgent self, Upward* upward) noexcept nogil:
+    return <void*>upward if self.sums_due else <void*>upward.products
 
 
 cdef inline int reported_iteration(AdmmAgent self) noexcept nogil:
@@ -157,57 +134,45 @@ cdef inline int reported_iteration(AdmmAgent self) noexcept nogil:
 
 cdef inline int weights_due(AdmmAgent self) noexcept nogil:
     """How many mixing weights reach this bus in the present iteration."""
-    return weights_at(&self.schedule, self.iteration - self.schedule.height - self.depth)
-
-
-cdef bint are_moderate(const double* numbers, int count) noexcept nogil:
-    cdef int k
-    cdef bint moderate = True
-    for k in range(count):
-        moderate &= fabs(numbers[k]) < LARGEST
-    return moderate
+    return eo_weights_at(&self.schedule, self.iteration - self.schedule.height - self.depth)
 
 
 cdef int launch(AdmmAgent self) except -1 nogil:
     """Send the first messages, once the parent's has told where the angles stand."""
-    cdef const double* numbers
-    cdef int count
+    cdef const Iterate* message
+    cdef const Port* link
+    cdef size_t size
     if self.parent >= 0:
-        count = line_numbers(self, self.parent)
-        numbers = <const double*>self.expect(self.parent, ITERATE, 8 * (count + 1))
-        if numbers == NULL:
+        link, size = &self.ports[self.parent], lines_size(self, self.parent) + sizeof(double)
+        message = <const Iterate*>self.expect(self.parent, ITERATE, size)
+        if message == NULL:
             return 0
         self.count_hops(self.parent)
-        align(&self.admm, &self.bus, self.warm, self.ports[self.parent].first_line, numbers[count])
+        align(&self.admm, self.warm, link.first_line, (<double*>tree_part(message, link))[0])
         if self.warm == NULL:
-            self.admm.now.offer = cx(numbers[0], numbers[1])
+            self.admm.now.price_estimate = message.price_estimate
     self.launched = True
     return exchange(self, &self.admm.home, 1)
 
 
-cdef int exchange(AdmmAgent self, const double* downwards, int down_count) except -1 nogil:
+cdef int exchange(AdmmAgent self, const double* downward, int down_count) except -1 nogil:
     """Send each neighbour this bus's end of the lines to it, with what is due along the tree."""
-    cdef Report* report = &self.report
-    cdef Port* link
-    cdef double* numbers
-    cdef int port, k, count, extra
+    cdef const Port* link
+    cdef const void* due
+    cdef Iterate* message
+    cdef size_t size
+    cdef int port, k
     for port in range(self.bus.port_count):
-        link, count = &self.ports[port], line_numbers(self, port)
-        extra = down_count if self.links[port].is_child else 0
+        link, due = &self.ports[port], downward
+        size = self.links[port].is_child * down_count * sizeof(double)
         if port == self.parent:
-            extra = report.tally_count + report.product_count
-        numbers = <double*>self.compose(port, ITERATE, 8 * (count + extra))
-        (<eo_complex*>numbers)[0] = self.admm.now.offer
+            due, size = due_part(self, &self.upward), upward_size(self)
+        message = <Iterate*>self.compose(port, ITERATE, lines_size(self, port) + size)
+        message.price_estimate = self.admm.now.price_estimate
         for k in range(link.line_count):
-            (<eo_admm_end*>(numbers + OFFER_NUMBERS))[k] = eo_admm_own_end(
-                &self.admm, link.first_line + k
-            )
-        if port == self.parent:
-            memcpy(numbers + count, &report.tally, report.tally_count * sizeof(double))
-            count += report.tally_count
-            memcpy(numbers + count, report.products, report.product_count * sizeof(double))
-        elif extra:
-            memcpy(numbers + count, downwards, extra * sizeof(double))
+            message.ends[k] = eo_admm_own_end(&self.admm, link.first_line + k)
+        if size:
+            memcpy(tree_part(message, link), due, size)
     return 0
 
 
@@ -226,22 +191,22 @@ cdef int iterate(AdmmAgent self) except -1 nogil:
     if self.iteration == self.schedule.began:
         eo_admm_adapt(&self.admm, self.schedule.epoch)
     eo_admm_x_update(&self.admm)
-    if is_checked(&self.schedule, self.iteration) or self.iteration == self.limit - 1:
+    if eo_is_checked(&self.schedule, self.iteration) or self.iteration == self.limit - 1:
         take_snapshot(self)
     eo_admm_update_multipliers(&self.admm)
     sample(self)
-    complete_report(self)
+    add_own_upward(self)
     if self.parent < 0:
-        act_on_report(self, down_count)
+        act_at_root(self, down_count)
     if self.finished:
         return 0
-    if tick_at(&self.schedule, self.iteration + 1) == 0:
+    if eo_tick_at(&self.schedule, self.iteration + 1) == 0:
         eo_anderson_mix(&self.anderson, self.weight_count, self.weights, state_of(self))
-    if not are_moderate(state_of(self), self.anderson.size):
+    if not is_moderate(state_of(self), self.anderson.size):
         return self.give_up(NOT_FINITE)
     self.iteration += 1
     if self.iteration == self.schedule.ends:
-        begin_epoch(&self.schedule)
+        eo_schedule_next_epoch(&self.schedule)
     return exchange(self, self.weights, down_count) if self.iteration < self.limit else 0
 
 
@@ -251,121 +216,121 @@ cdef inline double* state_of(AdmmAgent self) noexcept nogil:
 
 cdef bint y_update(AdmmAgent self, int down_count) except -1 nogil:
     """Take in every neighbour's message. False if one breaks the protocol."""
-    cdef Report* report = &self.report
-    cdef const double* numbers
-    cdef int port, count, extra, k
-    report.tally_count = TALLY_NUMBERS * is_checked(&self.schedule, reported_iteration(self))
-    report.product_count = products_at(&self.schedule, reported_iteration(self))
-    memset(&report.tally, 0, report.tally_count * sizeof(double))
-    memset(report.products, 0, report.product_count * sizeof(double))
+    cdef const Iterate* message
+    cdef size_t size
+    cdef int port
+    self.sums_due = eo_is_checked(&self.schedule, reported_iteration(self))
+    self.product_count = eo_products_at(&self.schedule, reported_iteration(self))
+    memset(due_part(self, &self.upward), 0, upward_size(self))
     for port in range(self.bus.port_count):
-        count, extra = line_numbers(self, port), 0
+        size = self.links[port].is_child * upward_size(self)
         if port == self.parent:
-            extra = down_count if self.iteration else 1
-        elif self.links[port].is_child:
-            extra = report.tally_count + report.product_count
-        numbers = <const double*>self.expect(port, ITERATE, 8 * (count + extra))
-        if numbers == NULL or not update_lines(self, &self.ports[port], numbers):
+            size = (down_count if self.iteration else 1) * sizeof(double)
+        message = <const Iterate*>self.expect(port, ITERATE, lines_size(self, port) + size)
+        if message == NULL or not update_lines(self, &self.ports[port], message):
             return False
-        numbers += count
         if port == self.parent:
-            memcpy(self.weights, numbers, down_count * sizeof(double))
-        elif extra:
-            if report.tally_count:
-                eo_admm_add_tally(&report.tally, <const eo_admm_tally*>numbers)
-            for k in range(report.product_count):
-                report.products[k] += numbers[report.tally_count + k]
+            memcpy(self.weights, tree_part(message, &self.ports[port]), down_count * sizeof(double))
+        elif size:
+            add_child_upward(self, tree_part(message, &self.ports[port]))
         self.drop(port)
     if self.bus.port_count == 0:
-        eo_admm_y_update(&self.admm, 0, NULL, self.admm.now.offer)
+        eo_admm_y_update(&self.admm, 0, NULL, self.admm.now.price_estimate)
     if down_count:
         self.weight_count = down_count
     return True
 
 
-cdef bint update_lines(AdmmAgent self, const Port* link, const double* numbers) noexcept nogil:
-    cdef eo_complex offer = cx(numbers[0], numbers[1])
-    cdef const eo_admm_end* far = <const eo_admm_end*>(numbers + OFFER_NUMBERS)
+cdef void add_child_upward(AdmmAgent self, const void* due) noexcept nogil:
+    cdef const double* products = &(<Upward*>due).products[0] if self.sums_due else <double*>due
+    cdef int k
+    if self.sums_due:
+        eo_admm_add_sums(&self.upward.sums, &(<Upward*>due).sums)
+    for k in range(self.product_count):
+        self.upward.products[k] += products[k]
+
+
+cdef bint update_lines(AdmmAgent self, const Port* link, const Iterate* message) noexcept nogil:
+    cdef const eo_admm_end* far = &message.ends[0]
     cdef int end
     for end in range(link.first_line, link.first_line + link.line_count):
-        if not (far.weight[0] > 0 and far.weight[1] > 0):
+        if not (far.rho[0] > 0 and far.rho[1] > 0):
             return False
-        eo_admm_y_update(&self.admm, end, far, offer)
+        eo_admm_y_update(&self.admm, end, far, message.price_estimate)
         if self.iteration == 0 and self.warm != NULL and self.warm.lines[end].known == FLOW:
-            eo_admm_infer_multiplier(&self.admm, end, offer)
+            eo_admm_infer_multiplier(&self.admm, end, message.price_estimate)
         far += 1
     return True
 
 
 cdef void take_snapshot(AdmmAgent self) noexcept nogil:
-    cdef int slot = slot_of(&self.schedule, self.iteration)
+    cdef int slot = eo_slot_of(&self.schedule, self.iteration)
     cdef char* memory = self.snapshot_memory + slot * eo_admm_iterate_size(&self.bus)
     self.snapshots[slot].iterate = eo_admm_copy(&self.admm, memory)
-    self.snapshots[slot].tally = eo_admm_measure(&self.admm, self.bus.id == self.island.reference)
+    self.snapshots[slot].sums = eo_admm_measure(&self.admm, self.bus.id == self.island.reference)
 
 
 cdef void sample(AdmmAgent self) noexcept nogil:
     """Add this iteration to the step that it belongs to, and to the state that trails one."""
-    cdef const Schedule* s = &self.schedule
+    cdef const eo_schedule* s = &self.schedule
     cdef int trailed = self.iteration - 2 * s.height
-    cdef int step = sample_at(s, self.iteration), state = sample_at(s, trailed)
+    cdef int step = eo_sample_at(s, self.iteration), state = eo_sample_at(s, trailed)
     cdef const eo_admm_iterate* now = &self.admm.now
     if step >= 0:
-        eo_anderson_add_step(&self.anderson, step, <double*>now.x, <double*>now.y, now.weight,
-                             1.0 / s.stride, opens_sample(s, self.iteration))
+        eo_anderson_add_step(&self.anderson, step, <double*>now.x, <double*>now.y, now.rho,
+                             1.0 / s.stride, eo_opens_sample(s, self.iteration))
     if state >= 0:
         eo_anderson_add_state(&self.anderson, state, state_of(self), 1.0 / s.stride,
-                              opens_sample(s, trailed))
+                              eo_opens_sample(s, trailed))
 
 
-cdef void complete_report(AdmmAgent self) noexcept nogil:
-    cdef Report* report = &self.report
+cdef void add_own_upward(AdmmAgent self) noexcept nogil:
     cdef int slot
-    if report.tally_count:
-        slot = slot_of(&self.schedule, reported_iteration(self))
-        eo_admm_add_tally(&report.tally, &self.snapshots[slot].tally)
-    if report.product_count:
-        eo_anderson_add_products(&self.anderson, report.product_count - 1, report.products)
+    if self.sums_due:
+        slot = eo_slot_of(&self.schedule, reported_iteration(self))
+        eo_admm_add_sums(&self.upward.sums, &self.snapshots[slot].sums)
+    if self.product_count:
+        eo_anderson_add_products(&self.anderson, self.product_count - 1, self.upward.products)
 
 
-cdef int act_on_report(AdmmAgent self, int weight_count) except -1 nogil:
-    cdef int count = self.report.product_count, most = EO_ANDERSON_SAMPLES
+cdef int act_at_root(AdmmAgent self, int weight_count) except -1 nogil:
+    cdef int count = self.product_count, most = EO_ANDERSON_SAMPLES
     cdef eo_admm_verdict verdict
-    memcpy(self.products + count * (count - 1) // 2, self.report.products, count * sizeof(double))
+    memcpy(self.products + count * (count - 1) // 2, self.upward.products, count * sizeof(double))
     if weight_count:
         eo_anderson_weights(
             &self.guard, weight_count, self.products, self.products + most * most, self.weights
         )
-    if self.report.tally_count:
-        verdict = decide(self, &self.report.tally, reported_iteration(self))
+    if self.sums_due:
+        verdict = decide(self, &self.upward.sums, reported_iteration(self))
         if verdict != EO_ADMM_GO_ON:
-            conclude(self, verdict, &self.report.tally, reported_iteration(self))
+            conclude(self, verdict, &self.upward.sums, reported_iteration(self))
     return 0
 
 
-cdef eo_admm_verdict decide(AdmmAgent self, const eo_admm_tally* tally, int at) noexcept nogil:
-    cdef eo_admm_verdict verdict = eo_admm_decide(&self.judge, &self.admm.island, tally, at)
-    self.record(self.judge.primal, self.judge.dual, tally.cost * self.admm.island.cost_scale)
+cdef eo_admm_verdict decide(AdmmAgent self, const eo_admm_sums* sums, int at) noexcept nogil:
+    cdef eo_admm_verdict verdict = eo_admm_decide(&self.judge, &self.admm.island, sums, at)
+    self.record(self.judge.primal, self.judge.dual, sums.cost * self.admm.island.cost_scale)
     return verdict
 
 
 cdef int conclude(
-    AdmmAgent self, eo_admm_verdict verdict, const eo_admm_tally* tally, int at
+    AdmmAgent self, eo_admm_verdict verdict, const eo_admm_sums* sums, int at
 ) except -1 nogil:
-    self.outcome = Outcome(
-        <int>verdict, at, tally.turn, tally.drift, tally.bus_residual, tally.line_residual
+    self.stop = Stop(
+        <int>verdict, at, sums.turn, sums.drift, sums.bus_residual, sums.line_residual
     )
-    return stop(self)
+    return finish(self)
 
 
-cdef int stop(AdmmAgent self) except -1 nogil:
+cdef int finish(AdmmAgent self) except -1 nogil:
     cdef int port
     for port in range(self.bus.port_count):
         if self.links[port].is_child:
-            memcpy(<double*>self.compose(port, STOP, 8 * (OUTCOME_NUMBERS)), &self.outcome, sizeof(Outcome))
-    self.status = OPTIMAL if self.outcome.verdict == <int>EO_ADMM_CONVERGED else NOT_CONVERGED
+            (<Stop*>self.compose(port, STOP, sizeof(Stop)))[0] = self.stop
+    self.status = OPTIMAL if self.stop.verdict == <int>EO_ADMM_CONVERGED else NOT_CONVERGED
     # The deepest buses have iterated this far when they hear of it.
-    self.iteration = min(<int>self.outcome.iteration + 2 * self.schedule.height + 1, self.limit)
+    self.iteration = min(<int>self.stop.iteration + 2 * self.schedule.height + 1, self.limit)
     self.finished = True
     return 0
 
@@ -374,44 +339,104 @@ cdef bint obey_stop(AdmmAgent self) except -1 nogil:
     """Whether the parent's next message is a STOP. It must name the iteration that is due."""
     cdef Message* message = self.peek(self.parent) if self.parent >= 0 else NULL
     cdef int due = self.iteration - self.schedule.height - self.depth
-    cdef const Outcome* outcome
+    cdef const Stop* stop
     if message == NULL or message.kind != STOP:
         return False
     if self.iteration == self.limit:
         due = self.limit - 1
-    elif not is_checked(&self.schedule, due):
+    elif not eo_is_checked(&self.schedule, due):
         due = -1
-    outcome = <const Outcome*>(<double*>message.data)
-    if ((message.size // 8) != OUTCOME_NUMBERS or due < 0 or outcome.iteration != due
-            or not 1 <= outcome.verdict <= <int>EO_ADMM_OUT_OF_ITERATIONS):
+    stop = <const Stop*>message.data
+    if (message.size != sizeof(Stop) or due < 0 or stop.iteration != due
+            or not 1 <= stop.verdict <= <int>EO_ADMM_OUT_OF_ITERATIONS):
         self.give_up(BAD_MESSAGE)
         return True
-    self.outcome = outcome[0]
+    self.stop = stop[0]
     self.drop(self.parent)
-    stop(self)
+    finish(self)
     return True
 
 
-cdef int send_last_tally(AdmmAgent self) except -1 nogil:
-    """With no iteration left to carry it, the last one's tally climbs the tree by itself."""
-    cdef eo_admm_tally tally = self.snapshots[self.schedule.checks_kept].tally
-    cdef const double* numbers
+cdef int send_last_sums(AdmmAgent self) except -1 nogil:
+    """With no iteration left to carry them, the last one's sums climb the tree alone."""
+    cdef eo_admm_sums sums = self.snapshots[self.schedule.checks_kept].sums
+    cdef const eo_admm_sums* part
     cdef eo_admm_verdict verdict
     cdef int port
     if self.reported_last:
         return 0
     for port in range(self.bus.port_count):
         if self.links[port].is_child:
-            numbers = <const double*>self.expect(port, LAST_TALLY, 8 * (TALLY_NUMBERS))
-            if numbers == NULL:
+            part = <const eo_admm_sums*>self.expect(port, LAST_SUMS, sizeof(sums))
+            if part == NULL:
                 return 0
             self.count_hops(port)
-            eo_admm_add_tally(&tally, <const eo_admm_tally*>numbers)
+            eo_admm_add_sums(&sums, part)
     self.reported_last = True
     if self.parent >= 0:
-        memcpy(<double*>self.compose(self.parent, LAST_TALLY, 8 * (TALLY_NUMBERS)), &tally, sizeof(tally))
+        (<eo_admm_sums*>self.compose(self.parent, LAST_SUMS, sizeof(sums)))[0] = sums
         return 0
-    verdict = decide(self, &tally, self.limit - 1)
+    verdict = decide(self, &sums, self.limit - 1)
     if verdict == EO_ADMM_GO_ON:
         verdict = EO_ADMM_OUT_OF_ITERATIONS
-    return conclude(self, verdict, &tally, self.limit - 1)
+    return conclude(self, verdict, &sums, self.limit - 1)
+
+
+cdef double shortage(const IslandTotals* island) noexcept nogil:
+    """How much load the island cannot meet even without losses, unless some line gains power."""
+    cdef double lack = island.demand - island.supply
+    return lack if island.gaining_lines == 0 and lack > ROUNDING * fabs(island.demand) else 0
+
+
+cdef const eo_admm_iterate* final_iterate(AdmmAgent self) noexcept:
+    if self.stop.verdict == <int>EO_ADMM_GO_ON:
+        return &self.admm.now
+    return &self.snapshots[eo_slot_of(&self.schedule, <int>self.stop.iteration)].iterate
+
+
+cdef int write_solution(AdmmAgent self, Solution* out, list violations, list notes) except -1:
+    cdef const eo_admm_iterate* it = final_iterate(self)
+    cdef double scale = self.admm.island.cost_scale
+    cdef double rotation = self.stop.turn - self.stop.drift
+    cdef double angle = eo_admm_angle(it.voltage, self.admm.home + self.stop.drift), shift
+    cdef int k
+    out.vm, out.va = sqrt(cx_abs2(it.voltage)), angle + rotation
+    out.price_p, out.price_q = scale * it.price.re, scale * it.price.im
+    memcpy(out.outputs, it.output, self.bus.generator_count * sizeof(eo_complex))
+    for k in range(self.bus.line_count):
+        shift = self.bus.lines[k].shift if self.bus.lines[k].side else -self.bus.lines[k].shift
+        out.flows[k] = LineFlow(
+            cx_mul_conj(it.y[2 * k], it.y[2 * k + 1]), sqrt(cx_abs2(it.far_voltage[k])),
+            eo_admm_angle(it.far_voltage[k], angle + shift) + rotation,
+        )
+    if self.status == INFEASIBLE:
+        write_shortage(self, out, violations)
+    elif self.stop.verdict > <int>EO_ADMM_CONVERGED:
+        write_residuals(self, it, violations)
+        if self.parent < 0:
+            notes.append(REASONS[<int>self.stop.verdict])
+    return 0
+
+
+cdef int write_shortage(AdmmAgent self, Solution* out, list violations) except -1:
+    """The least shortage has every generator at its most. No price would clear it."""
+    cdef int k
+    for k in range(self.bus.generator_count):
+        eo_dispatch_set(&self.admm.update.dispatch, k, cx(self.bus.generators[k].p_max, 0))
+        out.outputs[k] = eo_dispatch_output(&self.admm.update.dispatch, k)
+    out.price_p = out.price_q = 0
+    if self.bus.id == self.island.reference:
+        violations.append(Violation("p_shortage", self.bus.id, shortage(&self.island)))
+    return 0
+
+
+cdef int write_residuals(AdmmAgent self, const eo_admm_iterate* it, list violations) except -1:
+    cdef double residual = eo_admm_bus_residual(it, self.admm.ends)
+    cdef int k
+    if residual > AMONG_THE_WORST * self.stop.bus_residual:
+        violations.append(Violation("bus_residual", self.bus.id, residual))
+    for k in range(self.bus.line_count):
+        residual = eo_admm_line_residual(it, k)
+        if residual > AMONG_THE_WORST * self.stop.line_residual:
+            violations.append(Violation("line_residual", self.bus.lines[k].row, residual))
+    return 0

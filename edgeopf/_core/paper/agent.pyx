@@ -2,25 +2,21 @@
 
 A bus takes each step once it has heard from all its neighbours, and reads them in a fixed order,
 so timing never changes an iterate. Iteration 0 only exchanges the starting values. Then, and
-every few iterations, the island pauses to test the OPF's optimality conditions: reports go up the
+every few iterations, the island pauses to test the OPF's optimality conditions: sums go up the
 tree, and a verdict comes down.
 """
 
 cimport cython
-from libc.math cimport M_PI, atan2, fabs, hypot, remainder, sqrt
+from libc.math cimport M_PI, atan2, hypot, remainder, sqrt
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy
 
-from edgeopf._core.agent cimport BAD_MESSAGE, NOT_CONVERGED, NOT_FINITE, OPTIMAL, Solution
-from edgeopf._core.model cimport eo_complex, eo_line, eo_line_currents
-from edgeopf._core.paper.kernels cimport (
-    EO_PAPER_GO_ON, EO_PAPER_OPTIMAL, EO_PAPER_OUT_OF_ITERATIONS, EO_PAPER_STALLED, eo_pair,
-    eo_paper, eo_paper_add_report, eo_paper_examine, eo_paper_excess, eo_paper_judge,
-    eo_paper_line_excess, eo_paper_link, eo_paper_phasor, eo_paper_pull, eo_paper_report,
-    eo_paper_start, eo_paper_start_estimates, eo_paper_update_multipliers, eo_paper_verdict,
-    eo_paper_x_update, eo_paper_y_update
+from edgeopf._core.agent cimport (
+    BAD_MESSAGE, NOT_CONVERGED, NOT_FINITE, OPTIMAL, LineFlow, Solution, is_bus_id,
 )
-from edgeopf._core.tree cimport TreeAgent
+from edgeopf._core.model cimport eo_line_currents
+from edgeopf._core.paper.kernels cimport *
+from edgeopf._core.tree cimport TreeAgent, typical_price
 from edgeopf._core.wire cimport PAPER_KINDS, all_finite
 
 from edgeopf._core.paper.scope import refuse_unmodelled
@@ -29,20 +25,29 @@ from edgeopf.view import Violation
 DEFAULT_PENALTY = 1e6  # cost per hour, for each p.u. squared
 
 cdef enum:
-    VOLTAGE = PAPER_KINDS  # the sender's own
-    ESTIMATE  # of the receiver's voltage, then its multiplier, then the sender's pull on it
-    REPORT  # up: a Report
-    VERDICT  # down: an eo_paper_verdict, then the turn that puts the reference at its angle
+    VOLTAGE = PAPER_KINDS  # an eo_pair: the sender's own
+    ESTIMATE
+    TEST  # up the tree
+    TEST_RESULT  # down
 
 cdef enum:
     TEST_EVERY = 10  # iterations; a test costs two trips along the tree
     MAX_ITERATIONS = 1000
 
-cdef struct Report:
-    eo_paper_report test
+cdef struct Estimate:
+    eo_pair voltage, multiplier  # for the receiver's voltage
+    eo_complex pull
+
+cdef struct Test:
+    eo_paper_sums sums
     double rotation  # zero unless the subtree holds the reference bus
 
-cdef struct Start:
+cdef struct TestResult:
+    double verdict, rotation  # the turn that puts the reference bus at its angle
+
+cdef size_t[4] SIZES = [sizeof(eo_pair), sizeof(Estimate), sizeof(Test), sizeof(TestResult)]
+
+cdef struct StartPoint:
     double vm, va
     eo_complex output, price
 
@@ -50,13 +55,13 @@ cdef struct Start:
 @cython.final
 cdef class PaperAgent(TreeAgent):
     cdef eo_paper node
-    cdef Start start_point
+    cdef StartPoint start_point
     cdef bint has_start
     cdef int awaited  # the kind of message that comes next
     cdef int next_port  # those before it have been heard
     cdef int rounds  # iterations begun; `iteration` counts those completed
     cdef int max_iterations
-    cdef Report report  # of this subtree, at the last test
+    cdef Test test  # of this subtree, at the last test
     cdef eo_paper_verdict verdict
     cdef double rotation
 
@@ -71,12 +76,12 @@ cdef class PaperAgent(TreeAgent):
             load_start(self, start)
 
     cdef int begin(self) except -1 nogil:
-        cdef Start start = self.start_point
+        cdef StartPoint start = self.start_point
         if not self.has_start:
-            start = Start(1, self.shift_angle, eo_complex(0, 0), eo_complex(0, 0))
+            start = StartPoint(1, self.shift_angle, eo_complex(0, 0), eo_complex(0, 0))
         self.node.bus, self.node.link_count = &self.bus, self.bus.port_count
         self.node.links = <eo_paper_link*>self.reserve(self.bus.port_count * sizeof(eo_paper_link))
-        self.stock(2 * self.bus.port_count + 1, 8 * (1))
+        self.stock(2 * self.bus.port_count + 1, sizeof(Estimate))
         eo_paper_start(&self.node, start.vm, start.va, start.output, start.price)
         return send_voltage(self)
 
@@ -86,9 +91,9 @@ cdef class PaperAgent(TreeAgent):
                 update_estimates(self)
             elif self.awaited == ESTIMATE and is_tested(self):
                 examine(self)
-            elif self.awaited == REPORT:
-                pass_report(self)
-            elif self.awaited == VERDICT:
+            elif self.awaited == TEST:
+                pass_sums(self)
+            elif self.awaited == TEST_RESULT:
                 pass_verdict(self)
             else:
                 update_own(self)
@@ -100,9 +105,9 @@ cdef class PaperAgent(TreeAgent):
         solution.vm, solution.va = hypot(own.re, own.im), angle_of(self, own)
         solution.price_p, solution.price_q = self.node.price.re, self.node.price.im
         if self.bus.generator_count:
-            (<double*>solution.outputs)[0], (<double*>solution.outputs)[1] = self.node.output.re, self.node.output.im
+            solution.outputs[0] = self.node.output
         for k in range(self.bus.line_count):
-            read_flow(self, &self.bus.lines[k], <double*>solution.flows + 4 * k)
+            solution.flows[k] = flow_of(self, &self.bus.lines[k])
             if self.verdict != EO_PAPER_GO_ON and self.bus.lines[k].side == 0:
                 list_broken_limits(self, &self.bus.lines[k], violations)
         if self.verdict != EO_PAPER_GO_ON and self.parent < 0:
@@ -111,29 +116,23 @@ cdef class PaperAgent(TreeAgent):
 
 
 cdef int load_start(PaperAgent self, start) except -1:
-    cdef Start* point = &self.start_point
+    cdef StartPoint* point = &self.start_point
     point.vm, point.va = start.vm, start.va
     point.price = eo_complex(start.price_p, start.price_q)
     for output in start.outputs:
         if self.bus.generator_count and output.row == self.bus.generators[0].row:
             point.output = eo_complex(output.p, output.q)
-    self.has_start = point.vm > 0 and all_finite(&point.vm, sizeof(Start))
+    self.has_start = point.vm > 0 and all_finite(&point.vm, sizeof(StartPoint))
     return 0
 
 
-cdef int send(PaperAgent self, int port, int kind, const void* numbers) except -1 nogil:
-    cdef int count = length_of(kind)
-    if not all_finite(<const double*>numbers, 8 * count):
+cdef int send(PaperAgent self, int port, int kind, const void* data) except -1 nogil:
+    cdef size_t size = SIZES[kind - VOLTAGE]
+    if not all_finite(data, size):
         self.give_up(NOT_FINITE)
     if not self.finished:
-        memcpy(<double*>self.compose(port, kind, 8 * (count)), numbers, count * sizeof(double))
+        memcpy(self.compose(port, kind, size), data, size)
     return 0
-
-
-cdef inline int length_of(int kind) noexcept nogil:
-    if kind == REPORT:
-        return sizeof(Report) // sizeof(double)
-    return 6 if kind == ESTIMATE else 2
 
 
 cdef inline void wait_for(PaperAgent self, int kind) noexcept nogil:
@@ -141,20 +140,20 @@ cdef inline void wait_for(PaperAgent self, int kind) noexcept nogil:
 
 
 cdef inline bint is_due(PaperAgent self, int port) noexcept nogil:
-    if self.awaited == REPORT:
+    if self.awaited == TEST:
         return self.links[port].is_child
-    return self.awaited != VERDICT or port == self.parent
+    return self.awaited != TEST_RESULT or port == self.parent
 
 
 cdef bint hear_all(PaperAgent self) except -1 nogil:
     """Take the awaited message from each port that owes one; false while one is missing."""
-    cdef const double* numbers
+    cdef const void* data
     while self.next_port < self.bus.port_count:
         if is_due(self, self.next_port):
-            numbers = <const double*>self.expect(self.next_port, self.awaited, 8 * (length_of(self.awaited)))
-            if numbers == NULL:
+            data = self.expect(self.next_port, self.awaited, SIZES[self.awaited - VOLTAGE])
+            if data == NULL:
                 return False
-            if not take(self, &self.node.links[self.next_port], numbers):
+            if not take(self, &self.node.links[self.next_port], data):
                 self.give_up(BAD_MESSAGE)
                 return False
             self.drop(self.next_port)
@@ -162,24 +161,25 @@ cdef bint hear_all(PaperAgent self) except -1 nogil:
     return True
 
 
-cdef bint take(PaperAgent self, eo_paper_link* link, const double* numbers) noexcept nogil:
+cdef bint take(PaperAgent self, eo_paper_link* link, const void* data) noexcept nogil:
     """Note what a message says; false if no honest neighbour would have sent it."""
-    cdef const Report* report = <const Report*>numbers
+    cdef const Estimate* estimate = <const Estimate*>data
+    cdef const Test* test = <const Test*>data
+    cdef const TestResult* result = <const TestResult*>data
     if self.awaited == VOLTAGE:
-        link.voltage = eo_complex(numbers[0], numbers[1])
+        link.voltage = (<const eo_pair*>data)[0]
     elif self.awaited == ESTIMATE:
-        link.their_estimate = eo_complex(numbers[0], numbers[1])
-        link.their_multiplier = eo_complex(numbers[2], numbers[3])
-        link.their_pull = eo_complex(numbers[4], numbers[5])
-    elif self.awaited == REPORT:
-        if report.test.mismatch < 0 or report.test.gap < 0 or fabs(report.test.worst_bus) > 1e16:
+        link.their_estimate, link.their_multiplier = estimate.voltage, estimate.multiplier
+        link.their_pull = estimate.pull
+    elif self.awaited == TEST:
+        if test.sums.mismatch < 0 or test.sums.gap < 0 or not is_bus_id(test.sums.worst_bus):
             return False
-        eo_paper_add_report(&self.report.test, &report.test)
-        self.report.rotation += report.rotation
+        eo_paper_add_sums(&self.test.sums, &test.sums)
+        self.test.rotation += test.rotation
     else:
-        if not <int>EO_PAPER_GO_ON <= numbers[0] <= <int>EO_PAPER_OUT_OF_ITERATIONS:
+        if not <int>EO_PAPER_GO_ON <= result.verdict <= <int>EO_PAPER_OUT_OF_ITERATIONS:
             return False
-        self.verdict, self.rotation = <eo_paper_verdict><int>numbers[0], numbers[1]
+        self.verdict, self.rotation = <eo_paper_verdict><int>result.verdict, result.rotation
         return self.verdict != EO_PAPER_GO_ON or self.iteration < self.max_iterations
     return True
 
@@ -201,7 +201,8 @@ cdef int send_voltage(PaperAgent self) except -1 nogil:
 
 cdef int update_estimates(PaperAgent self) except -1 nogil:
     """The paper's steps 2 and 3."""
-    cdef eo_pair[3] message
+    cdef const eo_paper_link* link
+    cdef Estimate message
     cdef int port
     self.iteration = self.rounds
     if self.iteration == 0:
@@ -211,9 +212,9 @@ cdef int update_estimates(PaperAgent self) except -1 nogil:
         eo_paper_update_multipliers(&self.node)
     wait_for(self, ESTIMATE)
     for port in range(self.bus.port_count):
-        message[0], message[1] = self.node.links[port].estimate, self.node.links[port].multiplier
-        message[2] = eo_paper_pull(&self.node, port)
-        send(self, port, ESTIMATE, message)
+        link = &self.node.links[port]
+        message = Estimate(link.estimate, link.multiplier, eo_paper_pull(&self.node, port))
+        send(self, port, ESTIMATE, &message)
     return 0
 
 
@@ -224,24 +225,22 @@ cdef inline bint is_tested(PaperAgent self) noexcept nogil:
 cdef void examine(PaperAgent self) noexcept nogil:
     cdef eo_complex own = eo_paper_phasor(&self.node, self.node.voltage)
     cdef double load = sqrt(self.island.buses * self.island.load_square)
-    eo_paper_examine(&self.node, load, &self.report.test)
-    self.report.rotation = 0
+    eo_paper_examine(&self.node, load, &self.test.sums)
+    self.test.rotation = 0
     if self.bus.id == self.island.reference:
-        self.report.rotation = self.bus.reference_angle - atan2(own.im, own.re)
-    wait_for(self, REPORT)
+        self.test.rotation = self.bus.reference_angle - atan2(own.im, own.re)
+    wait_for(self, TEST)
 
 
-cdef int pass_report(PaperAgent self) except -1 nogil:
-    cdef const eo_paper_report* island = &self.report.test
-    cdef double price = 1
-    wait_for(self, VERDICT)
+cdef int pass_sums(PaperAgent self) except -1 nogil:
+    cdef const eo_paper_sums* island = &self.test.sums
+    wait_for(self, TEST_RESULT)
     if self.parent >= 0:
-        return send(self, self.parent, REPORT, &self.report)
-    if not all_finite(<const double*>&self.report, sizeof(Report)):
+        return send(self, self.parent, TEST, &self.test)
+    if not all_finite(&self.test, sizeof(Test)):
         return self.give_up(NOT_FINITE)
-    if self.island.capacity_cost > 0:
-        price = self.island.capacity_cost / self.island.capacity
-    self.verdict, self.rotation = eo_paper_judge(island, price), self.report.rotation
+    self.verdict = eo_paper_judge(island, typical_price(&self.island))
+    self.rotation = self.test.rotation
     if self.verdict == EO_PAPER_STALLED and self.iteration == 0:
         self.verdict = EO_PAPER_GO_ON  # nothing has had the chance to move
     if self.verdict == EO_PAPER_GO_ON and self.iteration == self.max_iterations:
@@ -251,11 +250,11 @@ cdef int pass_report(PaperAgent self) except -1 nogil:
 
 
 cdef int pass_verdict(PaperAgent self) except -1 nogil:
-    cdef double[2] message = [<int>self.verdict, self.rotation]
+    cdef TestResult message = TestResult(<int>self.verdict, self.rotation)
     cdef int port
     for port in range(self.bus.port_count):
         if self.links[port].is_child:
-            send(self, port, VERDICT, message)
+            send(self, port, TEST_RESULT, &message)
     if self.verdict == EO_PAPER_GO_ON:
         return update_own(self)
     self.status = OPTIMAL if self.verdict == EO_PAPER_OPTIMAL else NOT_CONVERGED
@@ -269,7 +268,7 @@ cdef double angle_of(PaperAgent self, eo_complex voltage) noexcept:
     return remainder(atan2(voltage.im, voltage.re) + rotation, 2 * M_PI)
 
 
-cdef void read_flow(PaperAgent self, const eo_line* line, double* flow) noexcept:
+cdef LineFlow flow_of(PaperAgent self, const eo_line* line) noexcept:
     """The line as this bus sees it: with its estimate at the far end."""
     cdef eo_complex own = eo_paper_phasor(&self.node, self.node.voltage), far = own
     cdef eo_complex[2] voltages, currents
@@ -277,9 +276,9 @@ cdef void read_flow(PaperAgent self, const eo_line* line, double* flow) noexcept
         far = eo_paper_phasor(&self.node, self.node.links[line.port].estimate)
     voltages[line.side], voltages[1 - line.side] = own, far
     eo_line_currents(line, voltages, currents)
-    flow[0] = own.re * currents[line.side].re + own.im * currents[line.side].im
-    flow[1] = own.im * currents[line.side].re - own.re * currents[line.side].im
-    flow[2], flow[3] = hypot(far.re, far.im), angle_of(self, far)
+    return LineFlow(
+        cx_mul_conj(own, currents[line.side]), hypot(far.re, far.im), angle_of(self, far)
+    )
 
 
 cdef int list_broken_limits(PaperAgent self, const eo_line* line, list violations) except -1:
@@ -291,7 +290,7 @@ cdef int list_broken_limits(PaperAgent self, const eo_line* line, list violation
 
 cdef int explain(PaperAgent self, list violations, list notes) except -1:
     """The root speaks for its island."""
-    cdef const eo_paper_report* island = &self.report.test
+    cdef const eo_paper_sums* island = &self.test.sums
     if self.verdict != EO_PAPER_OPTIMAL:
         how = "stopped moving" if self.verdict == EO_PAPER_STALLED else "reached its limit"
         notes.append(

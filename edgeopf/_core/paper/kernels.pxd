@@ -1,6 +1,10 @@
 from edgeopf._core.model cimport eo_bus, eo_complex, eo_line
 
 
+cdef extern from "common/arithmetic.h" nogil:
+    eo_complex cx_mul_conj(eo_complex a, eo_complex b)
+
+
 cdef extern from "paper/iteration.h" nogil:
     ctypedef eo_complex eo_pair
 
@@ -17,7 +21,7 @@ cdef extern from "paper/iteration.h" nogil:
         eo_complex output, price
         eo_pair voltage
 
-    ctypedef struct eo_paper_report:
+    ctypedef struct eo_paper_sums:
         double mismatch, gap, cost, broken, infeasible, unsolved, worst_mismatch, worst_bus
 
     ctypedef enum eo_paper_verdict:
@@ -37,6 +41,6 @@ cdef extern from "paper/iteration.h" nogil:
     eo_complex eo_paper_phasor(const eo_paper* node, eo_pair pair)
     eo_complex eo_paper_pull(const eo_paper* node, int port)
     eo_paper_excess eo_paper_line_excess(const eo_paper* node, const eo_line* line)
-    void eo_paper_examine(eo_paper* node, double load, eo_paper_report* report)
-    void eo_paper_add_report(eo_paper_report* sum, const eo_paper_report* part)
-    eo_paper_verdict eo_paper_judge(const eo_paper_report* island, double price)
+    void eo_paper_examine(eo_paper* node, double load, eo_paper_sums* sums)
+    void eo_paper_add_sums(eo_paper_sums* sum, const eo_paper_sums* part)
+    eo_paper_verdict eo_paper_judge(const eo_paper_sums* island, double price)

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from edgeopf._core.admm.probe import solve_line
 from edgeopf.view import Cost, Generator, Line, View
+from tests.support.extensions import admm_probe
 from tests.support.subproblems import Subproblem
 
 
@@ -54,8 +54,8 @@ def random_subproblem(seed):
     load, shunt = rng.choice([0j, noise(rng, 0.3)]), rng.choice([0j, noise(rng, 0.1)])
     view = View(1, load.real, load.imag, shunt.real, shunt.imag, *band, None, units)
     turn = cmath.rect(1, rng.uniform(-3.2, 3.2))
-    weights = 10 ** rng.uniform(1.3, 3), 10 ** rng.uniform(-1, 1)
-    target = (turn * (1 + noise(rng, 0.05)), noise(rng, 0.3), *weights, 1 + noise(rng, 0.3))
+    rhos = 10 ** rng.uniform(1.3, 3), 10 ** rng.uniform(-1, 1)
+    target = (turn * (1 + noise(rng, 0.05)), noise(rng, 0.3), *rhos, 1 + noise(rng, 0.3))
     start = turn * (1 + noise(rng, rng.choice([0.01, 0.4])))
     return Subproblem(view, 2.0, target, start, [noise(rng, 0.5) for _ in units])
 
@@ -142,7 +142,7 @@ def random_line(rng):
 
 
 def y_update(line, *target):
-    return solve_line(View(1, 0.0, 0.0, 0.0, 0.0, 0.9, 1.1, lines=(line,)), *target)
+    return admm_probe().solve_line(View(1, 0.0, 0.0, 0.0, 0.0, 0.9, 1.1, lines=(line,)), *target)
 
 
 @pytest.mark.parametrize("block", range(3))
@@ -150,14 +150,14 @@ def test_y_update_is_as_good_as_slsqp(block):
     def compare(rng):
         line, start = random_line(rng), [1, 0, rng.gauss(0, 0.6), rng.gauss(0, 0.3)]
         target = ends_of(line, start) + [noise(rng, 0.03) for _ in range(4)]
-        weights = np.array([10 ** rng.uniform(low, low + 1) for low in (1, 0, 1, 0)])
-        offers = np.array([1 + noise(rng, 0.1) for _ in range(2)])
+        rhos = np.array([10 ** rng.uniform(low, low + 1) for low in (1, 0, 1, 0)])
+        prices = np.array([1 + noise(rng, 0.1) for _ in range(2)])
 
         def objective(ends):
-            paid = offers.conj() @ (ends[::2] * ends[1::2].conj())
-            return weights @ abs(ends - target) ** 2 / 2 + paid.real
+            paid = prices.conj() @ (ends[::2] * ends[1::2].conj())
+            return rhos @ abs(ends - target) ** 2 / 2 + paid.real
 
-        status, ours = y_update(line, target, weights, offers)
+        status, ours = y_update(line, target, rhos, prices)
         ours = np.array(ours)
         through = complex(line.g_to, line.b_to) * ours[2] - ours[3]
         assert status in ("newton", "interior_point")
@@ -178,7 +178,7 @@ def test_y_update_is_as_good_as_slsqp(block):
     assert agreed >= 46 and bound >= 15
 
 
-def test_y_update_refuses_weights_that_leave_it_concave():
+def test_y_update_refuses_rhos_that_leave_it_concave():
     line = Line(1, 1, 2, 0.01, 0.1)
     assert y_update(line, [1, 0, 1, 0], [1.0] * 4, [1, 9])[0] == "too_soft"
     assert y_update(line, [1, 0, 1, 0], [20.0] * 4, [1, 9])[0] == "newton"
