@@ -14,7 +14,7 @@ from firmware_sim.devices.servers import Rack
 from firmware_sim.network.nodes import Nodes
 from firmware_sim.plant.power_flow import Plant, State
 from firmware_sim.results import samples
-from firmware_sim.results.outcome import Outcome, Step
+from firmware_sim.results.run import Outcome, Step
 from firmware_sim.scenario.clock import HOUR
 from firmware_sim.scenario.model import MAX_PERIODS_PER_STEP, Scenario
 

@@ -7,7 +7,7 @@ from functools import partial
 from edgeopf.report import page
 from edgeopf.report.charts import COLOURS, HALF_WIDTH, Limit, Series, Span, line_chart
 from edgeopf.report.units import columns, counted, duration, fixed, number
-from firmware_sim.results.outcome import RUNS, Outcome, Step
+from firmware_sim.results.run import RUNS, Outcome, Step
 from firmware_sim.results.samples import Sample
 from firmware_sim.scenario.clock import HOUR, clock
 from firmware_sim.scenario.model import Scenario

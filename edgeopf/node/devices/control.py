@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from edgeopf.node.devices import safety
 from edgeopf.node.devices.channel import Channel
 from edgeopf.node.devices.config import DeviceConfig, Inverter, Meter, split_address
-from edgeopf.node.devices.dispatch import Dispatcher
 from edgeopf.node.devices.driver import Driver, Reading
+from edgeopf.node.devices.inverter import Dispatcher
 from edgeopf.view import Answer, View
 
 if TYPE_CHECKING:

@@ -5,7 +5,7 @@ import json
 import pytest
 
 from firmware_sim.results import report
-from firmware_sim.results.outcome import Outcome, Step
+from firmware_sim.results.run import Outcome, Step
 from firmware_sim.results.samples import Sample
 from firmware_sim.scenario.clock import HOUR
 from tests.support import bench
