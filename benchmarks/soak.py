@@ -23,7 +23,7 @@ from edgeopf.fleet.provision.deployment import provision
 from edgeopf.transport.mqtt import Connection
 from edgeopf.transport.topics import Topics
 from firmware_sim.devices.firmware import InverterFirmware, Nameplate
-from firmware_sim.devices.servers import Rack
+from firmware_sim.devices.servers import Servers
 from tests.support import village
 from tests.support.brokers import Mosquitto
 
@@ -78,7 +78,7 @@ def watch(
 def soak(method: str, periods: int) -> bool:
     inverter = InverterFirmware("solar", 1e-3, 1, Nameplate(0, 1.4e6, -3e5, 3e5, 1.5e6), 1.0)
     shine(inverter, 0)
-    with Launcher() as launcher, Rack() as rack:
+    with Launcher() as launcher, Servers() as servers:
         folder, port = launcher.folder / "grid", free_port()
         options = {"method": method, "period_seconds": PERIOD_SECONDS, "timeout_seconds": 10.0}
         configs, _ = provision(
@@ -87,7 +87,7 @@ def soak(method: str, periods: int) -> bool:
         paths = {config.name: folder / "nodes" / f"{config.name}.toml" for config in configs}
         solar = next(c.name for c in configs if any(view.id == SOLAR_BUS for view in c.views))
         with paths[solar].open("a") as file:
-            file.write(INVERTER.format(port=rack.serve([inverter])))
+            file.write(INVERTER.format(port=servers.serve([inverter])))
         with Mosquitto(port, config=folder / "broker" / "mosquitto.conf"):
             nodes = {name: launcher.start_node(path) for name, path in paths.items()}
             samples, statuses = watch(folder, nodes, inverter, periods)

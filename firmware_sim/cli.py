@@ -60,8 +60,8 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--logs", type=Path, metavar="DIR", help="keep the logs of the nodes there")
     add("--check", action="store_true", help="check the inputs and list the steps; start nothing")
-    add("--json", action="store_true", help="print the outcome as one JSON object")
-    add("--report", type=Path, metavar="FILE.html", help="write the outcome as one page")
+    add("--json", action="store_true", help="print the result as one JSON object")
+    add("--report", type=Path, metavar="FILE.html", help="write the result as one page")
     return parser
 
 
@@ -79,17 +79,17 @@ def _run(args: argparse.Namespace) -> int:
 
     if args.logs:
         make_folder(args.logs)
-    outcome = play(
+    result = play(
         scenario, args.configs, args.logs, say, lambda step: say(report.progress_line(step))
     )
     if args.json:
-        json.dump(outcome.to_dict(), sys.stdout, indent=1, allow_nan=False)
+        json.dump(result.to_dict(), sys.stdout, indent=1, allow_nan=False)
         print()
     else:
-        _print(report.summary(outcome))
+        _print(report.summary(result))
     if args.report:
-        write_atomically(args.report, report.html(outcome))
-    return 0 if outcome.passed else 1
+        write_atomically(args.report, report.html(result))
+    return 0 if result.passed else 1
 
 
 def _read(args: argparse.Namespace) -> "Scenario":

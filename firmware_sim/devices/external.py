@@ -4,9 +4,9 @@ import math
 import time
 
 from edgeopf.errors import TransportError
-from edgeopf.node.devices.config import Inverter, Meter, split_address
-from edgeopf.node.devices.control import make_driver
-from edgeopf.node.devices.driver import DeviceError, Driver, Reading
+from edgeopf.node.devices.config import Inverter, Meter
+from edgeopf.node.devices.control import open_driver
+from edgeopf.node.devices.driver import DeviceError, Reading
 from edgeopf.node.devices.modbus import Port
 from edgeopf.node.devices.safety import implausible
 from firmware_sim.plant.model import Conditions
@@ -15,22 +15,20 @@ from firmware_sim.scenario.model import SIMULATED, Scenario
 RETRY_SECONDS = 5.0  # a silent device must not slow every tick
 
 
-class Outside:
+class ExternalDevices:
     """Reads only. A device that fails counts with its last reading, and is listed in `faults`."""
 
     def __init__(self, scenario: Scenario) -> None:
-        self._watts = scenario.site.grid.base_mva * 1e6
-        self._ports: dict[tuple[str, int], Port] = {}
-        self._drivers: dict[Meter | Inverter, Driver] = {}
+        self._watts = scenario.plant.grid.base_mva * 1e6
+        self._ports: dict[object, Port] = {}
         self._readings: dict[Meter | Inverter, Reading] = {}
         self._failed: dict[Meter | Inverter, tuple[float, str]] = {}
         devices: list[Meter | Inverter] = [*scenario.meters.values(), *scenario.inverters.values()]
-        for device in devices:
-            if device.connection != SIMULATED:
-                address = split_address(device.connection.address)
-                assert address is not None
-                port = Port(*address, scenario.schedule.timeout_seconds)
-                self._drivers[device] = make_driver(device, self._ports.setdefault(address, port))
+        self._drivers = {
+            device: open_driver(device, self._ports, scenario.schedule.timeout_seconds)[0]
+            for device in devices
+            if device.connection != SIMULATED
+        }
 
     @property
     def faults(self) -> list[str]:
@@ -46,7 +44,7 @@ class Outside:
 
     @property
     def voltages(self) -> dict[int, float]:
-        """What outside meters see. An inverter on a test stand sees the stand's own voltage."""
+        """What external meters see. An inverter on a test stand sees the stand's own voltage."""
         return {
             device.bus: reading.volts / nominal
             for device, reading in self._readings.items()
@@ -58,6 +56,7 @@ class Outside:
     def connect(self) -> None:
         self.poll()
         if self._failed:
+            self.close()
             raise TransportError("\n".join(self.faults))
 
     def poll(self) -> None:

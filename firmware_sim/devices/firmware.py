@@ -96,7 +96,12 @@ class InverterFirmware(Firmware):
         image.put(STATUS, PVConn=7, StorConn=0, ECPConn=1, WAval_SF=factor, WAval=0)
         image.put(MEASUREMENTS, InvSt=3)
         image.put(CAPACITY, W_SF=factor, VA_SF=factor, Var_SF=factor, V_SF=0, VNomRtg=NOMINAL_VOLTS)
-        image.put(CAPACITY, WMaxRtg=plate.p_max, WChaRteMaxRtg=-plate.p_min, VAMaxRtg=plate.s_max)
+        image.put(
+            CAPACITY,
+            WMaxRtg=plate.p_max,
+            WChaRteMaxRtg=-plate.p_min,
+            VAMaxRtg=plate.s_max,
+        )
         image.put(CAPACITY, VarMaxInjRtg=plate.q_max, VarMaxAbsRtg=-plate.q_min)
         image.put(CONTROLS, WSet_SF=factor, VarSet_SF=factor, WSetRvrtRem=0, VarSetRvrtRem=0)
         image.put(CONTROLS, **{name: own[0] if own else 0 for name, own in _WRITABLE.items()})

@@ -22,7 +22,7 @@ _REGISTER_FUNCTIONS = (3, 6, 16)
 logging.getLogger("pymodbus.logging").setLevel(logging.CRITICAL)
 
 
-class Rack:
+class Servers:
     def __init__(self) -> None:
         self._loop = asyncio.new_event_loop()
         self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)

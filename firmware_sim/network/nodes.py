@@ -22,18 +22,19 @@ from edgeopf.transport.address import parse_url
 from edgeopf.transport.mqtt import Connection
 from edgeopf.transport.topics import Topics
 from edgeopf.view import Settings
-from firmware_sim.devices.servers import Rack
+from firmware_sim.devices.servers import Servers
 from firmware_sim.network.proxy import Relay
 from firmware_sim.scenario.faults import Fault
 from firmware_sim.scenario.model import BROKERS, Scenario
 
 PREFIX = "edgeopf-hil"  # never a deployment's, whose broker the bench may share
 CONNECT_SECONDS = 10.0
-REPEAT_SECONDS = 2.0
+REPEAT_SECONDS = 2.0  # a step's message may be lost, so it is sent again
+PROCESS_CHECK_SECONDS = 0.5  # a wait must notice that a process has died
 STEPPED_PERIOD_SECONDS = 120.0  # the longest that a stepped solve may take
 
 
-class Report(NamedTuple):
+class NodeResult(NamedTuple):
     """The part of a node's result that the bench keeps."""
 
     status: str
@@ -45,8 +46,8 @@ class Report(NamedTuple):
 class Nodes:
     """Nodes are known by their bus."""
 
-    def __init__(self, scenario: Scenario, rack: Rack, ports: Iterator[int]) -> None:
-        self._scenario, self._rack, self._ports = scenario, rack, ports
+    def __init__(self, scenario: Scenario, servers: Servers, ports: Iterator[int]) -> None:
+        self._scenario, self._servers, self._ports = scenario, servers, ports
         self._stack = ExitStack()
         self._children: dict[int, Child] = {}
         self._starts: dict[int, list[Child]] = {}
@@ -60,7 +61,7 @@ class Nodes:
         self._link_faults: list[Fault] = []
         # Steps must rise, and an external node may remember those of an earlier run.
         self._step = time.time_ns() // 10**6
-        self.reports: dict[int, Report] = {}
+        self.results: dict[int, NodeResult] = {}
         self.relay: Relay | None = None
 
     def __enter__(self) -> Self:
@@ -92,7 +93,7 @@ class Nodes:
             stepped=not schedule.real,
         )
         configs = node_configs(
-            scenario.site.grid, self._address, settings=Settings(scenario.method), timing=timing
+            scenario.plant.grid, self._address, settings=Settings(scenario.method), timing=timing
         )
         for config in configs:
             bus = config.views[0].id
@@ -128,7 +129,7 @@ class Nodes:
         wanted = {fault.bus or 0 for fault in active(now, "node_killed")}
         for bus in wanted - self._killed:
             self._children.pop(bus).kill()
-            self.reports.pop(bus, None)
+            self.results.pop(bus, None)
         for bus in self._killed - wanted:
             self._statuses.pop(bus, None)
             self._start_node(bus)
@@ -145,7 +146,7 @@ class Nodes:
     def switch(self, open_lines: frozenset[int]) -> None:
         """Tell both ends of each line that the scenario switches, as a SCADA system would."""
         for row in {fault.line for fault in self._scenario.faults if fault.line is not None}:
-            line = self._scenario.site.lines[row]
+            line = self._scenario.plant.lines[row]
             for bus in (line.from_bus, line.to_bus):
                 topic = self._topics.input(self._configs[bus].name, "line", row)
                 self._publish(topic, {"closed": row not in open_lines})
@@ -162,7 +163,7 @@ class Nodes:
     def run_period(self) -> None:
         """Start one period of stepped nodes, and wait for their results."""
         self._step += 1
-        self.reports.clear()
+        self.results.clear()
         deadline = time.monotonic() + 1.5 * STEPPED_PERIOD_SECONDS
         while self._awaited() and time.monotonic() < deadline:
             self._publish(self._topics.step(), {"step": self._step})
@@ -209,8 +210,8 @@ class Nodes:
         host = self._scenario.network.host
         if self.relay is None:
             broker = (self._address.host, self._address.port)
-            self.relay = Relay(broker, self._impairment, self._scenario.hardware.seed)
-            self._relay_port = self.relay.start(self._rack, host, next(self._ports))
+            self.relay = Relay(broker, self._impairment, self._scenario.firmware.seed)
+            self._relay_port = self.relay.start(self._servers, host, next(self._ports))
         return self._address._replace(host=host, port=self._relay_port)
 
     def _impairment(self, topic: str) -> tuple[float, float]:
@@ -232,7 +233,7 @@ class Nodes:
     def _awaited(self) -> bool:
         # An external node may be switched off at any time; the run goes on without it.
         gone = self._scenario.network.external_nodes.intersection(self._offline())
-        return any(bus not in self.reports and bus not in gone for bus in self._living())
+        return any(bus not in self.results and bus not in gone for bus in self._living())
 
     def _linked(self) -> bool:
         return all(
@@ -247,7 +248,7 @@ class Nodes:
     def _wait(self, done: Callable[[], bool], seconds: float) -> bool:
         deadline, checked = time.monotonic() + seconds, 0.0
         while not done():
-            if (now := time.monotonic()) > checked + 0.5:
+            if (now := time.monotonic()) > checked + PROCESS_CHECK_SECONDS:
                 self._check_processes()
                 checked = now
             if now >= deadline:
@@ -270,7 +271,7 @@ class Nodes:
             neighbours = dict(document["neighbours"]) if "neighbours" in document else {}
             self._statuses[bus] = {"state": document["state"], "neighbours": neighbours}
         elif self._scenario.schedule.real or document["step"] == self._step:
-            self.reports[bus] = Report(
+            self.results[bus] = NodeResult(
                 str(document["status"]),
                 float(document["solve_seconds"]),
                 int(document["iterations"]),

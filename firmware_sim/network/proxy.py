@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from edgeopf.errors import TransportError
-from firmware_sim.devices.servers import Rack
+from firmware_sim.devices.servers import Servers
 
 _PUBLISH_AT_MOST_ONCE = 0x30  # an MQTT packet's first byte; any other would need its reply
 
@@ -21,13 +21,13 @@ class Relay:
         self._random = random.Random(seed)
         self.lost = self.delayed = 0
 
-    def start(self, rack: Rack, host: str, port: int) -> int:
-        """Listen on the rack's loop, and return the port."""
+    def start(self, servers: Servers, host: str, port: int) -> int:
+        """Listen on the servers' loop, and return the port."""
         try:
-            server = rack.run(asyncio.start_server(self._serve, host, port))
+            server = servers.run(asyncio.start_server(self._serve, host, port))
         except OSError as error:
             raise TransportError(f"cannot listen on {host}, port {port}: {error}") from None
-        rack.on_close(server.close)
+        servers.on_close(server.close)
         return int(server.sockets[0].getsockname()[1])
 
     async def _serve(self, source: asyncio.StreamReader, node: asyncio.StreamWriter) -> None:

@@ -16,7 +16,7 @@ MAX_BUSES = 200  # each is a process
 SOLAR_PRICE_SHARE = 0.1  # a unit this much cheaper than the source is taken to be solar
 
 
-class Unit(NamedTuple):
+class InverterModel(NamedTuple):
     """A generator behind an inverter. Powers are per unit."""
 
     bus: int
@@ -35,10 +35,10 @@ class Conditions(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Site:
+class PlantModel:
     grid: Grid  # with each source's voltage fixed
     sources: Mapping[int, Generator]  # by bus
-    units: Mapping[int, Unit]  # by row
+    units: Mapping[int, InverterModel]  # by row
     lines: Mapping[int, Line]  # by row, open ones too
 
     @property
@@ -48,6 +48,9 @@ class Site:
     @property
     def open_lines(self) -> frozenset[int]:
         return frozenset(line.row for line in self.grid.open_lines)
+
+    def lines_at(self, bus: int) -> list[Line]:
+        return [line for line in self.lines.values() if bus in (line.from_bus, line.to_bus)]
 
     def conditions(self, profile: Profile, time: float, open_lines: frozenset[int]) -> Conditions:
         views, base = self.grid.views, self.grid.base_mva
@@ -62,8 +65,8 @@ class Site:
         )
 
 
-def prepare(case: Case, source_voltage: float | None) -> Site:
-    """Return the site, or refuse each element that the plant cannot model."""
+def prepare(case: Case, source_voltage: float | None) -> PlantModel:
+    """Return the model, or refuse each element that the bench cannot simulate."""
     grid = build(case)
     where = case.source or case.name
     if len(grid.views) > MAX_BUSES:
@@ -86,7 +89,7 @@ def prepare(case: Case, source_voltage: float | None) -> Site:
     }
     lines = {line.row: line for view in views for line in view.lines}
     lines |= {line.row: line for line in grid.open_lines}
-    return Site(replace(grid, views=views, notices=tuple(notices)), sources, units, lines)
+    return PlantModel(replace(grid, views=views, notices=tuple(notices)), sources, units, lines)
 
 
 def _held(
@@ -103,7 +106,9 @@ def _held(
     return view._replace(v_min=voltage, v_max=voltage)
 
 
-def _unit(case: Case, view: View, generator: Generator, sources: Mapping[int, Generator]) -> Unit:
+def _unit(
+    case: Case, view: View, generator: Generator, sources: Mapping[int, Generator]
+) -> InverterModel:
     g = generator
     rating = math.hypot(max(-g.p_min, g.p_max), max(-g.q_min, g.q_max))
     solar = g.p_min == 0 < g.p_max < math.inf and all(
@@ -115,14 +120,14 @@ def _unit(case: Case, view: View, generator: Generator, sources: Mapping[int, Ge
         p = g.p_min
     p = max(g.p_min, min(p, g.p_max))
     q = max(g.q_min, min(q, g.q_max)) if g.q_per_p is None else g.q_per_p * p
-    return Unit(view.id, g, solar, complex(p, q), rating)
+    return InverterModel(view.id, g, solar, complex(p, q), rating)
 
 
 def _mean_price(generator: Generator, power: float) -> float:
     return (cost_at(generator.cost_p, power) - cost_at(generator.cost_p, 0.0)) / power
 
 
-def own_output(unit: Unit, available: float) -> complex:
+def own_output(unit: InverterModel, available: float) -> complex:
     """What a unit gives with no set-point: all the sun at unity power factor, or its schedule."""
     wanted = complex(available) if unit.solar else unit.schedule
     return wanted * unit.rating / abs(wanted) if abs(wanted) > unit.rating else wanted

@@ -8,12 +8,13 @@ import numpy as np
 from power_grid_model import PowerGridModel, initialize_array
 from power_grid_model.errors import PowerGridError
 
-from firmware_sim.plant.model import Conditions, Site
+from firmware_sim.plant.model import Conditions, PlantModel
 
 # A case is in per unit, so one rated voltage serves all buses, and taps hold the real ratios.
 RATED_VOLTS = 10_000.0
 SOURCE_STIFFNESS = 1e12  # short-circuit power over base power
-TOLERANCE_PU = 1e-10
+TOLERANCE_PU = 1e-10  # far below what any instrument resolves
+MAX_ITERATIONS = 50  # Newton-Raphson needs under ten, unless there is no solution
 
 
 class State(NamedTuple):
@@ -24,11 +25,11 @@ class State(NamedTuple):
     flows: Mapping[tuple[int, int], complex]  # by bus and line, leaving the bus
 
 
-class Plant:
-    def __init__(self, site: Site) -> None:
-        self._site = site
-        self._watts = site.grid.base_mva * 1e6
-        self._buses = site.buses
+class PowerFlow:
+    def __init__(self, plant: PlantModel) -> None:
+        self._plant = plant
+        self._watts = plant.grid.base_mva * 1e6
+        self._buses = plant.buses
         self._ids = count()
         self._input: dict[Any, Any] = {}
         self._build()
@@ -36,10 +37,10 @@ class Plant:
 
     def solve(self, conditions: Conditions, outputs: Mapping[int, complex]) -> State | None:
         """Run the power flow. None means that it found no solution: the voltage has collapsed."""
-        site = self._site
-        closed = [row not in conditions.open_lines for row in site.lines]
+        plant = self._plant
+        closed = [row not in conditions.open_lines for row in plant.lines]
         loads = np.array([conditions.loads[bus] for bus in self._buses]) * self._watts
-        made = np.array([outputs[row] for row in site.units]) * self._watts
+        made = np.array([outputs[row] for row in plant.units]) * self._watts
         changes = {
             "generic_branch": {"from_status": closed, "to_status": closed},
             "shunt": {"status": [True] * len(self._buses) + closed},
@@ -54,59 +55,46 @@ class Plant:
         )
         try:
             solved = self._model.calculate_power_flow(
-                error_tolerance=TOLERANCE_PU, max_iterations=50
+                error_tolerance=TOLERANCE_PU, max_iterations=MAX_ITERATIONS
             )
         except PowerGridError:
             return None
         return self._state(solved, outputs)
 
     def _state(self, solved: Mapping[Any, Any], outputs: Mapping[int, complex]) -> State:
-        site, nodes = self._site, solved["node"]
-        vm = {
-            bus: voltage
-            for bus, voltage, live in zip(
-                self._buses, nodes["u_pu"].tolist(), nodes["energized"], strict=True
-            )
-            if live
-        }
+        plant, nodes = self._plant, solved["node"]
+        voltages = zip(self._buses, nodes["u_pu"].tolist(), nodes["energized"], strict=True)
+        vm = {bus: voltage for bus, voltage, live in voltages if live}
+        shunts = self._powers(solved["shunt"])  # the buses', and then the lines'
         flows = {}
-        if site.lines:
+        if plant.lines:
             ends = zip(
-                site.lines.values(),
+                plant.lines.values(),
                 self._powers(solved["generic_branch"], "_from"),
                 self._powers(solved["generic_branch"], "_to"),
-                self._powers(solved["shunt"])[len(self._buses) :],
+                shunts[len(self._buses) :],
                 strict=True,
             )
             for line, sent, returned, excess in ends:
                 flows[line.from_bus, line.row] = sent + excess
                 flows[line.to_bus, line.row] = returned
-        made = {row: outputs[row] for row, unit in site.units.items() if unit.bus in vm}
-        return State(vm, made | self._supplies(solved, made, flows), flows)
-
-    def _supplies(
-        self,
-        solved: Mapping[Any, Any],
-        made: Mapping[int, complex],
-        flows: Mapping[tuple[int, int], complex],
-    ) -> dict[int, complex]:
-        """Each source's power, by its bus's balance: so stiff a source's own current is noisy."""
-        drawn = np.add(
-            self._powers(solved["sym_load"]), self._powers(solved["shunt"])[: len(self._buses)]
-        )
-        return {
+        made = {row: outputs[row] for row, unit in plant.units.items() if unit.bus in vm}
+        # A source's power comes from its bus's balance: so stiff a source's own current is noisy.
+        drawn = np.add(self._powers(solved["sym_load"]), shunts[: len(self._buses)])
+        supplied = {
             source.row: complex(drawn[self._buses.index(bus)])
             + sum(flow for (end, _), flow in flows.items() if end == bus)
-            - sum(power for row, power in made.items() if self._site.units[row].bus == bus)
-            for bus, source in self._site.sources.items()
+            - sum(power for row, power in made.items() if plant.units[row].bus == bus)
+            for bus, source in plant.sources.items()
         }
+        return State(vm, made | supplied, flows)
 
     def _powers(self, rows: Any, end: str = "") -> list[complex]:
         return list(((rows[f"p{end}"] + 1j * rows[f"q{end}"]) / self._watts).tolist())
 
     def _build(self) -> None:
-        site, ohms = self._site, RATED_VOLTS**2 / self._watts
-        views, lines = site.grid.views, list(site.lines.values())
+        plant, ohms = self._plant, RATED_VOLTS**2 / self._watts
+        views, lines = plant.grid.views, list(plant.lines.values())
         node = {bus: index for index, bus in enumerate(self._buses)}
         self._add("node", len(views), u_rated=RATED_VOLTS)
         self._add(
@@ -138,7 +126,7 @@ class Plant:
             g1=np.real(admittances) / ohms,
             b1=np.imag(admittances) / ohms,
         )
-        held = [view for view in views if view.id in site.sources]
+        held = [view for view in views if view.id in plant.sources]
         self._add(
             "source",
             len(held),
@@ -151,7 +139,7 @@ class Plant:
         idle = {"status": 1, "type": 0, "p_specified": 0.0, "q_specified": 0.0}  # constant power
         self._add("sym_load", len(views), node=list(node.values()), **idle)
         self._add(
-            "sym_gen", len(site.units), node=[node[u.bus] for u in site.units.values()], **idle
+            "sym_gen", len(plant.units), node=[node[u.bus] for u in plant.units.values()], **idle
         )
 
     def _add(self, kind: str, size: int, **columns: Any) -> None:

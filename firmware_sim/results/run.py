@@ -9,14 +9,13 @@ from typing import Any, NamedTuple
 from edgeopf.report.units import counted, fixed
 from firmware_sim.results.samples import Sample
 from firmware_sim.scenario.clock import HOUR, clock
-from firmware_sim.scenario.faults import Fault
 from firmware_sim.scenario.model import Scenario
 
 FORMAT = 1
 RUNS = ("uncontrolled", "controlled", "ideal")
 
 
-class Step(NamedTuple):
+class StepResult(NamedTuple):
     """A sample is None where the power flow, or the ideal OPF, found no solution."""
 
     time: float
@@ -47,7 +46,7 @@ class Totals(NamedTuple):
     unserved_mwh: float | None = None
 
 
-class Verdict(NamedTuple):
+class CriterionResult(NamedTuple):
     criterion: str
     limit: float
     measured: float | None  # None: it could not be measured, which fails
@@ -56,9 +55,9 @@ class Verdict(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Outcome:
+class RunResult:
     scenario: Scenario
-    steps: Sequence[Step]
+    steps: Sequence[StepResult]
     reversions: Mapping[int, int]  # how often each simulated inverter's timer ran out
     frames: Mapping[str, int]  # lost and delayed by link faults
     broker: str
@@ -76,12 +75,12 @@ class Outcome:
         return 100 * (cost - best) / abs(best) if best else 0.0
 
     @cached_property
-    def verdicts(self) -> list[Verdict]:
+    def criteria(self) -> list[CriterionResult]:
         return list(self._judge())
 
     @property
     def passed(self) -> bool:
-        return all(verdict.passed for verdict in self.verdicts)
+        return all(own.passed for own in self.criteria)
 
     @property
     def notes(self) -> list[str]:
@@ -110,11 +109,11 @@ class Outcome:
         return {
             "format": FORMAT,
             "scenario": scenario.name,
-            "case": scenario.site.grid.name,
+            "case": scenario.plant.grid.name,
             "method": scenario.method,
             "time": "real" if scenario.schedule.real else "stepped",
             "passed": self.passed,
-            "criteria": [verdict._asdict() for verdict in self.verdicts],
+            "criteria": [own._asdict() for own in self.criteria],
             "uncontrolled": totals["uncontrolled"]._asdict(),
             "controlled": totals["controlled"]._asdict(),
             "ideal_cost": totals["ideal"].cost,
@@ -130,7 +129,7 @@ class Outcome:
             ],
             "reversions": [{"generator": row, "count": n} for row, n in self.reversions.items()],
             "frames": dict(self.frames),
-            "nodes": len(scenario.site.buses),
+            "nodes": len(scenario.plant.buses),
             "broker": self.broker,
             "wall_seconds": self.wall_seconds,
             "notes": [*scenario.notices, *self.notes],
@@ -142,16 +141,16 @@ class Outcome:
         if len(samples) < len(self.steps):
             return Totals()
         return Totals(
-            max(own.excess_pu for own, _ in samples),
-            max(max(own.vm.values()) for own, _ in samples),
-            min(min(own.vm.values()) for own, _ in samples),
+            max(own.voltage_excess_pu for own, _ in samples),
+            max(own.max_voltage_pu for own, _ in samples),
+            min(own.min_voltage_pu for own, _ in samples),
             sum(own.cost_per_hour * hours for own, hours in samples),
             sum(own.solar_mw * hours for own, hours in samples),
             sum(own.curtailed_mw * hours for own, hours in samples),
             sum(own.unserved_mw * hours for own, hours in samples),
         )
 
-    def _judge(self) -> Iterator[Verdict]:
+    def _judge(self) -> Iterator[CriterionResult]:
         criteria, gap = self.scenario.criteria, self.cost_gap_percent
         times = [step.solve_seconds for step in self.steps if step.solve_seconds is not None]
         measures: dict[str, tuple[float | None, str, int]] = {
@@ -170,43 +169,32 @@ class Outcome:
             if (limit := getattr(criteria, name)) is not None:
                 text = "not measurable" if value is None else wording.format(fixed(value, decimals))
                 passed = value is not None and value <= limit
-                yield Verdict(name, limit, value, passed, f"{text} ({name} = {limit:g})")
+                yield CriterionResult(name, limit, value, passed, f"{text} ({name} = {limit:g})")
         for row in criteria.reverted:
             count = self.reversions.get(row, 0)
             text = f"the timer of generator {row}'s inverter ran out {counted(count, 'time')}"
-            yield Verdict("reverted", 1, count, count > 0, f"{text} (reverted)")
+            yield CriterionResult("reverted", 1, count, count > 0, f"{text} (reverted)")
 
     def _recovery_steps(self) -> int | None:
         """The longest run of impaired steps after a fault, outside other faults. None: endless."""
         faults, longest = self.scenario.faults, 0
+        fault_free = [
+            step
+            for step in self.steps
+            if not any(own.overlaps(step.time, step.time + step.hours * HOUR) for own in faults)
+        ]
         for fault in faults:
-            later = [
-                step
-                for step in self.steps
-                if step.time >= fault.end and not any(self._overlaps(step, f) for f in faults)
-            ]
+            later = [step for step in fault_free if step.time >= fault.end]
             healthy = next((at for at, step in enumerate(later) if not step.impaired), None)
             if later and healthy is None:
                 return None
             longest = max(longest, healthy or 0)
         return longest
 
-    @staticmethod
-    def _overlaps(step: Step, fault: Fault) -> bool:
-        return fault.start < step.time + step.hours * HOUR and step.time < fault.end
 
-
-def _step_dict(step: Step) -> dict[str, Any]:
+def _step_dict(step: StepResult) -> dict[str, Any]:
     def figures(own: Sample) -> dict[str, float]:
-        return {
-            "max_voltage_pu": max(own.vm.values()),
-            "min_voltage_pu": min(own.vm.values()),
-            "voltage_excess_pu": own.excess_pu,
-            "cost_per_hour": own.cost_per_hour,
-            "solar_mw": own.solar_mw,
-            "curtailed_mw": own.curtailed_mw,
-            "unserved_mw": own.unserved_mw,
-        }
+        return {key: value for key, value in own._asdict().items() if key != "vm"}
 
     return {
         "time": clock(step.time),

@@ -9,28 +9,32 @@ from edgeopf.node.devices.safety import narrow
 from edgeopf.result.assembly import cost_at
 from edgeopf.solver import solve_grid
 from edgeopf.view import Generator, Settings, View
-from firmware_sim.plant.model import Conditions, Site, own_output
-from firmware_sim.plant.power_flow import Plant, State
+from firmware_sim.plant.model import Conditions, PlantModel, own_output
+from firmware_sim.plant.power_flow import PowerFlow, State
 
 
 class Sample(NamedTuple):
     vm: Mapping[int, float]  # of the buses that a source feeds
-    excess_pu: float  # the most by which a voltage is outside its band
+    max_voltage_pu: float
+    min_voltage_pu: float
+    voltage_excess_pu: float  # the most by which a voltage is outside its band
     cost_per_hour: float
     solar_mw: float
     curtailed_mw: float
     unserved_mw: float
 
 
-def sample(site: Site, conditions: Conditions, state: State | None) -> Sample | None:
+def sample(plant: PlantModel, conditions: Conditions, state: State | None) -> Sample | None:
     if state is None:
         return None
-    base, live = site.grid.base_mva, [view for view in site.grid.views if view.id in state.vm]
-    solar = [row for row, unit in site.units.items() if unit.solar and row in state.outputs]
+    base, live = plant.grid.base_mva, [view for view in plant.grid.views if view.id in state.vm]
+    solar = [row for row, unit in plant.units.items() if unit.solar and row in state.outputs]
     made = sum(state.outputs[row].real for row in solar)
-    sunlit = sum(min(conditions.available[row], site.units[row].rating) for row in solar)
+    sunlit = sum(min(conditions.available[row], plant.units[row].rating) for row in solar)
     return Sample(
         state.vm,
+        max(state.vm.values()),
+        min(state.vm.values()),
         max(max(state.vm[v.id] - v.v_max, v.v_min - state.vm[v.id], 0.0) for v in live),
         sum(_cost(unit, state.outputs[unit.row]) for view in live for unit in view.generators),
         made * base,
@@ -43,16 +47,18 @@ def _cost(unit: Generator, output: complex) -> float:
     return cost_at(unit.cost_p, output.real) + cost_at(unit.cost_q, output.imag)
 
 
-def uncontrolled(site: Site, plant: Plant, conditions: Conditions) -> Sample | None:
+def uncontrolled(plant: PlantModel, power_flow: PowerFlow, conditions: Conditions) -> Sample | None:
     """Every inverter under its own control."""
-    outputs = {row: own_output(u, conditions.available[row]) for row, u in site.units.items()}
-    return sample(site, conditions, plant.solve(conditions, outputs))
+    outputs = {row: own_output(u, conditions.available[row]) for row, u in plant.units.items()}
+    return sample(plant, conditions, power_flow.solve(conditions, outputs))
 
 
-def ideal(site: Site, conditions: Conditions) -> tuple[Sample | None, str]:
+def ideal(plant: PlantModel, conditions: Conditions) -> tuple[Sample | None, str]:
     """The whole grid's OPF on the true loads and sun, in this process, and its status."""
-    base = site.grid.base_mva
-    result = solve_grid(replace(site.grid, views=true_views(site, conditions)), Settings("newton"))
+    base = plant.grid.base_mva
+    result = solve_grid(
+        replace(plant.grid, views=true_views(plant, conditions)), Settings("newton")
+    )
     if result.status == "not_converged":
         return None, result.status
     state = State(
@@ -60,23 +66,23 @@ def ideal(site: Site, conditions: Conditions) -> tuple[Sample | None, str]:
         {unit.row: complex(unit.pg_mw, unit.qg_mvar) / base for unit in result.generators},
         {},
     )
-    return sample(site, conditions, state), result.status
+    return sample(plant, conditions, state), result.status
 
 
-def true_views(site: Site, conditions: Conditions) -> tuple[View, ...]:
+def true_views(plant: PlantModel, conditions: Conditions) -> tuple[View, ...]:
     """The buses that a source feeds, with no instrument between the facts and the solver."""
-    closed = [line for row, line in site.lines.items() if row not in conditions.open_lines]
     lines_at = {
-        bus: [own for own in closed if bus in (own.from_bus, own.to_bus)] for bus in site.buses
+        bus: [line for line in plant.lines_at(bus) if line.row not in conditions.open_lines]
+        for bus in plant.buses
     }
-    fed, frontier = set(site.sources), list(site.sources)
+    fed, frontier = set(plant.sources), list(plant.sources)
     while frontier:
         ends = {end for line in lines_at[frontier.pop()] for end in (line.from_bus, line.to_bus)}
         frontier += ends - fed
         fed |= ends
 
     def limited(generator: Generator) -> Generator:
-        if (unit := site.units.get(generator.row)) is None:
+        if (unit := plant.units.get(generator.row)) is None:
             return generator
         return narrow(generator, Ratings(s_max=unit.rating), conditions.available[generator.row])
 
@@ -87,6 +93,6 @@ def true_views(site: Site, conditions: Conditions) -> tuple[View, ...]:
             generators=tuple(map(limited, view.generators)),
             lines=tuple(lines_at[view.id]),
         )
-        for view in site.grid.views
+        for view in plant.grid.views
         if view.id in fed
     )

@@ -5,7 +5,7 @@ from datetime import time as TomlTime
 from typing import NamedTuple
 
 from edgeopf.tables import Table, shown
-from firmware_sim.plant.model import Site
+from firmware_sim.plant.model import PlantModel
 from firmware_sim.scenario.clock import clock, parse_clock
 
 KINDS = ("node_killed", "device_silent", "device_frozen", "broker_down", "link", "line_switched")
@@ -28,6 +28,9 @@ class Fault(NamedTuple):
     def active(self, time: float) -> bool:
         return self.start <= time < self.end
 
+    def overlaps(self, start: float, end: float) -> bool:
+        return self.start < end and start < self.end
+
 
 def read_time(table: Table, key: str, default: float | None = None) -> float:
     value = table.raw(key, default)
@@ -40,7 +43,7 @@ def read_time(table: Table, key: str, default: float | None = None) -> float:
     return seconds
 
 
-def read_fault(table: Table, site: Site) -> Fault:
+def read_fault(table: Table, plant: PlantModel) -> Fault:
     before = len(table.problems)
     table.raw("kind")  # it has no default
     kind = table.choice("kind", KINDS)
@@ -50,53 +53,53 @@ def read_fault(table: Table, site: Site) -> Fault:
     if fault.end <= fault.start:
         table.fault(f"end ({clock(fault.end)}) must come after start ({clock(fault.start)})")
     if kind == "node_killed":
-        bus = read_bus(table, "bus", site)
+        bus = read_bus(table, "bus", plant)
         fault = fault._replace(bus=bus, label=f"node of bus {bus} killed")
     elif kind.startswith("device_"):
-        fault = _device(fault, table, site)
+        fault = _device(fault, table, plant)
     elif kind == "link":
-        fault = _link(fault, table, site)
+        fault = _link(fault, table, plant)
     elif kind == "line_switched":
-        if (line := table.integer("line")) >= 0 and line not in site.lines:
+        if (line := table.integer("line")) >= 0 and line not in plant.lines:
             table.fault(f"the case has no line {line}")
-        action = "closed" if line in site.open_lines else "opened"
+        action = "closed" if line in plant.open_lines else "opened"
         fault = fault._replace(line=line, label=f"line {line} {action}")
     table.finish()
     return fault
 
 
-def read_bus(table: Table, key: str, site: Site) -> int:
-    if (bus := table.integer(key)) >= 0 and bus not in site.buses:
+def read_bus(table: Table, key: str, plant: PlantModel) -> int:
+    if (bus := table.integer(key)) >= 0 and bus not in plant.buses:
         table.fault(f"the case has no bus {bus} in service")
     return bus
 
 
-def read_generator(table: Table, key: str, site: Site) -> int:
-    if (row := table.integer(key)) >= 0 and row not in site.units:
+def read_generator(table: Table, key: str, plant: PlantModel) -> int:
+    if (row := table.integer(key)) >= 0 and row not in plant.units:
         table.fault(f"generator {row} has no inverter: it is a source, or not in service")
     return row
 
 
-def _device(fault: Fault, table: Table, site: Site) -> Fault:
+def _device(fault: Fault, table: Table, plant: PlantModel) -> Fault:
     state = fault.kind.removeprefix("device_")
     if ("meter" in table) == ("inverter" in table):
         table.fault("name one device: meter = BUS, or inverter = GENERATOR")
         return fault
     if "meter" in table:
-        bus = read_bus(table, "meter", site)
+        bus = read_bus(table, "meter", plant)
         return fault._replace(bus=bus, label=f"meter of bus {bus} {state}")
-    row = read_generator(table, "inverter", site)
+    row = read_generator(table, "inverter", plant)
     return fault._replace(generator=row, label=f"inverter of generator {row} {state}")
 
 
-def _link(fault: Fault, table: Table, site: Site) -> Fault:
+def _link(fault: Fault, table: Table, plant: PlantModel) -> Fault:
     delay_ms, loss = table.number("delay_ms", 0.0, 0, 60_000), table.number("loss", 0.0, 0, 1)
     if not delay_ms and not loss:
         table.fault("a link fault needs delay_ms or loss")
     place, ends = "all links", []
     if "buses" in table:
         ends = table.raw("buses")
-        pairs = [[line.from_bus, line.to_bus] for line in site.lines.values()]
+        pairs = [[line.from_bus, line.to_bus] for line in plant.lines.values()]
         if not any(ends in (pair, pair[::-1]) for pair in pairs):
             table.fault(f"buses must be the two ends of a line, not {shown(ends)}")
             return fault

@@ -4,19 +4,19 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from edgeopf.node.devices.config import Connection, Inverter, Meter
+from edgeopf.node.devices.config import DeviceConnection, Inverter, Meter
 from edgeopf.view import Method
-from firmware_sim.plant.model import Conditions, Site
+from firmware_sim.plant.model import Conditions, PlantModel
 from firmware_sim.scenario.faults import Fault
 from firmware_sim.scenario.profile import Profile
 
 BROKERS = ("auto", "embedded", "mosquitto")
-SIMULATED = Connection("")  # until the bench has given the device a port
+SIMULATED = DeviceConnection("")  # until the bench has given the device a port
 MAX_PERIODS_PER_STEP = 4  # degraded nodes work by feedback, which takes more than one
 SETTLES_PER_STEP = MAX_PERIODS_PER_STEP + 1  # the plant also settles before the first
 
 
-class Schedule(NamedTuple):
+class TimeSettings(NamedTuple):
     """Times are the scenario's seconds, but for the period and the time-out of the nodes."""
 
     start: float
@@ -34,7 +34,7 @@ class Schedule(NamedTuple):
         return list(map(float, range(round(self.start), round(self.end), round(self.step))))
 
 
-class Hardware(NamedTuple):
+class FirmwareSettings(NamedTuple):
     """How the simulated devices behave."""
 
     reversion_seconds: int
@@ -44,7 +44,7 @@ class Hardware(NamedTuple):
     seed: int = 1
 
 
-class Network(NamedTuple):
+class NetworkSettings(NamedTuple):
     host: str = "127.0.0.1"
     broker: str = "auto"  # or embedded, mosquitto, or a URL
     first_port: int = 0  # of the broker, and then of each device; 0: any that are free
@@ -66,14 +66,14 @@ class Criteria(NamedTuple):
 @dataclass(frozen=True)
 class Scenario:
     name: str
-    site: Site
+    plant: PlantModel
     profile: Profile
     method: Method
-    schedule: Schedule
-    hardware: Hardware
-    network: Network
-    inverters: Mapping[int, Inverter]  # by row, one for each of the site's units
-    meters: Mapping[int, Meter] = field(default_factory=dict)  # by bus, the outside ones alone
+    schedule: TimeSettings
+    firmware: FirmwareSettings
+    network: NetworkSettings
+    inverters: Mapping[int, Inverter]  # by row, one for each of the plant's units
+    meters: Mapping[int, Meter] = field(default_factory=dict)  # by bus, the external ones alone
     faults: tuple[Fault, ...] = ()
     criteria: Criteria = Criteria()  # noqa: RUF009 (it is immutable)
     notices: tuple[str, ...] = ()
@@ -84,4 +84,4 @@ class Scenario:
     def conditions(self, step_time: float, time: float) -> Conditions:
         """Load and sun hold through a step; switches act at their own time."""
         switched = {fault.line or 0 for fault in self.active(time, "line_switched")}
-        return self.site.conditions(self.profile, step_time, self.site.open_lines ^ switched)
+        return self.plant.conditions(self.profile, step_time, self.plant.open_lines ^ switched)

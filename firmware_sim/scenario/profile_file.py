@@ -1,25 +1,22 @@
 """Read a profile from CSV, as spreadsheets save it."""
 
-import csv
-import io
 import re
 import unicodedata
 from contextlib import suppress
 from datetime import date
-from itertools import islice, pairwise
+from itertools import pairwise
 from pathlib import Path
-from typing import Any, NamedTuple
 
+from edgeopf.csv_table import MAX_TITLE_LINES, Row, read_csv
 from edgeopf.errors import InputError
-from edgeopf.files import read_text
 from edgeopf.tables import shown
 from firmware_sim.scenario.clock import DAY, HOUR, clock, parse_clock
 from firmware_sim.scenario.profile import Column, Key, Profile
 
 MAX_BYTES = 4 << 20
-MAX_TITLE_LINES = 50
 MAX_PROBLEMS = 20
-MAX_SHARE = {"load": 10.0, "solar": 1.5}
+MAX_SHARE = {"load": 10.0, "solar": 1.5}  # a larger number is a power whose unit is not named
+MIN_SHARE = -0.05  # records dip below zero by a sensor's offset
 
 _TIME = re.compile(r"(time|timestamp|date[ _/]?time|hours?)\s*(?:[(\[].*[)\]])?")
 _SERIES = re.compile(r"(load|solar|pv)(?:[ _-]*(\d{1,16}))?[ _]*[(\[]?\s*([^()\[\]]*?)\s*[)\]]?")
@@ -35,14 +32,6 @@ _STAMP = re.compile(r"(?:(.{6,30}?),?[ t]+)??(\d+:[\d:.,]+ ?(?:[ap]\.?m\.?)?) ?(
 _DATE = re.compile(r"(\d{1,4})[-/.](\d{1,2})[-/.](\d{1,4})")
 
 
-class _Row(NamedTuple):
-    line: int
-    cells: list[str]
-
-    def cell(self, index: int) -> str:
-        return self.cells[index] if index < len(self.cells) else ""
-
-
 class _Reader:
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -50,7 +39,7 @@ class _Reader:
         self.notices: list[str] = []
         self.decimal_mark: str | None = None
 
-    def fault(self, row: _Row, text: str) -> None:
+    def fault(self, row: Row, text: str) -> None:
         self.problems.append(f"{self.path}, line {row.line}: {text}")
         if len(self.problems) >= MAX_PROBLEMS:
             raise InputError(*self.problems, f"{self.path}: stopped after {MAX_PROBLEMS} problems")
@@ -62,7 +51,12 @@ class _Reader:
 
 def read_profile(path: Path) -> Profile:
     reader = _Reader(path)
-    separator, (header, *rows) = _table(path)
+    separator, header, rows = read_csv(path, MAX_BYTES, _is_header, _clean)
+    if header is None:
+        raise InputError(
+            f"{path}: no header in the first {MAX_TITLE_LINES} lines: "
+            "a profile has a column named time, and one named load or solar"
+        )
     if rows and not re.search(r"\d", "".join(rows[0].cells).replace("m2", "")):
         header = _with_units(header, rows.pop(0))
     if len(rows) < 2:
@@ -79,32 +73,8 @@ def read_profile(path: Path) -> Profile:
     return Profile(columns, times[0], 2 * times[-1] - times[-2], tuple(reader.notices))
 
 
-def _table(path: Path) -> tuple[str, list[_Row]]:
-    """Return the separator that shows a header, and from there on the rows that hold something."""
-    text = read_text(path, MAX_BYTES)
-    for skipped, line in enumerate(islice(io.StringIO(text), MAX_TITLE_LINES + 1)):
-        for separator in ";\t,|":
-            with suppress(csv.Error):
-                cells = [_clean(cell) for cell in next(_split(line, separator), [])]
-                if any(map(_TIME.fullmatch, cells)) and any(map(_SERIES.fullmatch, cells)):
-                    return separator, _rows(path, text.split("\n", skipped)[-1], separator, skipped)
-    raise InputError(
-        f"{path}: no header in the first {MAX_TITLE_LINES} lines: "
-        "a profile has a column named time, and one named load or solar"
-    )
-
-
-def _split(text: str, separator: str) -> Any:
-    return csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-
-
-def _rows(path: Path, text: str, separator: str, skipped: int) -> list[_Row]:
-    records = _split(text, separator)
-    try:
-        rows = [_Row(skipped + records.line_num, list(map(_clean, own))) for own in records if own]
-    except csv.Error as error:
-        raise InputError(f"{path}, line {skipped + records.line_num}: {error}") from None
-    return [row for row in rows if any(row.cells) and not row.cells[0].startswith("# ")]
+def _is_header(cells: list[str]) -> bool:
+    return any(map(_TIME.fullmatch, cells)) and any(map(_SERIES.fullmatch, cells))
 
 
 def _clean(cell: str) -> str:
@@ -112,7 +82,7 @@ def _clean(cell: str) -> str:
     return " ".join(text.split()).lower()
 
 
-def _with_units(header: _Row, units: _Row) -> _Row:
+def _with_units(header: Row, units: Row) -> Row:
     """Join a row of units to the names above it."""
     cells = list(header.cells)
     for index, title in enumerate(cells):
@@ -122,7 +92,7 @@ def _with_units(header: _Row, units: _Row) -> _Row:
     return header._replace(cells=cells)
 
 
-def _decimal_mark(rows: list[_Row], separator: str) -> str | None:
+def _decimal_mark(rows: list[Row], separator: str) -> str | None:
     """The mark that the file's unambiguous numbers agree on."""
     marks: set[str] = set()
     for cell in (cell for row in rows for cell in row.cells if not _EITHER.fullmatch(cell)):
@@ -136,7 +106,7 @@ def _decimal_mark(rows: list[_Row], separator: str) -> str | None:
 
 
 def _columns(
-    reader: _Reader, header: _Row, rows: list[_Row], times: list[float]
+    reader: _Reader, header: Row, rows: list[Row], times: list[float]
 ) -> dict[Key, Column]:
     columns = {}
     for index, title in enumerate(header.cells):
@@ -156,7 +126,7 @@ def _columns(
 
 
 def _values(
-    reader: _Reader, rows: list[_Row], index: int, kind: str, unit: str
+    reader: _Reader, rows: list[Row], index: int, kind: str, unit: str
 ) -> tuple[float, ...]:
     factor, in_mw = _UNITS[unit]
     values = []
@@ -175,7 +145,7 @@ def _values(
             reader.fault(row, f"{kind} must be a number, not {shown(cell)}")
         elif either and reader.decimal_mark is None:
             reader.fault(row, f"{shown(cell)} is ambiguous: save it without thousands separators")
-        elif not in_mw and not -0.05 <= value <= MAX_SHARE[kind]:
+        elif not in_mw and not MIN_SHARE <= value <= MAX_SHARE[kind]:
             reader.fault(
                 row,
                 f"{kind} is a share of the case's value, from 0 to {MAX_SHARE[kind]:g}, not "
@@ -190,7 +160,7 @@ def _number(text: str) -> float | None:
     return float(text.replace(",", ".")) if len(text) < 40 and _NUMBER.fullmatch(text) else None
 
 
-def _times(reader: _Reader, header: _Row, rows: list[_Row]) -> list[float]:
+def _times(reader: _Reader, header: Row, rows: list[Row]) -> list[float]:
     index = next(index for index, title in enumerate(header.cells) if _TIME.fullmatch(title))
     hours = [_number(row.cell(index)) for row in rows]
     if None in hours and hours[0] is None:
@@ -213,7 +183,7 @@ def _times(reader: _Reader, header: _Row, rows: list[_Row]) -> list[float]:
     return times
 
 
-def _clock_times(reader: _Reader, header: _Row, rows: list[_Row], index: int) -> list[float]:
+def _clock_times(reader: _Reader, header: Row, rows: list[Row], index: int) -> list[float]:
     dates, seconds = [], []
     date_index = header.cells.index("date") if "date" in header.cells else None
     for row in rows:
@@ -235,7 +205,7 @@ def _clock_times(reader: _Reader, header: _Row, rows: list[_Row], index: int) ->
     return [float(day * DAY + time) for day, time in zip(days, seconds, strict=True)]
 
 
-def _days(reader: _Reader, rows: list[_Row], dates: list[str]) -> list[int]:
+def _days(reader: _Reader, rows: list[Row], dates: list[str]) -> list[int]:
     """Count days from the first row's, in the order of fields that makes them consecutive."""
     fields = {text: _DATE.fullmatch(text) for text in dates}
     for year, month, day in ((1, 2, 3), (3, 2, 1), (3, 1, 2)):

@@ -23,7 +23,7 @@ from edgeopf.report.units import counted
 from edgeopf.tables import Table, shown
 from edgeopf.text import some_of
 from edgeopf.transport.address import parse_url
-from firmware_sim.plant.model import Site, prepare
+from firmware_sim.plant.model import PlantModel, prepare
 from firmware_sim.scenario.clock import clock
 from firmware_sim.scenario.faults import Fault, read_fault, read_generator, read_time
 from firmware_sim.scenario.model import (
@@ -31,10 +31,10 @@ from firmware_sim.scenario.model import (
     SETTLES_PER_STEP,
     SIMULATED,
     Criteria,
-    Hardware,
-    Network,
+    FirmwareSettings,
+    NetworkSettings,
     Scenario,
-    Schedule,
+    TimeSettings,
 )
 from firmware_sim.scenario.profile import Profile
 from firmware_sim.scenario.profile_file import read_profile
@@ -64,26 +64,26 @@ def read_scenario(path: Path, overrides: Mapping[str, Any] | None = None) -> Sce
 def _parse(top: Table, path: Path) -> Scenario:
     top.integer("format", low=1, high=FORMAT)
     case = load(_path(top, "case", path.parent) or FEEDER)
-    site = prepare(case, optional(top, "source_voltage_pu", 0.5, 1.5))
+    plant = prepare(case, optional(top, "source_voltage_pu", 0.5, 1.5))
     profile_path = _path(top, "profile", path.parent)
     profile = read_profile(profile_path) if profile_path else Profile()
     schedule = _schedule(top.table("time"), profile, profile_path is not None)
-    hardware = _hardware(top.table("firmware"), schedule)
-    site, inverters = _inverters(top, site, hardware)
+    firmware = _firmware(top.table("firmware"), schedule)
+    plant, inverters = _inverters(top, plant, firmware)
     scenario = Scenario(
         name=top.text("name", path.stem),
-        site=site,
+        plant=plant,
         profile=profile,
         method=top.choice("method", ("newton", "admm")),
         schedule=schedule,
-        hardware=hardware,
-        network=_network(top.table("network"), site),
+        firmware=firmware,
+        network=_network(top.table("network"), plant),
         inverters=inverters,
-        meters=_meters(top, site),
-        criteria=_criteria(top.table("pass"), site),
+        meters=_meters(top, plant),
+        criteria=_criteria(top.table("pass"), plant),
     )
     if profile_path:
-        _check_columns(profile, site, profile_path)
+        _check_columns(profile, plant, profile_path)
     faults = _faults(top, scenario)
     if scenario.criteria.recovery_steps is not None:
         _check_recovery(top, scenario, faults)
@@ -99,9 +99,9 @@ def _path(table: Table, key: str, folder: Path) -> Path | None:
     return folder / text if text else None
 
 
-def _schedule(table: Table, profile: Profile, from_file: bool) -> Schedule:
-    usual, before = Schedule(profile.start, profile.end), len(table.problems)
-    schedule = Schedule(
+def _schedule(table: Table, profile: Profile, from_file: bool) -> TimeSettings:
+    usual, before = TimeSettings(profile.start, profile.end), len(table.problems)
+    schedule = TimeSettings(
         read_time(table, "start", usual.start),
         read_time(table, "end", usual.end),
         round(table.number("step_minutes", usual.step / 60, 1 / 60, 1440) * 60),
@@ -119,7 +119,7 @@ def _schedule(table: Table, profile: Profile, from_file: bool) -> Schedule:
     return schedule if len(table.problems) == before else usual._replace(real=schedule.real)
 
 
-def _unplayable(schedule: Schedule, profile: Profile, from_file: bool) -> str | None:
+def _unplayable(schedule: TimeSettings, profile: Profile, from_file: bool) -> str | None:
     start, end = schedule.start, schedule.end
     if end <= start:
         return f"end ({clock(end)}) must come after start ({clock(start)})"
@@ -135,26 +135,26 @@ def _unplayable(schedule: Schedule, profile: Profile, from_file: bool) -> str | 
     return None
 
 
-def _hardware(table: Table, schedule: Schedule) -> Hardware:
+def _firmware(table: Table, schedule: TimeSettings) -> FirmwareSettings:
     period = schedule.period_seconds if schedule.real else schedule.step
-    usual = Hardware(math.ceil(period * (5 if schedule.real else 1.5)))
-    hardware = Hardware(
+    usual = FirmwareSettings(math.ceil(period * (5 if schedule.real else 1.5)))
+    firmware = FirmwareSettings(
         table.integer("reversion_seconds", usual.reversion_seconds, 0, 2**31),
         table.number("ramp_percent_per_second", usual.ramp_percent_per_second, 1e-3, 1e4),
         table.number("noise_percent", usual.noise_percent, 0, 20),
         table.flag("line_meters", usual.line_meters),
         table.integer("seed", usual.seed),
     )
-    if 0 < hardware.reversion_seconds <= period:
+    if 0 < firmware.reversion_seconds <= period:
         table.fault(f"reversion_seconds must be longer than the {period:g} s between set-points")
     table.finish()
-    return hardware
+    return firmware
 
 
-def _network(table: Table, site: Site) -> Network:
-    usual = Network()
-    external = _members(table, "external_nodes", site.buses, "buses of the case")
-    network = Network(
+def _network(table: Table, plant: PlantModel) -> NetworkSettings:
+    usual = NetworkSettings()
+    external = _members(table, "external_nodes", plant.buses, "buses of the case")
+    network = NetworkSettings(
         table.text("host", usual.host),
         table.text("broker", usual.broker),
         table.integer("first_port", 0, 0, 64_000),
@@ -183,15 +183,17 @@ def _members(table: Table, key: str, known: list[int], what: str) -> list[int]:
     return []
 
 
-def _inverters(top: Table, site: Site, hardware: Hardware) -> tuple[Site, dict[int, Inverter]]:
-    units, stated = dict(site.units), dict[int, Inverter]()
+def _inverters(
+    top: Table, plant: PlantModel, firmware: FirmwareSettings
+) -> tuple[PlantModel, dict[int, Inverter]]:
+    units, stated = dict(plant.units), dict[int, Inverter]()
     for table in top.tables("inverter"):
-        row = read_generator(table, "generator", site)
+        row = read_generator(table, "generator", plant)
         if row not in units:
             continue
         solar = table.flag("solar", units[row].solar)
         if "address" in table:
-            inverter = parse_inverter(table, site.grid.views, hardware.reversion_seconds)
+            inverter = parse_inverter(table, plant.grid.views, firmware.reversion_seconds)
         else:
             rating = optional(table, "rating_mva", 1e-6)
             inverter = Inverter(row, SIMULATED, rating, *fallback(table))
@@ -202,33 +204,33 @@ def _inverters(top: Table, site: Site, hardware: Hardware) -> tuple[Site, dict[i
             table.fault("a solar generator needs a finite Pmax")
         units[row] = units[row]._replace(solar=solar)
         if inverter.rating_mva:
-            units[row] = units[row]._replace(rating=inverter.rating_mva / site.grid.base_mva)
+            units[row] = units[row]._replace(rating=inverter.rating_mva / plant.grid.base_mva)
     for row, unit in units.items():
         if math.isinf(unit.rating):
             top.fault(f"generator {row} has an infinite limit: give its [[inverter]] a rating_mva")
     inverters = {row: stated.get(row, Inverter(row, SIMULATED)) for row in units}
-    return replace(site, units=units), inverters
+    return replace(plant, units=units), inverters
 
 
-def _meters(top: Table, site: Site) -> dict[int, Meter]:
+def _meters(top: Table, plant: PlantModel) -> dict[int, Meter]:
     meters: dict[int, Meter] = {}
     for table in top.tables("meter"):
-        meter = parse_meter(table, site.grid.views)
+        meter = parse_meter(table, plant.grid.views)
         if meter.line is not None:
-            table.fault("the bench takes outside meters of loads, not of lines")
+            table.fault("the bench takes external meters of loads, not of lines")
         if meters.setdefault(meter.bus, meter) is not meter:
             table.fault(f"bus {meter.bus} is listed twice")
     return meters
 
 
-def _criteria(table: Table, site: Site) -> Criteria:
+def _criteria(table: Table, plant: PlantModel) -> Criteria:
     criteria = Criteria(
         table.number("max_voltage_excess_pu", Criteria().max_voltage_excess_pu, 0, 1),
         optional(table, "max_cost_gap_percent", 0),
         optional(table, "max_solve_seconds", 0),
         table.integer("max_impaired_steps") if "max_impaired_steps" in table else None,
         table.integer("recovery_steps") if "recovery_steps" in table else None,
-        tuple(_members(table, "reverted", list(site.units), "generators with inverters")),
+        tuple(_members(table, "reverted", list(plant.units), "generators with inverters")),
     )
     table.finish()
     return criteria
@@ -238,7 +240,7 @@ def _faults(top: Table, scenario: Scenario) -> tuple[Fault, ...]:
     faults = []
     for table in top.tables("fault"):
         before = len(table.problems)
-        faults.append(read_fault(table, scenario.site))
+        faults.append(read_fault(table, scenario.plant))
         if len(table.problems) == before and (cause := _ineffective(faults[-1], scenario)):
             table.fault(cause)
         if len(faults) > MAX_FAULTS:
@@ -250,7 +252,7 @@ def _faults(top: Table, scenario: Scenario) -> tuple[Fault, ...]:
 def _ineffective(fault: Fault, scenario: Scenario) -> str | None:
     """Say why a fault could not be played: a test that silently does not run would pass."""
     schedule, network = scenario.schedule, scenario.network
-    if not (fault.start < schedule.end and fault.end > schedule.start):
+    if not fault.overlaps(schedule.start, schedule.end):
         return f"it is outside the run, from {clock(schedule.start)} to {clock(schedule.end)}"
     if not schedule.real and not any(map(fault.active, schedule.times)):
         return "no step begins while it lasts; lengthen it, or shorten step_minutes"
@@ -273,10 +275,10 @@ def _check_recovery(top: Table, scenario: Scenario, faults: tuple[Fault, ...]) -
         top.fault("[pass]: recovery_steps needs a fault that ends that many steps before the run")
 
 
-def _check_columns(profile: Profile, site: Site, path: Path) -> None:
+def _check_columns(profile: Profile, plant: PlantModel, path: Path) -> None:
     peaks = {
-        "load": {view.id: view.p_load for view in site.grid.views},
-        "solar": {row: unit.generator.p_max for row, unit in site.units.items() if unit.solar},
+        "load": {view.id: view.p_load for view in plant.grid.views},
+        "solar": {row: unit.generator.p_max for row, unit in plant.units.items() if unit.solar},
     }
     problems = []
     for (kind, element), column in profile.columns.items():
@@ -290,9 +292,9 @@ def _check_columns(profile: Profile, site: Site, path: Path) -> None:
 
 
 def _notices(scenario: Scenario) -> list[str]:
-    site, columns = scenario.site, scenario.profile.columns
-    notices = [*site.grid.notices, *scenario.profile.notices]
-    if others := [str(row) for row, unit in site.units.items() if not unit.solar]:
+    plant, columns = scenario.plant, scenario.profile.columns
+    notices = [*plant.grid.notices, *scenario.profile.notices]
+    if others := [str(row) for row, unit in plant.units.items() if not unit.solar]:
         notices.append(
             f"generators not taken for solar, and so always available: {some_of(others)}"
         )
@@ -304,7 +306,7 @@ def _notices(scenario: Scenario) -> list[str]:
     if skipped := {t for t in rows if schedule.start <= t < schedule.end} - set(schedule.times):
         between = counted(len(skipped), "row")
         notices.append(f"no step begins at {between} of the profile: see step_minutes")
-    outside = any(own.connection != SIMULATED for own in scenario.inverters.values())
-    if (outside or scenario.meters) and not scenario.schedule.real:
-        notices.append("outside devices keep their own clock: as a rule they need real time")
+    external = any(own.connection != SIMULATED for own in scenario.inverters.values())
+    if (external or scenario.meters) and not scenario.schedule.real:
+        notices.append("external devices keep their own clock: as a rule they need real time")
     return notices

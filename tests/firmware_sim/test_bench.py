@@ -29,8 +29,8 @@ def run(capsys):
     return played
 
 
-def by_time(outcome):
-    return {step["time"]: step for step in outcome["steps"]}
+def by_time(result):
+    return {step["time"]: step for step in result["steps"]}
 
 
 def keep_sampling(firmware, power):
@@ -40,19 +40,19 @@ def keep_sampling(firmware, power):
 
 
 def test_the_default_day(run, tmp_path):
-    outcome = run("--report", tmp_path / "day.html")
-    assert (outcome["nodes"], len(outcome["steps"])) == (30, 24)
-    assert outcome["uncontrolled"]["max_voltage_excess_pu"] > 0.02
-    assert outcome["controlled"]["max_voltage_excess_pu"] <= 0.002
-    assert outcome["controlled"]["cost"] == pytest.approx(outcome["ideal_cost"], rel=0.005)
-    assert outcome["uncontrolled"]["cost"] < 0.99 * outcome["ideal_cost"]
+    result = run("--report", tmp_path / "day.html")
+    assert (result["nodes"], len(result["steps"])) == (30, 24)
+    assert result["uncontrolled"]["max_voltage_excess_pu"] > 0.02
+    assert result["controlled"]["max_voltage_excess_pu"] <= 0.002
+    assert result["controlled"]["cost"] == pytest.approx(result["ideal_cost"], rel=0.005)
+    assert result["uncontrolled"]["cost"] < 0.99 * result["ideal_cost"]
     assert (tmp_path / "day.html").read_text().count("<svg") == 5
 
 
 def test_the_bundled_fault(run):
-    outcome = run("--scenario", "node-killed")
-    steps = by_time(outcome)
-    assert outcome["controlled"]["max_voltage_excess_pu"] <= 0.01
+    result = run("--scenario", "node-killed")
+    steps = by_time(result)
+    assert result["controlled"]["max_voltage_excess_pu"] <= 0.01
     assert [steps[time]["uncommanded"] for time in ("11:30", "12:30", "14:00")] == [[], [7], []]
     assert steps["12:30"]["nodes"] == {"degraded": 29, "absent": 1}
     assert steps["14:00"]["nodes"] == {"optimal": 30}
@@ -69,10 +69,10 @@ def test_every_other_fault(run, tmp_path):
     ]
     text = '[time]\nstart = "09:30"\nend = "16:30"\n[pass]\nrecovery_steps = 0\n'
     text += "".join(f'[[fault]]\nstart = "{a}"\nend = "{b}"\n{rest}\n' for a, b, rest in faults)
-    outcome = run(bench.write_scenario(tmp_path, text), status=1)
-    steps = by_time(outcome)
-    assert [own["passed"] for own in outcome["criteria"]] == [False, True]
-    assert min(outcome["frames"].values()) > 0
+    result = run(bench.write_scenario(tmp_path, text), status=1)
+    steps = by_time(result)
+    assert [own["passed"] for own in result["criteria"]] == [False, True]
+    assert min(result["frames"].values()) > 0
     for time in ("10:00", "11:00", "12:30", "13:00", "16:00"):
         assert steps[time]["nodes"] == {"optimal": 5}, time
         costs = [steps[time][name]["cost_per_hour"] for name in ("controlled", "ideal")]
@@ -101,17 +101,17 @@ def test_admm_on_a_users_broker_and_profile(run, tmp_path):
     with Mosquitto(settings=["allow_anonymous false", f"password_file {users}"]) as broker:
         url = broker.url.replace("://", "://lab:s3cret@")
         options = "--method", "admm", "--broker", url, "--profile", tmp_path / "day.csv"
-        outcome = run(path, *options)
-    assert "s3cret" not in str(outcome)
-    assert outcome["steps"][0]["uncontrolled"]["solar_mw"] == pytest.approx(1.2)
-    assert outcome["controlled"]["cost"] == pytest.approx(outcome["ideal_cost"], abs=0.3)
+        result = run(path, *options)
+    assert "s3cret" not in str(result)
+    assert result["steps"][0]["uncontrolled"]["solar_mw"] == pytest.approx(1.2)
+    assert result["controlled"]["cost"] == pytest.approx(result["ideal_cost"], abs=0.3)
 
 
-def test_real_time_with_an_external_node_and_outside_devices(run, tmp_path, rack, inverter):
+def test_real_time_with_an_external_node_and_external_devices(run, tmp_path, servers, inverter):
     meter = Firmware("meter 5", noise=0, seed=1)
     keep_sampling(meter, -400e3)
     keep_sampling(inverter, 90e3)
-    port = rack.serve([inverter, meter])
+    port = servers.serve([inverter, meter])
     text = f"""
         [time]
         mode = "real"
@@ -142,9 +142,9 @@ def test_real_time_with_an_external_node_and_outside_devices(run, tmp_path, rack
             target=lambda: wait_until(config.exists) and launcher.start_node(config)
         )
         starter.start()
-        outcome = run(bench.write_scenario(tmp_path, text), "--configs", config.parent)
+        result = run(bench.write_scenario(tmp_path, text), "--configs", config.parent)
         starter.join()
-    last = outcome["steps"][-1]
+    last = result["steps"][-1]
     assert "absent" not in last["nodes"]
     assert (
         last["controlled"]["voltage_excess_pu"] < 0.002 < last["uncontrolled"]["voltage_excess_pu"]

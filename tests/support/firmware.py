@@ -3,12 +3,12 @@
 import pytest
 
 from firmware_sim.devices.firmware import InverterFirmware, Nameplate
-from firmware_sim.devices.servers import Rack
+from firmware_sim.devices.servers import Servers
 
 
 @pytest.fixture
-def rack():
-    with Rack() as running:
+def servers():
+    with Servers() as running:
         yield running
 
 

@@ -1,13 +1,12 @@
 """Which node hosts which buses: one each, by a user's map, or by an automatic split."""
 
-import csv
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from fractions import Fraction
 from pathlib import Path
 
+from edgeopf.csv_table import read_csv
 from edgeopf.errors import InputError
-from edgeopf.files import read_text
 from edgeopf.view import View
 
 Hosts = dict[int, str]  # a bus's id -> the name of its node
@@ -46,9 +45,14 @@ def split(views: Sequence[View], count: int, earlier: Mapping[int, str] | None =
     near = neighbours(views)
     kept = {bus: name for bus, name in (earlier or {}).items() if bus in near}
     if set(kept.values()) == set(names):
-        return _grow(kept, near, names[0])
+        for bus, parent in _breadth_first(kept, near).items():  # new buses join the nearest area
+            kept[bus] = kept.get(bus) or kept[parent]
+        return dict.fromkeys(near, names[0]) | kept
 
-    parents = _spanning_tree(near)
+    parents: dict[int, int] = {}
+    for root in near:
+        if root not in parents:
+            parents |= _breadth_first([root], near)
     hosts: Hosts = {}
     for left in range(count, 1, -1):
         for bus in _cut_subtree(parents, left):
@@ -57,29 +61,14 @@ def split(views: Sequence[View], count: int, earlier: Mapping[int, str] | None =
     return hosts | dict.fromkeys(parents, names[0])
 
 
-def _grow(hosts: Hosts, near: Mapping[int, list[int]], fallback: str) -> Hosts:
-    """Give each new bus to the area nearest to it."""
-    queue = list(hosts)
+def _breadth_first(roots: Iterable[int], near: Mapping[int, list[int]]) -> dict[int, int]:
+    """Return the parent of each bus that the roots reach, with parents before their children."""
+    parents = dict.fromkeys(roots, _TOP)
+    queue = list(parents)
     for bus in queue:
-        for other in near[bus]:
-            if other not in hosts:
-                hosts[other] = hosts[bus]
-                queue.append(other)
-    return dict.fromkeys(near, fallback) | hosts
-
-
-def _spanning_tree(near: Mapping[int, list[int]]) -> dict[int, int]:
-    """Return each bus's parent, with parents listed before their children."""
-    parents: dict[int, int] = {}
-    for root in near:
-        if root in parents:
-            continue
-        parents[root] = _TOP
-        queue = [root]
-        for bus in queue:
-            found = [other for other in near[bus] if other not in parents]
-            parents.update(dict.fromkeys(found, bus))
-            queue += found
+        found = [other for other in near[bus] if other not in parents]
+        parents.update(dict.fromkeys(found, bus))
+        queue += found
     return parents
 
 
@@ -141,32 +130,15 @@ def _name_problem(name: str) -> str:
     return ""
 
 
-def _entries(path: Path) -> Iterator[tuple[int, str, str]]:
-    """Yield the line, bus and node of each row. Titles may stand above the headings."""
-    rows = list(_rows(path))
-    bus_column, node_column = 0, 1
-    for place, (_, cells) in enumerate(rows):
-        headings = [cell.lower() for cell in cells]
-        node_heading = next((word for word in _NODE_HEADINGS if word in headings), None)
-        if node_heading and "bus" in headings:
-            bus_column, node_column = headings.index("bus"), headings.index(node_heading)
-            rows = [row for row in rows[place:] if row[1] != cells]
-            break
-    for line, cells in rows:
-        padded = cells + [""] * (bus_column + node_column)
-        yield line, padded[bus_column], padded[node_column]
+def _entries(path: Path) -> list[tuple[int, str, str]]:
+    """Return the line, bus and node of each row. Without a header, the bus comes first."""
+    _, header, rows = read_csv(path, MAX_MAP_BYTES, lambda cells: bool(_columns(cells)))
+    titles = header.cells if header else []
+    bus, node = _columns(titles) or (0, 1)
+    return [(row.line, row.cell(bus), row.cell(node)) for row in rows if row.cells != titles]
 
 
-def _rows(path: Path) -> Iterator[tuple[int, list[str]]]:
-    """Yield the rows that are neither empty nor comments."""
-    text = re.sub(r"(?m)^[ \t]*#( .*)?$", "", read_text(path, MAX_MAP_BYTES))  # not #N/A
-    lines = [f"{line}\n" for line in text.split("\n")]
-    delimiter = max(";\t|,", key=lambda mark: sum(mark in line for line in lines))
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    try:
-        for row in reader:
-            cells = [cell.strip() for cell in row]
-            if any(cells):
-                yield reader.line_num, cells
-    except csv.Error as error:
-        raise InputError(f"{path}, line {reader.line_num}: {error}") from None
+def _columns(cells: list[str]) -> tuple[int, int] | None:
+    titles = [cell.lower() for cell in cells]
+    node = next((word for word in _NODE_HEADINGS if word in titles), None)
+    return (titles.index("bus"), titles.index(node)) if node and "bus" in titles else None

@@ -6,7 +6,7 @@ from concurrent.futures import Executor, Future
 from typing import Any, TypeVar
 
 from edgeopf.node.devices import safety
-from edgeopf.node.devices.config import Connection, DeviceConfig
+from edgeopf.node.devices.config import DeviceConfig, Inverter, Meter
 from edgeopf.node.devices.driver import DeviceError, Driver, Reading
 
 T = TypeVar("T")
@@ -18,14 +18,14 @@ class Channel:
 
     def __init__(
         self,
-        name: str,
-        connection: Connection,
+        device: Meter | Inverter,
         config: DeviceConfig,
         driver: Driver,
         worker: Executor,
         wake: Callable[[], object],
     ) -> None:
-        self.name = f"{name} ({connection.address}, unit {connection.unit})"
+        connection = device.connection
+        self.name = f"{device.name} ({connection.address}, unit {connection.unit})"
         self.driver = driver
         self.good: Reading | None = None  # the last reading that passed every check
         self.read_fault: str | None = None
@@ -37,7 +37,7 @@ class Channel:
         self._writing: Future[None] | None = None
         self._misses = 0
         self._repeats = 0
-        self._pulse: object = None
+        self._heartbeat: object = None
 
     @property
     def fault(self) -> str | None:
@@ -98,8 +98,9 @@ class Channel:
     def _frozen(self, reading: Reading) -> str | None:
         # A device at rest, such as a solar inverter at night, may well repeat itself.
         idle = not (reading.p or reading.q or reading.available or self._has_heartbeat)
-        self._repeats = self._repeats + 1 if reading.pulse == self._pulse and not idle else 0
-        self._pulse = reading.pulse
+        repeated = reading.heartbeat == self._heartbeat and not idle
+        self._repeats = self._repeats + 1 if repeated else 0
+        self._heartbeat = reading.heartbeat
         if 0 < self._config.frozen_periods <= self._repeats:
             return f"stale: unchanged for {self._config.frozen_periods} periods"
         return None

@@ -12,6 +12,8 @@ from edgeopf.view import View
 
 MAX_DEVICES = 1000
 MODBUS_PORT = 502
+MIN_REVERSION_SECONDS = 10  # a restart of the node must not make the device revert
+TIMEOUT_RANGE_SECONDS = (0.1, 1.0)  # of the default: from a LAN's round trips to a slow device's
 _ADDRESS = re.compile(
     r"(?:\[([0-9A-Fa-f:.]+)\]|([\w-]{1,63}(?:\.[\w-]{1,63})*))(?::(\d{1,5}))?", re.A
 )
@@ -20,7 +22,7 @@ _REQUIRED = ("p", "q", "p_set", "q_set")
 _COMMANDED = ("p_set", "q_set", "enable", "reversion")
 
 
-class Connection(NamedTuple):
+class DeviceConnection(NamedTuple):
     """How to reach a device, and how to read it."""
 
     address: str
@@ -34,7 +36,7 @@ class Meter(NamedTuple):
     """Measures power that leaves a bus: into its load, or into the line of that row."""
 
     bus: int
-    connection: Connection
+    connection: DeviceConnection
     line: int | None = None
     sign: int = 1
     max_mva: float | None = None
@@ -49,7 +51,7 @@ class Inverter(NamedTuple):
     """Carries out the set-points of the generator of that row."""
 
     generator: int
-    connection: Connection
+    connection: DeviceConnection
     rating_mva: float | None = None
     fallback_p_mw: float | None = None  # None: the device's own control
     fallback_q_mvar: float | None = None
@@ -88,16 +90,17 @@ def parse_devices(
     table = Table(raw, "[devices]", problems)
     hold_periods = table.integer("hold_periods", usual.hold_periods, 0, 10_000)
     # The timer outlasts the periods in which the node itself holds the last set-point.
-    outlasting = max(10, math.ceil((hold_periods + 2) * period_seconds))
+    outlasting = max(MIN_REVERSION_SECONDS, math.ceil((hold_periods + 2) * period_seconds))
     reversion = table.integer("reversion_seconds", outlasting, 0, 2**31)
     if 0 < reversion <= period_seconds:
         table.fault(f"reversion_seconds must be longer than the period of {period_seconds:g} s")
-    patience = max(0.1, min(period_seconds / 4, 1.0))
+    shortest, longest = TIMEOUT_RANGE_SECONDS
+    timeout = max(shortest, min(period_seconds / 4, longest))
     config = DeviceConfig(
         meters=tuple(parse_meter(entry, views) for entry in table.tables("meter")),
         inverters=tuple(parse_inverter(own, views, reversion) for own in table.tables("inverter")),
         dry_run=table.flag("dry_run", False),
-        timeout_seconds=table.number("timeout_seconds", patience, 0.01, 60),
+        timeout_seconds=table.number("timeout_seconds", timeout, 0.01, 60),
         reversion_seconds=reversion,
         hold_periods=hold_periods,
         frozen_periods=table.integer("frozen_periods", usual.frozen_periods, 0, 10**6),
@@ -153,7 +156,7 @@ def _sign(table: Table) -> int:
     return 1
 
 
-def _connection(table: Table, quantities: Sequence[str]) -> Connection:
+def _connection(table: Table, quantities: Sequence[str]) -> DeviceConnection:
     address = table.text("address")
     if table.raw("address", 0) == address and split_address(address) is None:
         table.fault(f"address must be HOST or HOST:PORT, not {shown(address)}")
@@ -171,7 +174,7 @@ def _connection(table: Table, quantities: Sequence[str]) -> Connection:
     if "volts" in registers and nominal_volts is None:
         table.fault("the volts register needs nominal_volts")
     unit = table.integer("unit", 1, 0, 255)
-    return Connection(address, unit, driver, nominal_volts, tuple(registers.items()))
+    return DeviceConnection(address, unit, driver, nominal_volts, tuple(registers.items()))
 
 
 def _register(table: Table, written: bool) -> Register:

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import partial
@@ -11,7 +12,7 @@ from edgeopf.node.devices import safety
 from edgeopf.node.devices.channel import Channel
 from edgeopf.node.devices.config import DeviceConfig, Inverter, Meter, split_address
 from edgeopf.node.devices.driver import Driver, Reading
-from edgeopf.node.devices.inverter import Dispatcher
+from edgeopf.node.devices.inverter import InverterController
 from edgeopf.view import Answer, View
 
 if TYPE_CHECKING:
@@ -38,11 +39,12 @@ class Devices:
     ) -> None:
         self._config, self._watts = config, base_mva * 1e6
         self._wake = wake or (lambda: None)
-        self._ports: dict[tuple[str, int], tuple[Port, ThreadPoolExecutor]] = {}
+        self._ports: dict[object, Port] = {}
+        self._workers = defaultdict["Port", ThreadPoolExecutor](lambda: ThreadPoolExecutor(1))
         self._meters = [(meter, self._open(meter)) for meter in config.meters]
         self._inverters = {
-            inverter.generator: Dispatcher(inverter, self._open(inverter), config, self._watts)
-            for inverter in config.inverters
+            own.generator: InverterController(own, self._open(own), config, self._watts)
+            for own in config.inverters
         }
         self._channels = [channel for _, channel in self._meters]
         self._channels += [inverter.channel for inverter in self._inverters.values()]
@@ -102,25 +104,15 @@ class Devices:
         self._wake = lambda: None
         for channel in self._channels:
             channel.take_write(final=True)
-        for port, worker in self._ports.values():
+        for port, worker in self._workers.items():
             worker.submit(port.close)
             worker.shutdown(wait=False)
-        self._ports, self._inverters, self._meters, self._channels = {}, {}, [], []
+        self._workers.clear()
+        self._inverters, self._meters, self._channels = {}, [], []
 
     def _open(self, device: Meter | Inverter) -> Channel:
-        from edgeopf.node.devices.modbus import Port
-
-        connection = device.connection
-        address = split_address(connection.address)
-        assert address is not None
-        if address not in self._ports:  # many devices accept a single connection
-            self._ports[address] = (
-                Port(*address, self._config.timeout_seconds),
-                ThreadPoolExecutor(1),
-            )
-        port, worker = self._ports[address]
-        driver = make_driver(device, port)
-        return Channel(device.name, connection, self._config, driver, worker, lambda: self._wake())
+        driver, port = open_driver(device, self._ports, self._config.timeout_seconds)
+        return Channel(device, self._config, driver, self._workers[port], lambda: self._wake())
 
     def _measure(
         self,
@@ -159,11 +151,17 @@ class Devices:
         return safety.METER_MARGIN * usual * self._watts or math.inf
 
 
-def make_driver(device: Meter | Inverter, port: "Port") -> Driver:
-    """Return the driver that the device's config names. Drivers load pymodbus."""
+def open_driver(
+    device: Meter | Inverter, ports: dict[object, "Port"], timeout_seconds: float
+) -> tuple[Driver, "Port"]:
+    """Devices at one address share an entry of `ports`, since many accept a single connection."""
+    from edgeopf.node.devices.modbus import Port
     from edgeopf.node.devices.register_map import RegisterMap
     from edgeopf.node.devices.sunspec import SunSpec
 
-    connection = device.connection
-    driver_type = SunSpec if connection.driver == "sunspec" else RegisterMap
-    return driver_type(port, connection.unit, dict(connection.registers), isinstance(device, Meter))
+    text, unit, driver, _, registers = device.connection
+    address = split_address(text)
+    assert address is not None
+    port = ports.setdefault(address, Port(*address, timeout_seconds))
+    driver_type = SunSpec if driver == "sunspec" else RegisterMap
+    return driver_type(port, unit, dict(registers), isinstance(device, Meter)), port

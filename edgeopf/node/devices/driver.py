@@ -29,7 +29,7 @@ class Reading(NamedTuple):
     available: float | None = None
     running: bool = True
     ratings: Ratings = Ratings()
-    pulse: object = None  # differs from one read to the next while the device is alive
+    heartbeat: object = None  # differs from one read to the next while the device is alive
 
 
 class SetPoint(NamedTuple):

@@ -15,7 +15,7 @@ CLAMP_NOTICE = 1e-3  # the share of a set-point that it must lose to be reported
 log = logging.getLogger(__name__)
 
 
-class Dispatcher:
+class InverterController:
     """Works in per unit. `watts` is the base power."""
 
     def __init__(

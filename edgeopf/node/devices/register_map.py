@@ -25,7 +25,7 @@ class RegisterMap:
             self._sign * values["q"],
             values.get("volts"),
             values.get("available"),
-            pulse=values.get("heartbeat", values),
+            heartbeat=values.get("heartbeat", values),
         )
 
     def write(self, point: SetPoint, reversion_seconds: int, fallback: SetPoint | None) -> None:

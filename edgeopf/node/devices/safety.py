@@ -8,6 +8,7 @@ from edgeopf.view import Generator
 VOLTAGE_RANGE_PU = (0.5, 1.5)  # outside it, a bus is dead or a scale is wrong
 METER_MARGIN = 10.0  # a load may reach this multiple of its configured value
 INVERTER_MARGIN = 1.5  # readings may pass a rating by this factor, as sun at a cloud's edge does
+STANDBY_SHARE = 0.05  # available power may read below zero by the inverter's own draw
 
 
 def narrow(unit: Generator, ratings: Ratings, available: float | None) -> Generator:
@@ -37,13 +38,13 @@ def clamp(point: SetPoint, unit: Generator, s_max: float) -> SetPoint:
 
 def implausible(reading: Reading, max_power: float, nominal_volts: float | None) -> str | None:
     """Return why a reading, in watts and volts, cannot be true; or None."""
-    values = (reading.p, reading.q, reading.volts or 0.0, reading.available or 0.0)
-    if not all(map(math.isfinite, values)):
+    available = reading.available or 0.0
+    if not all(map(math.isfinite, (reading.p, reading.q, reading.volts or 0.0, available))):
         return "a value is not a number"
     if (power := math.hypot(reading.p, reading.q)) > max_power:
         return f"power of {power / 1e6:.4g} MVA, above {max_power / 1e6:.4g}"
-    if reading.available is not None and not -0.05 * max_power <= reading.available <= max_power:
-        return f"available power of {reading.available / 1e6:.4g} MW"
+    if not -STANDBY_SHARE * max_power <= available <= max_power:
+        return f"available power of {available / 1e6:.4g} MW"
     if reading.volts is not None and nominal_volts is not None:
         low, high = VOLTAGE_RANGE_PU
         if not low <= (vm := reading.volts / nominal_volts) <= high:

@@ -12,6 +12,7 @@ MARKER = [0x5375, 0x6E53]  # "SunS"
 BASES = (40000, 0, 50000)
 END = 0xFFFF
 MAX_MODELS = 200
+MAX_EXPONENT = 10  # the range of a scale factor in the specification
 STATUS, MEASUREMENTS, CAPACITY, CONTROLS = 122, 701, 702, 704
 
 # name: (offset from the model's id, type, offset of its scale factor)
@@ -74,7 +75,7 @@ class _Block:
         """The point with its scale applied, or None if its scale factor is unusable."""
         offset, kind, factor = POINTS[self.model][name]
         exponent = 0.0 if factor is None else Register(0).decode(self.words[factor : factor + 1])
-        return Register(offset, kind, 10.0**exponent) if abs(exponent) <= 10 else None
+        return Register(offset, kind, 10.0**exponent) if abs(exponent) <= MAX_EXPONENT else None
 
     def get(self, name: str) -> float | None:
         if (register := self.register(name)) is None:
@@ -121,7 +122,7 @@ class SunSpec:
             volts = block.get("LLV")
             if volts is None and (to_neutral := block.get("LNV")) is not None:
                 volts = math.sqrt(3) * to_neutral
-            reading = Reading(block.need("W"), block.need("Var"), volts, pulse=block.words)
+            reading = Reading(block.need("W"), block.need("Var"), volts, heartbeat=block.words)
             if self._is_meter:
                 return reading
             return reading._replace(

@@ -10,11 +10,11 @@ from firmware_sim.devices.firmware import Firmware
 
 
 @pytest.fixture
-def connect(rack):
+def connect(servers):
     clients = []
 
     def scanned(firmware):
-        port = rack.serve([firmware])
+        port = servers.serve([firmware])
         client = SunSpecModbusClientDeviceTCP(ipaddr="127.0.0.1", ipport=port, timeout=30)
         clients.append(client)
         client.scan()

@@ -11,7 +11,7 @@ from edgeopf.errors import InputError
 from edgeopf.formats import load
 from edgeopf.grid.columns import Branch, Bus, Gen
 from firmware_sim.plant.model import Conditions, prepare
-from firmware_sim.plant.power_flow import Plant
+from firmware_sim.plant.power_flow import PowerFlow
 from firmware_sim.results import samples
 from firmware_sim.scenario.clock import HOUR
 from firmware_sim.scenario.profile import Profile
@@ -26,10 +26,10 @@ def as_pypower(case):
     return {"version": "2", "baseMVA": case.base_mva} | {k: v.copy() for k, v in matrices.items()}
 
 
-def solve_as_written(site, open_lines=frozenset()):
-    loads = {view.id: complex(view.p_load, view.q_load) for view in site.grid.views}
-    outputs = {row: unit.schedule for row, unit in site.units.items()}
-    return Plant(site).solve(Conditions(loads, {}, site.open_lines | open_lines), outputs)
+def solve_as_written(plant, open_lines=frozenset()):
+    loads = {view.id: complex(view.p_load, view.q_load) for view in plant.grid.views}
+    outputs = {row: unit.schedule for row, unit in plant.units.items()}
+    return PowerFlow(plant).solve(Conditions(loads, {}, plant.open_lines | open_lines), outputs)
 
 
 def assert_agrees(state, case):
@@ -71,19 +71,19 @@ def test_unequal_shunts_of_a_transformer():
 
 
 def test_a_bus_that_is_cut_off_is_dead_in_all_three_runs(tmp_path):
-    site = bench.scenario(tmp_path).site
-    conditions = site.conditions(Profile(), 19 * HOUR, frozenset({3, 5}))
+    plant = bench.scenario(tmp_path).plant
+    conditions = plant.conditions(Profile(), 19 * HOUR, frozenset({3, 5}))
     for sample in (
-        samples.uncontrolled(site, Plant(site), conditions),
-        samples.ideal(site, conditions)[0],
+        samples.uncontrolled(plant, PowerFlow(plant), conditions),
+        samples.ideal(plant, conditions)[0],
     ):
         assert (set(sample.vm), sample.unserved_mw) == ({1, 2, 3, 5}, pytest.approx(0.1))
 
 
 def test_a_collapse_has_no_state(tmp_path):
-    site = bench.scenario(tmp_path).site
-    conditions = Conditions(dict.fromkeys(site.buses, 50 + 0j), {}, site.open_lines)
-    assert Plant(site).solve(conditions, {2: 0j, 3: 0j}) is None
+    plant = bench.scenario(tmp_path).plant
+    conditions = Conditions(dict.fromkeys(plant.buses, 50 + 0j), {}, plant.open_lines)
+    assert PowerFlow(plant).solve(conditions, {2: 0j, 3: 0j}) is None
 
 
 def test_what_it_cannot_model_is_refused_by_name(tmp_path):
@@ -93,7 +93,7 @@ def test_what_it_cannot_model_is_refused_by_name(tmp_path):
     with pytest.raises(InputError, match="generator 2 has an infinite limit"):
         bench.scenario(tmp_path, case=unlimited)
     rated = bench.scenario(tmp_path, "[[inverter]]\ngenerator = 2\nrating_mva = 0.5", unlimited)
-    assert rated.site.units[2].rating == 0.5
+    assert rated.plant.units[2].rating == 0.5
     with pytest.raises(InputError, match="300 buses"):
         prepare(load(cases.matpower("case300")), None)
 
@@ -101,14 +101,14 @@ def test_what_it_cannot_model_is_refused_by_name(tmp_path):
 @pytest.mark.parametrize("hour", [9, 12, 19])
 def test_the_ideal_cost_is_a_central_solvers(hour):
     case = load(FEEDER)
-    site = prepare(case, None)
-    conditions = site.conditions(Profile(), hour * HOUR, site.open_lines)
+    plant = prepare(case, None)
+    conditions = plant.conditions(Profile(), hour * HOUR, plant.open_lines)
     given = as_pypower(case)
     loads = np.array(list(conditions.loads.values())) * case.base_mva
     given["bus"][:, Bus.PD], given["bus"][:, Bus.QD] = loads.real, loads.imag
     given["gen"][1:, Gen.PMAX] = np.array(list(conditions.available.values())) * case.base_mva
     tight = {f"PDIPM_{name}TOL": 1e-8 for name in ("GRAD", "COMP", "COST")}
     central = runopf(given, ppoption(**tight, **QUIET))
-    ideal, status = samples.ideal(site, conditions)
+    ideal, status = samples.ideal(plant, conditions)
     assert (central["success"], status) == (True, "optimal")
     assert ideal.cost_per_hour == pytest.approx(central["f"], rel=1e-5)

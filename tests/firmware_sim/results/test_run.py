@@ -5,12 +5,12 @@ import json
 import pytest
 
 from firmware_sim.results import report
-from firmware_sim.results.run import Outcome, Step
+from firmware_sim.results.run import RunResult, StepResult
 from firmware_sim.results.samples import Sample
 from firmware_sim.scenario.clock import HOUR
 from tests.support import bench
 
-GOOD = Sample({1: 1.02, 2: 1.05}, 0.0, 100.0, 1.0, 0.1, 0.0)
+GOOD = Sample({1: 1.02, 2: 1.05}, 1.05, 1.02, 0.0, 100.0, 1.0, 0.1, 0.0)
 SCENARIO = """
 [time]
 end = "04:00"
@@ -30,7 +30,7 @@ reverted = [2]
 
 def step(hour, controlled=GOOD, status="optimal", seconds=0.5):
     samples = {"uncontrolled": GOOD, "controlled": controlled, "ideal": GOOD}
-    return Step(hour * HOUR, 1, samples, "optimal", 0, {1: status}, seconds, 3, (), ())
+    return StepResult(hour * HOUR, 1, samples, "optimal", 0, {1: status}, seconds, 3, (), ())
 
 
 @pytest.mark.parametrize(
@@ -38,7 +38,7 @@ def step(hour, controlled=GOOD, status="optimal", seconds=0.5):
     [
         ([], 1, []),
         ([], 0, ["reverted"]),
-        ([step(3, GOOD._replace(excess_pu=0.003))], 1, ["max_voltage_excess_pu"]),
+        ([step(3, GOOD._replace(voltage_excess_pu=0.003))], 1, ["max_voltage_excess_pu"]),
         ([step(3, GOOD._replace(cost_per_hour=105))], 1, ["max_cost_gap_percent"]),
         ([step(3, GOOD._replace(cost_per_hour=95))], 1, ["max_cost_gap_percent"]),
         ([step(3, None)], 1, ["max_voltage_excess_pu", "max_cost_gap_percent"]),
@@ -51,7 +51,9 @@ def test_each_criterion_can_fail(tmp_path, changes, reversions, failed):
     steps = [step(0), step(1, status="absent", seconds=None), step(2), step(3)]
     for changed in changes:
         steps[changed.time // HOUR] = changed
-    outcome = Outcome(bench.scenario(tmp_path, SCENARIO), steps, {2: reversions}, {}, "a broker", 1)
-    assert [verdict.criterion for verdict in outcome.verdicts if not verdict.passed] == failed
-    assert json.loads(json.dumps(outcome.to_dict(), allow_nan=False))["passed"] == (not failed)
-    assert report.summary(outcome)[-1] in report.html(outcome)
+    result = RunResult(
+        bench.scenario(tmp_path, SCENARIO), steps, {2: reversions}, {}, "a broker", 1
+    )
+    assert [verdict.criterion for verdict in result.criteria if not verdict.passed] == failed
+    assert json.loads(json.dumps(result.to_dict(), allow_nan=False))["passed"] == (not failed)
+    assert report.summary(result)[-1] in report.html(result)

@@ -15,7 +15,7 @@ def test_format_1_opens():
     scenario = read_scenario(SAMPLES / "scenario-1.toml")
     assert (scenario.name, scenario.method) == ("Journée <b>x</b>", "admm")
     assert (scenario.schedule.end, len(scenario.schedule.times)) == (16 * HOUR, 32)
-    assert scenario.site.grid.views[0].v_max == 1.02
+    assert scenario.plant.grid.views[0].v_max == 1.02
     assert scenario.inverters[3].connection.unit == 2
     assert len({fault.kind for fault in scenario.faults}) == 6
     assert scenario.conditions(14 * HOUR, 14 * HOUR).open_lines == {29}

@@ -63,9 +63,9 @@ def loop():
 
 
 @pytest.fixture
-def control(rack, inverter, loop):
+def control(servers, inverter, loop):
     def make(section="", device=""):
-        address = f'address = "127.0.0.1:{rack.serve([inverter])}"'
+        address = f'address = "127.0.0.1:{servers.serve([inverter])}"'
         return loop(f"{section}\n[[inverter]]\ngenerator = 2\n{address}\n{device}")
 
     return make
@@ -79,9 +79,9 @@ def meter():
 
 
 @pytest.fixture
-def metered(rack, meter, loop):
+def metered(servers, meter, loop):
     def make(section="", device=""):
-        address = f'address = "127.0.0.1:{rack.serve([meter])}"'
+        address = f'address = "127.0.0.1:{servers.serve([meter])}"'
         return loop(f"{section}\n[[meter]]\nbus = 7\nnominal_volts = 400\n{address}\n{device}")
 
     return make
@@ -92,7 +92,7 @@ def settled(inverter, seconds=9):
     return pytest.approx(inverter.output / 1e5, abs=2e-4)
 
 
-def plain_server(rack, holding, inputs=(0,), start=0):
+def plain_server(servers, holding, inputs=(0,), start=0):
     """Serve lists of registers. Returns the address, and the holding registers as written."""
     stored = dict(enumerate(holding, start))
 
@@ -103,7 +103,7 @@ def plain_server(rack, holding, inputs=(0,), start=0):
     blocks = [
         [SimData(start, values=list(v), datatype=DataType.REGISTERS)] for v in (holding, inputs)
     ]
-    port = rack.listen([SimDevice(1, (bits, bits, *blocks), action=keep)])
+    port = servers.listen([SimDevice(1, (bits, bits, *blocks), action=keep)])
     return f'address = "127.0.0.1:{port}"', stored
 
 
@@ -113,11 +113,11 @@ def test_a_meter_gives_load_and_voltage(metered):
     assert (snapshot.voltages, snapshot.faults) == (pytest.approx({7: 0.98}), ())
 
 
-def test_meters_behind_one_address_add_up_and_may_face_either_way(rack, meter, loop):
+def test_meters_behind_one_address_add_up_and_may_face_either_way(servers, meter, loop):
     other, feeder = Firmware("meter b", 0, 1), Firmware("meter c", 0, 1)
     other.measure(10e3, 1)
     feeder.measure(45e3 + 5e3j, 1)
-    entry = f'[[meter]]\nbus = 7\naddress = "127.0.0.1:{rack.serve([meter, other, feeder])}"\n'
+    entry = f'[[meter]]\nbus = 7\naddress = "127.0.0.1:{servers.serve([meter, other, feeder])}"\n'
     snapshot = loop(f"{entry}{entry}unit = 2\nsign = -1\n{entry}unit = 3\nline = 4").read()
     assert snapshot.views[0].p_load == pytest.approx(0.4)
     assert snapshot.flows == {(7, 4): pytest.approx((-0.45, -0.05))}
@@ -257,9 +257,9 @@ def test_no_set_point_goes_to_a_device_that_ignores_its_timer(control, inverter)
 
 
 @pytest.mark.parametrize("base", [0, 50000])
-def test_discovery_at_other_bases_past_unknown_models(rack, meter, loop, base):
+def test_discovery_at_other_bases_past_unknown_models(servers, meter, loop, base):
     words = meter.read(40000, meter.size)
-    address, _ = plain_server(rack, [*words[:2], 64001, 3, 9, 9, 9, *words[2:-2]], start=base)
+    address, _ = plain_server(servers, [*words[:2], 64001, 3, 9, 9, 9, *words[2:-2]], start=base)
     assert loop(f"[[meter]]\nbus = 7\n{address}").read().views[0].p_load == pytest.approx(0.3)
 
 
@@ -277,12 +277,12 @@ def test_unimplemented_points(control, inverter):
     assert "does not implement W" in node.read().faults[0]
 
 
-def test_devices_of_the_wrong_kind_are_named(rack, meter, loop):
+def test_devices_of_the_wrong_kind_are_named(servers, meter, loop):
     def fault(address):
         return loop(f"[[inverter]]\ngenerator = 2\n{address}").read().faults[0]
 
-    assert "no SunSpec model 702, 704" in fault(f'address = "127.0.0.1:{rack.serve([meter])}"')
-    assert "no SunSpec marker" in fault(plain_server(rack, [1, 2, 3])[0])
+    assert "no SunSpec model 702, 704" in fault(f'address = "127.0.0.1:{servers.serve([meter])}"')
+    assert "no SunSpec marker" in fault(plain_server(servers, [1, 2, 3])[0])
     with socket.socket() as unused:
         unused.bind(("127.0.0.1", 0))
         assert "cannot connect" in fault(f'address = "127.0.0.1:{unused.getsockname()[1]}"')
@@ -306,8 +306,8 @@ registers.reversion = {{ address = 4, type = "uint16" }}
 INPUTS = [*struct.unpack(">2H", struct.pack(">f", 70.0)), 500, 2369, 80_000 % 65536, 1]
 
 
-def test_a_register_map(rack, loop):
-    address, stored = plain_server(rack, [0] * 5, INPUTS)
+def test_a_register_map(servers, loop):
+    address, stored = plain_server(servers, [0] * 5, INPUTS)
     node = loop("reversion_seconds = 45" + MAP.format(address=address, scale=10))
     assert node.read().voltages == pytest.approx({7: 1.03})
     assert node.limits() == pytest.approx((0, 0.8, -1, 1))
@@ -317,14 +317,14 @@ def test_a_register_map(rack, loop):
     assert stored[3] == 0
 
 
-def test_a_value_too_large_for_its_register_writes_nothing(rack, loop):
-    address, stored = plain_server(rack, [0] * 5, INPUTS)
+def test_a_value_too_large_for_its_register_writes_nothing(servers, loop):
+    address, stored = plain_server(servers, [0] * 5, INPUTS)
     assert "does not fit" in loop(MAP.format(address=address, scale=0.1)).period(0.7, 0.2)["fault"]
     assert not any(stored.values())
 
 
-def test_nan_in_a_register_is_implausible(rack, loop):
-    address, _ = plain_server(rack, [0] * 5, [0x7FC0, *INPUTS[1:]])
+def test_nan_in_a_register_is_implausible(servers, loop):
+    address, _ = plain_server(servers, [0] * 5, [0x7FC0, *INPUTS[1:]])
     assert "not a number" in loop(MAP.format(address=address, scale=10)).read().faults[0]
 
 
@@ -332,17 +332,17 @@ def test_pymodbus_loads_only_for_devices_and_numpy_never():
     script = """
 import sys
 from edgeopf.node.devices import DeviceConfig, Devices
-from edgeopf.node.devices.config import Connection, Meter
+from edgeopf.node.devices.config import DeviceConnection, Meter
 Devices(DeviceConfig(), 1)
 assert "pymodbus" not in sys.modules
-Devices(DeviceConfig((Meter(1, Connection("127.0.0.1")),)), 1)
+Devices(DeviceConfig((Meter(1, DeviceConnection("127.0.0.1")),)), 1)
 assert "pymodbus" in sys.modules and "numpy" not in sys.modules
 """
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
 
 
-def test_a_heartbeat_that_stops_is_stale_even_at_zero_power(rack, loop):
-    address, _ = plain_server(rack, [0, 0, 17])
+def test_a_heartbeat_that_stops_is_stale_even_at_zero_power(servers, loop):
+    address, _ = plain_server(servers, [0, 0, 17])
     names = enumerate(("p", "q", "heartbeat"))
     registers = "".join(f'registers.{n} = {{ address = {a}, type = "int16" }}\n' for a, n in names)
     node = loop(
