@@ -2,12 +2,12 @@
 
 import argparse
 import json
-import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import edgeopf
+from edgeopf._core.methods import NODE_METHODS
 from edgeopf.cli.frame import guarded, say
 from edgeopf.errors import InputError
 from edgeopf.files import write_atomically
@@ -49,7 +49,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--scenario", metavar="FILE.toml", help=f"a scenario file, or one of: {', '.join(BUNDLED)}")
     add("--profile", type=Path, metavar="FILE.csv", help="load and sun over time")
     add("--step-minutes", type=float, metavar="N", help="the length of a step")
-    add("--method", choices=("newton", "admm"), help="the nodes' method")
+    add("--method", choices=NODE_METHODS, help="the nodes' method")
     add("--broker", metavar="URL", help="a broker to use, or embedded or mosquitto to start one")
     add(
         "--configs",
@@ -72,7 +72,7 @@ def _run(args: argparse.Namespace) -> int:
     for notice in scenario.notices:
         say(f"note: {notice}")
     if args.check:
-        _print(report.plan(scenario))
+        print(*map(printable, report.plan(scenario)), sep="\n")
         return 0
     from firmware_sim.bench import play
     from firmware_sim.network.nodes import make_folder
@@ -83,10 +83,9 @@ def _run(args: argparse.Namespace) -> int:
         scenario, args.configs, args.logs, say, lambda step: say(report.progress_line(step))
     )
     if args.json:
-        json.dump(result.to_dict(), sys.stdout, indent=1, allow_nan=False)
-        print()
+        print(json.dumps(result.to_dict(), indent=1, allow_nan=False))
     else:
-        _print(report.summary(result))
+        print(*map(printable, report.summary(result)), sep="\n")
     if args.report:
         write_atomically(args.report, report.html(result))
     return 0 if result.passed else 1
@@ -118,8 +117,3 @@ def _read(args: argparse.Namespace) -> "Scenario":
     return read_scenario(
         path, {key: value for key, value in overrides.items() if value is not None}
     )
-
-
-def _print(lines: Sequence[str]) -> None:
-    for line in lines:
-        print(printable(line))

@@ -85,18 +85,16 @@ class RunResult:
     @property
     def notes(self) -> list[str]:
         """The steps whose figures need a warning."""
-        steps = self.steps
+
+        def unsolved(run: str) -> list[StepResult]:
+            return [step for step in self.steps if step.samples[run] is None]
+
+        infeasible = [step for step in self.steps if step.ideal_status == "infeasible"]
         found = {
-            "the plant's power flow has no solution under control": [
-                step for step in steps if step.samples["controlled"] is None
-            ],
-            "the plant's power flow has no solution without control": [
-                step for step in steps if step.samples["uncontrolled"] is None
-            ],
-            "no dispatch meets the limits, so the ideal is that of least violation": [
-                step for step in steps if step.ideal_status == "infeasible"
-            ],
-            "the ideal OPF did not converge": [s for s in steps if s.samples["ideal"] is None],
+            "the plant's power flow has no solution under control": unsolved("controlled"),
+            "the plant's power flow has no solution without control": unsolved("uncontrolled"),
+            "no dispatch meets the limits, so the ideal is that of least violation": infeasible,
+            "the ideal OPF did not converge": unsolved("ideal"),
         }
         return [
             f"in {counted(len(own), 'step')}, first at {clock(own[0].time)}, {text}"

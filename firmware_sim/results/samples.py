@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
+from edgeopf.fleet.provision.areas import breadth_first
 from edgeopf.node.devices.driver import Ratings
 from edgeopf.node.devices.safety import narrow
 from edgeopf.result.assembly import cost_at
@@ -75,11 +76,8 @@ def true_views(plant: PlantModel, conditions: Conditions) -> tuple[View, ...]:
         bus: [line for line in plant.lines_at(bus) if line.row not in conditions.open_lines]
         for bus in plant.buses
     }
-    fed, frontier = set(plant.sources), list(plant.sources)
-    while frontier:
-        ends = {end for line in lines_at[frontier.pop()] for end in (line.from_bus, line.to_bus)}
-        frontier += ends - fed
-        fed |= ends
+    near = {bus: [line.far_end(bus) for line in lines] for bus, lines in lines_at.items()}
+    fed = breadth_first(plant.sources, near)
 
     def limited(generator: Generator) -> Generator:
         if (unit := plant.units.get(generator.row)) is None:

@@ -6,19 +6,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from edgeopf._core.methods import NODE_METHODS
 from edgeopf.demo import FEEDER
 from edgeopf.errors import InputError
 from edgeopf.formats import load
 from edgeopf.node.config.reader import load_toml
-from edgeopf.node.devices.config import (
-    Inverter,
-    Meter,
-    fallback,
-    optional,
-    parse_inverter,
-    parse_meter,
-    split_address,
-)
+from edgeopf.node.devices import config as devices
+from edgeopf.node.devices.config import Inverter, Meter, optional
 from edgeopf.report.units import counted
 from edgeopf.tables import Table, shown
 from edgeopf.text import some_of
@@ -74,7 +68,7 @@ def _parse(top: Table, path: Path) -> Scenario:
         name=top.text("name", path.stem),
         plant=plant,
         profile=profile,
-        method=top.choice("method", ("newton", "admm")),
+        method=top.choice("method", NODE_METHODS),
         schedule=schedule,
         firmware=firmware,
         network=_network(top.table("network"), plant),
@@ -161,7 +155,7 @@ def _network(table: Table, plant: PlantModel) -> NetworkSettings:
         frozenset(external),
         table.number("start_seconds", usual.start_seconds, 1, 86_400),
     )
-    if ":" in network.host or network.host == "0.0.0.0" or not split_address(network.host):
+    if ":" in network.host or network.host == "0.0.0.0" or not devices.split_address(network.host):
         wanted = "the name or IPv4 address by which the nodes reach this machine"
         table.fault(f"host must be {wanted}, not {shown(network.host)}")
     if network.broker not in BROKERS:
@@ -193,10 +187,10 @@ def _inverters(
             continue
         solar = table.flag("solar", units[row].solar)
         if "address" in table:
-            inverter = parse_inverter(table, plant.grid.views, firmware.reversion_seconds)
+            inverter = devices.parse_inverter(table, plant.grid.views, firmware.reversion_seconds)
         else:
             rating = optional(table, "rating_mva", 1e-6)
-            inverter = Inverter(row, SIMULATED, rating, *fallback(table))
+            inverter = Inverter(row, SIMULATED, rating, *devices.fallback(table))
             table.finish()
         if stated.setdefault(row, inverter) is not inverter:
             table.fault(f"generator {row} is listed twice")
@@ -215,7 +209,7 @@ def _inverters(
 def _meters(top: Table, plant: PlantModel) -> dict[int, Meter]:
     meters: dict[int, Meter] = {}
     for table in top.tables("meter"):
-        meter = parse_meter(table, plant.grid.views)
+        meter = devices.parse_meter(table, plant.grid.views)
         if meter.line is not None:
             table.fault("the bench takes external meters of loads, not of lines")
         if meters.setdefault(meter.bus, meter) is not meter:

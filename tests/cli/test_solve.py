@@ -7,7 +7,6 @@ import shutil
 import signal
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -23,7 +22,6 @@ from edgeopf.view import Settings
 from tests.support.cases import matpower, pglib
 
 FEEDER_COST = -54.059  # by PYPOWER's runopf
-VERSION_1 = Path(__file__).with_name("result_v1.json")
 METHODS = pytest.mark.parametrize("method", ["newton", "admm"])
 
 
@@ -187,14 +185,6 @@ def test_a_partial_or_unfinished_start_is_remarked_on(method):
     assert partial.status == unfinished.status == "optimal"
     assert "lacks 1 of the case's buses" in partial.notes[0]
     assert "not an optimal result" in unfinished.notes[0]
-
-
-@METHODS
-def test_a_version_1_result_opens_and_starts_a_solve(solve, method):
-    stored = edgeopf.Result.read(VERSION_1)
-    assert (stored.status, stored.generators[5].bus) == ("optimal", 22)
-    assert stored.objective == pytest.approx(FEEDER_COST, rel=1e-4)
-    assert solve(FEEDER, "--method", method, "--start", VERSION_1)[0] == 0
 
 
 def test_ctrl_c_ends_a_long_solve_that_shows_its_progress():

@@ -7,13 +7,12 @@ from pathlib import Path
 
 from edgeopf.csv_table import read_csv
 from edgeopf.errors import InputError
+from edgeopf.transport.topics import NAME_RULE, is_name
 from edgeopf.view import View
 
 Hosts = dict[int, str]  # a bus's id -> the name of its node
 
 MAX_MAP_BYTES = 8 << 20
-# A name becomes a file name, a topic level, a certificate's subject and a systemd instance.
-NODE_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,47}")
 RESERVED_NAMES = ("broker", "monitor", "operator")
 
 _NUMBER = re.compile(r"\+?[0-9]{1,16}([.,][0-9]{0,20})?([eE]\+?[0-9]{1,2})?")
@@ -28,10 +27,7 @@ def one_per_bus(views: Sequence[View]) -> Hosts:
 
 def neighbours(views: Sequence[View]) -> dict[int, list[int]]:
     """Return the buses at the far ends of each bus's lines."""
-    return {
-        view.id: sorted({end for x in view.lines for end in (x.from_bus, x.to_bus)} - {view.id})
-        for view in views
-    }
+    return {view.id: sorted({line.far_end(view.id) for line in view.lines}) for view in views}
 
 
 def split(views: Sequence[View], count: int, earlier: Mapping[int, str] | None = None) -> Hosts:
@@ -45,14 +41,14 @@ def split(views: Sequence[View], count: int, earlier: Mapping[int, str] | None =
     near = neighbours(views)
     kept = {bus: name for bus, name in (earlier or {}).items() if bus in near}
     if set(kept.values()) == set(names):
-        for bus, parent in _breadth_first(kept, near).items():  # new buses join the nearest area
+        for bus, parent in breadth_first(kept, near).items():  # new buses join the nearest area
             kept[bus] = kept.get(bus) or kept[parent]
         return dict.fromkeys(near, names[0]) | kept
 
     parents: dict[int, int] = {}
     for root in near:
         if root not in parents:
-            parents |= _breadth_first([root], near)
+            parents |= breadth_first([root], near)
     hosts: Hosts = {}
     for left in range(count, 1, -1):
         for bus in _cut_subtree(parents, left):
@@ -61,7 +57,7 @@ def split(views: Sequence[View], count: int, earlier: Mapping[int, str] | None =
     return hosts | dict.fromkeys(parents, names[0])
 
 
-def _breadth_first(roots: Iterable[int], near: Mapping[int, list[int]]) -> dict[int, int]:
+def breadth_first(roots: Iterable[int], near: Mapping[int, list[int]]) -> dict[int, int]:
     """Return the parent of each bus that the roots reach, with parents before their children."""
     parents = dict.fromkeys(roots, _TOP)
     queue = list(parents)
@@ -98,10 +94,13 @@ def read_map(path: Path, views: Sequence[View]) -> Hosts:
             problem = f"the case has no bus {bus} in service"
         elif mapped.setdefault(bus, name) != name:
             problem = f"bus {bus} was already given to {mapped[bus][:60]!r}"
+        elif not is_name(name):
+            problem = f"{name[:60]!r} is no node name: use {NAME_RULE}"
+        elif name.lower() in RESERVED_NAMES:
+            problem = f"the name {name!r} is reserved"
         else:
-            problem = _name_problem(name)
-        if problem:
-            problems.append(f"{path}, line {line}: {problem}")
+            continue
+        problems.append(f"{path}, line {line}: {problem}")
     if not mapped and not problems:
         problems.append(f"{path}: no rows of a bus and its node, such as 7,north")
     hosts |= mapped
@@ -120,14 +119,6 @@ def _bus_id(text: str) -> int | None:
         return None
     number = Fraction(text.replace(",", "."))
     return number.numerator if number.denominator == 1 else None
-
-
-def _name_problem(name: str) -> str:
-    if not NODE_NAME.fullmatch(name):
-        return f"{name[:60]!r} is no node name: use up to 48 ASCII letters, digits, '-' and '_'"
-    if name.lower() in RESERVED_NAMES:
-        return f"the name {name!r} is reserved"
-    return ""
 
 
 def _entries(path: Path) -> list[tuple[int, str, str]]:

@@ -1,11 +1,11 @@
 """The `[devices]` section of a node's config."""
 
-import json
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
+from edgeopf import toml_writer
 from edgeopf.node.devices.registers import TYPES, Register
 from edgeopf.tables import Table, shown
 from edgeopf.view import View
@@ -227,17 +227,11 @@ def dump_devices(config: DeviceConfig) -> str:
     """Return the section as TOML, for the end of a config file."""
     if config == DeviceConfig():
         return ""
-    lines = ["", "[devices]", *_pairs(config, ("meters", "inverters"))]
+    tables = [toml_writer.table("[devices]", config._asdict() | dict(meters=None, inverters=None))]
     for kind, devices in (("meter", config.meters), ("inverter", config.inverters)):
         for device in devices:
-            lines += ["", f"[[devices.{kind}]]", *_pairs(device, ("connection",))]
-            lines += _pairs(device.connection, ("registers",))
-            for name, register in device.connection.registers:
-                lines.append(f"registers.{name} = {{ {', '.join(_pairs(register))} }}")
-    return "\n".join(lines) + "\n"
-
-
-def _pairs(record: NamedTuple, without: Sequence[str] = ()) -> Iterator[str]:
-    for key, value in record._asdict().items():
-        if value is not None and key not in without:
-            yield f"{key} = {json.dumps(value)}"
+            keys = device._asdict() | device.connection._asdict()
+            del keys["connection"]
+            keys |= {f"registers.{name}": own._asdict() for name, own in keys.pop("registers")}
+            tables.append(toml_writer.table(f"[[devices.{kind}]]", keys))
+    return "\n".join(["", *tables])
