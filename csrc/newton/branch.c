@@ -2,24 +2,28 @@
 
 #define TURN 6.283185307179586
 
+/* A start's least slack: a share of a rating, and radians. */
+#define RATING_ROOM 0.1
+#define ANGLE_ROOM 0.01
+
 /* Sums of a line's terms in (d, v0, v1). */
 typedef struct {
     double hessian[3][3];
-    double vectors[3][3]; /* affine, centring, residual */
+    double affine[3], centring[3], residual[3];
 } reduced;
 
-int eo_line_limits(const eo_line *line) {
+int eo_line_inequalities(const eo_line *line) {
     return 2 * (line->rating < INFINITY) + (line->angle_max < INFINITY) +
            (line->angle_min > -INFINITY);
 }
 
-void eo_branch_init(eo_branch *branch, const eo_line *line, eo_limit *limits) {
+void eo_branch_init(eo_branch *branch, const eo_line *line, eo_inequality *inequalities) {
     const eo_complex y = line->series;
     const double ratio = 1 / line->tap;
     branch->line = line;
-    branch->limits = limits;
+    branch->inequalities = inequalities;
     branch->rating_count = 2 * (line->rating < INFINITY);
-    branch->limit_count = eo_line_limits(line);
+    branch->inequality_count = eo_line_inequalities(line);
     branch->g = y.re * ratio;
     branch->b = y.im * ratio;
     branch->size = sqrt(branch->g * branch->g + branch->b * branch->b);
@@ -78,22 +82,23 @@ static inline double limit_value(const eo_branch *branch, int k) {
 
 void eo_branch_centre(eo_branch *branch, const eo_scales *scales, double mu) {
     update_flows(branch, branch->ends[0]->x, branch->ends[1]->x);
-    for (int k = 0; k < branch->limit_count; k++) {
+    for (int k = 0; k < branch->inequality_count; k++) {
         const bool rating = k < branch->rating_count;
         const double g = limit_value(branch, k);
-        const double room = eo_max(g, rating ? 0.1 * branch->line->rating : 0.01);
+        const double room = eo_max(g, rating ? RATING_ROOM * branch->line->rating : ANGLE_ROOM);
         const double weight = rating ? EO_RATING_WEIGHT : EO_VOLTAGE_WEIGHT * scales->power;
-        eo_limit_centre(&branch->limits[k], g, room, mu, weight * scales->penalty);
+        eo_inequality_centre(&branch->inequalities[k], g, room, mu, weight * scales->penalty);
     }
 }
 
 void eo_branch_resume(eo_branch *branch, const eo_scales *scales, const double *multipliers,
                       double mu) {
     update_flows(branch, branch->ends[0]->x, branch->ends[1]->x);
-    for (int k = 0; k < branch->limit_count; k++) {
-        const double ratio = k < branch->rating_count ? branch->line->rating : 0.01 / scales->power;
+    for (int k = 0; k < branch->inequality_count; k++) {
+        const double ratio =
+            k < branch->rating_count ? branch->line->rating : ANGLE_ROOM / scales->power;
         const double z = multipliers ? scales->cost * multipliers[k] : 0;
-        eo_limit_resume(&branch->limits[k], limit_value(branch, k), z, ratio, mu, 0);
+        eo_inequality_resume(&branch->inequalities[k], limit_value(branch, k), z, ratio, mu, 0);
     }
 }
 
@@ -113,85 +118,88 @@ static inline void add_outer(reduced *terms, double weight, const double a[3]) {
 
 /* Block (a, b) over the two sides; `gradients` are the flows'. */
 static inline void add_block(const reduced *terms, double gradients[4][3], int a, int b,
-                             double *block) {
-    const double (*h)[3] = terms->hessian;
+                             eo_block block) {
+    const double(*h)[3] = terms->hessian;
     const double sign_a = a ? -1 : 1, sign_b = b ? -1 : 1;
-    block[0] += sign_a * sign_b * h[0][0];
-    block[1] += sign_a * h[0][1 + b];
-    block[4] += sign_b * h[0][1 + a];
-    block[5] += a == b ? h[1 + a][1 + a] : h[1][2];
+    block[EO_ANGLE][EO_ANGLE] += sign_a * sign_b * h[0][0];
+    block[EO_ANGLE][EO_MAGNITUDE] += sign_a * h[0][1 + b];
+    block[EO_MAGNITUDE][EO_ANGLE] += sign_b * h[0][1 + a];
+    block[EO_MAGNITUDE][EO_MAGNITUDE] += a == b ? h[1 + a][1 + a] : h[1][2];
     for (int k = 0; k < 2; k++) {
-        block[EO_PRICE_P + k] += sign_a * gradients[2 * b + k][0];
-        block[4 + EO_PRICE_P + k] += gradients[2 * b + k][1 + a];
-        block[4 * (EO_PRICE_P + k)] += sign_b * gradients[2 * a + k][0];
-        block[4 * (EO_PRICE_P + k) + 1] += gradients[2 * a + k][1 + b];
+        block[EO_ANGLE][EO_PRICE_P + k] += sign_a * gradients[2 * b + k][0];
+        block[EO_MAGNITUDE][EO_PRICE_P + k] += gradients[2 * b + k][1 + a];
+        block[EO_PRICE_P + k][EO_ANGLE] += sign_b * gradients[2 * a + k][0];
+        block[EO_PRICE_P + k][EO_MAGNITUDE] += gradients[2 * a + k][1 + b];
     }
+}
+
+/* Add a gradient in (d, v0, v1) to one side's vector. */
+static inline void add_gradient(const double gradient[3], int side, eo_vector vector) {
+    vector[EO_ANGLE] += side ? -gradient[0] : gradient[0];
+    vector[EO_MAGNITUDE] += gradient[1 + side];
 }
 
 static inline void scatter(const eo_branch *branch, const reduced *terms, double gradients[4][3],
-                           int size, double *part) {
+                           int size, eo_vectors *contribution) {
     const int *index = branch->index;
-    double *matrix = part + 4 * EO_VECTORS * size;
-    add_block(terms, gradients, 0, 0, matrix + eo_block_at(size, index[0], index[0]));
-    add_block(terms, gradients, 1, 1, matrix + eo_block_at(size, index[1], index[1]));
+    add_block(terms, gradients, 0, 0, *eo_block_of(contribution, size, index[0], index[0]));
+    add_block(terms, gradients, 1, 1, *eo_block_of(contribution, size, index[1], index[1]));
     if (index[0] < index[1])
-        add_block(terms, gradients, 0, 1, matrix + eo_block_at(size, index[0], index[1]));
+        add_block(terms, gradients, 0, 1, *eo_block_of(contribution, size, index[0], index[1]));
     else
-        add_block(terms, gradients, 1, 0, matrix + eo_block_at(size, index[1], index[0]));
+        add_block(terms, gradients, 1, 0, *eo_block_of(contribution, size, index[1], index[0]));
     for (int side = 0; side < 2; side++) {
-        double *vectors = part + 4 * EO_VECTORS * index[side];
-        for (int k = 0; k < 3; k++) {
-            vectors[4 * k + EO_ANGLE] += side ? -terms->vectors[k][0] : terms->vectors[k][0];
-            vectors[4 * k + EO_MAGNITUDE] += terms->vectors[k][1 + side];
-        }
+        add_gradient(terms->affine, side, contribution[index[side]].affine);
+        add_gradient(terms->centring, side, contribution[index[side]].centring);
+        add_gradient(terms->residual, side, contribution[index[side]].residual);
     }
 }
 
-void eo_branch_smooth(const eo_branch *branch, int size, double *part) {
+void eo_branch_smooth(const eo_branch *branch, int size, eo_vectors *contribution) {
     const eo_line *line = branch->line;
     const double angle = branch->ends[0]->x[EO_ANGLE] - branch->ends[1]->x[EO_ANGLE];
     const double drop = magnitude(branch, 0) / line->tap - magnitude(branch, 1);
     double no_gradients[4][3] = {{0}};
     reduced terms = {0};
     add_laplacian(branch, branch->size, &terms);
-    terms.vectors[EO_AFFINE][0] = branch->size * remainder(angle - line->shift, TURN);
-    terms.vectors[EO_AFFINE][1] = branch->size * drop / line->tap;
-    terms.vectors[EO_AFFINE][2] = -branch->size * drop;
-    scatter(branch, &terms, no_gradients, size, part);
+    terms.affine[0] = branch->size * remainder(angle - line->shift, TURN);
+    terms.affine[1] = branch->size * drop / line->tap;
+    terms.affine[2] = -branch->size * drop;
+    scatter(branch, &terms, no_gradients, size, contribution);
 }
 
-static inline void add_limit(const eo_limit *limit, const double normal[3], reduced *terms) {
-    const double affine = eo_limit_affine(limit), centring = eo_limit_centring(limit);
+static inline void add_limit(const eo_inequality *ineq, const double normal[3], reduced *terms) {
+    const double affine = eo_inequality_affine(ineq), centring = eo_inequality_centring(ineq);
     for (int r = 0; r < 3; r++) {
-        terms->vectors[EO_AFFINE][r] += affine * normal[r];
-        terms->vectors[EO_CENTRING][r] += centring * normal[r];
-        terms->vectors[EO_RESIDUAL][r] += limit->z * normal[r];
+        terms->affine[r] += affine * normal[r];
+        terms->centring[r] += centring * normal[r];
+        terms->residual[r] += ineq->z * normal[r];
     }
-    add_outer(terms, limit->stiffness, normal);
+    add_outer(terms, ineq->barrier_hessian, normal);
 }
 
 /* `weights` gains what the rating adds to the weight of each flow's Hessian. */
 static inline void add_rating(eo_branch *branch, int side, double gradients[4][3],
                               double weights[4], reduced *terms) {
-    const eo_limit *limit = &branch->limits[side];
+    const eo_inequality *ineq = &branch->inequalities[side];
     const double rating = branch->line->rating, inverse = 1 / rating;
     double *normal = branch->normals[side];
     normal[0] = normal[1] = normal[2] = 0;
     for (int k = 2 * side; k < 2 * side + 2; k++) {
         const double share = branch->flow[k] * inverse;
         for (int r = 0; r < 3; r++) normal[r] += share * gradients[k][r];
-        weights[k] += limit->z * share;
-        add_outer(terms, limit->z * inverse, gradients[k]);
+        weights[k] += ineq->z * share;
+        add_outer(terms, ineq->z * inverse, gradients[k]);
     }
     if (branch->line->rates_current) {
         normal[1 + side] -= rating * magnitude(branch, side);
-        terms->hessian[1 + side][1 + side] -= limit->z * rating;
+        terms->hessian[1 + side][1 + side] -= ineq->z * rating;
     }
-    add_limit(limit, normal, terms);
+    add_limit(ineq, normal, terms);
 }
 
-void eo_branch_assemble(eo_branch *branch, const eo_scales *scales, double damping, int size,
-                        double *part, eo_state *state) {
+void eo_branch_assemble(eo_branch *branch, const eo_scales *scales, double regularisation, int size,
+                        eo_vectors *contribution, eo_kkt_totals *totals) {
     const double v0 = magnitude(branch, 0), v1 = magnitude(branch, 1);
     double slope[4], gradients[4][3], weights[4];
     reduced terms = {0};
@@ -202,42 +210,43 @@ void eo_branch_assemble(eo_branch *branch, const eo_scales *scales, double dampi
         gradients[k][1] = v1 * branch->wave[k] + (k < 2 ? 2 * branch->self[k] * v0 : 0);
         gradients[k][2] = v0 * branch->wave[k] + (k < 2 ? 0 : 2 * branch->self[k] * v1);
         weights[k] = branch->ends[k / 2]->x[EO_PRICE_P + k % 2];
-        for (int r = 0; r < 3; r++) terms.vectors[EO_AFFINE][r] += weights[k] * gradients[k][r];
+        for (int r = 0; r < 3; r++) terms.affine[r] += weights[k] * gradients[k][r];
     }
-    for (int r = 0; r < 3; r++) terms.vectors[EO_RESIDUAL][r] = terms.vectors[EO_AFFINE][r];
+    for (int r = 0; r < 3; r++) terms.residual[r] = terms.affine[r];
 
-    for (int k = 0; k < branch->limit_count; k++) {
+    for (int k = 0; k < branch->inequality_count; k++) {
         const bool rating = k < branch->rating_count;
-        const double unit = rating ? 1 : scales->power;
-        eo_limit_evaluate(&branch->limits[k], limit_value(branch, k), unit, state);
-        eo_limit_penalise(&branch->limits[k], unit, state);
+        const double to_power = rating ? 1 : scales->power;
+        eo_inequality_evaluate(&branch->inequalities[k], limit_value(branch, k), to_power, totals);
+        eo_inequality_penalise(&branch->inequalities[k], to_power, totals);
         if (rating)
             add_rating(branch, k, gradients, weights, &terms);
         else
-            add_limit(&branch->limits[k], (const double[3]){angle_sign(branch, k), 0, 0}, &terms);
+            add_limit(&branch->inequalities[k], (const double[3]){angle_sign(branch, k), 0, 0},
+                      &terms);
     }
 
-    double wave = 0, wave_slope = 0, heft = 0;
+    double wave = 0, wave_slope = 0, weight_sum = 0;
     for (int k = 0; k < 4; k++) {
         wave += weights[k] * branch->wave[k];
         wave_slope += weights[k] * slope[k];
-        heft += fabs(weights[k]);
+        weight_sum += fabs(weights[k]);
         terms.hessian[1 + k / 2][1 + k / 2] += 2 * weights[k] * branch->self[k];
     }
     terms.hessian[0][0] -= v0 * v1 * wave;
     terms.hessian[0][1] += v1 * wave_slope;
     terms.hessian[0][2] += v0 * wave_slope;
     terms.hessian[1][2] += wave;
-    if (damping > 0) add_laplacian(branch, damping * branch->size, &terms);
-    scatter(branch, &terms, gradients, size, part);
+    if (regularisation > 0) add_laplacian(branch, regularisation * branch->size, &terms);
+    scatter(branch, &terms, gradients, size, contribution);
 
     const double rounding = EO_FLOW_ROUNDING * branch->size;
     for (int k = 0; k < 4; k++) {
-        double *vectors = part + 4 * EO_VECTORS * branch->index[k / 2];
-        vectors[4 * EO_AFFINE + EO_PRICE_P + k % 2] += branch->flow[k];
-        vectors[4 * EO_RESIDUAL + EO_PRICE_P + k % 2] += branch->flow[k];
-        vectors[4 * EO_ROUNDING + EO_PRICE_P + k % 2] += rounding;
-        vectors[4 * EO_ROUNDING + k % 2] += rounding * heft;
+        eo_vectors *vectors = &contribution[branch->index[k / 2]];
+        vectors->affine[EO_PRICE_P + k % 2] += branch->flow[k];
+        vectors->residual[EO_PRICE_P + k % 2] += branch->flow[k];
+        vectors->rounding[EO_PRICE_P + k % 2] += rounding;
+        vectors->rounding[k % 2] += rounding * weight_sum;
     }
 }
 
@@ -262,39 +271,40 @@ static inline void expand_flows(const eo_branch *branch, const double change[3],
     }
 }
 
-static inline double rating_bend(const eo_branch *branch, int side, const double change[3],
-                                 const double first[4], const double second[4]) {
+static inline double rating_second_order(const eo_branch *branch, int side, const double change[3],
+                                         const double first[4], const double second[4]) {
     const double rating = branch->line->rating;
     const double most = branch->line->rates_current ? rating * change[1 + side] : 0;
-    double bend = -most * most / 2;
+    double second_order = -most * most / 2;
     for (int k = 2 * side; k < 2 * side + 2; k++)
-        bend += first[k] * first[k] / 2 + branch->flow[k] * second[k];
-    return bend / rating;
+        second_order += first[k] * first[k] / 2 + branch->flow[k] * second[k];
+    return second_order / rating;
 }
 
-void eo_branch_direct(eo_branch *branch, double mu, double omega, double *correction,
-                      eo_reach *reach) {
+void eo_branch_direct(eo_branch *branch, double mu, double omega, eo_vector *correction,
+                      eo_step_bounds *bounds) {
     const double *from = branch->ends[0]->dx, *to = branch->ends[1]->dx;
     const double change[3] = {from[EO_ANGLE] - to[EO_ANGLE], from[EO_MAGNITUDE], to[EO_MAGNITUDE]};
-    double first[4], second[4], force[3] = {0};
+    double first[4], second[4], gradient[3] = {0};
     expand_flows(branch, change, first, second);
-    reach->swing = eo_max(reach->swing, fabs(change[0]));
-    for (int k = 0; k < 4; k++) reach->bend += fabs(second[k]);
-    for (int k = 0; k < branch->limit_count; k++)
-        eo_limit_direct(&branch->limits[k], limit_change(branch, k, change), mu, omega, reach);
+    bounds->relative_step = eo_max(bounds->relative_step, fabs(change[0]));
+    for (int k = 0; k < 4; k++) bounds->second_order += fabs(second[k]);
+    for (int k = 0; k < branch->inequality_count; k++)
+        eo_inequality_direct(&branch->inequalities[k], limit_change(branch, k, change), mu, omega,
+                             bounds);
     if (!correction) return;
 
     for (int k = 0; k < branch->rating_count; k++) {
-        const double bend = rating_bend(branch, k, change, first, second);
-        const double push = eo_limit_predict(&branch->limits[k], bend);
-        for (int r = 0; r < 3; r++) force[r] += push * branch->normals[k][r];
+        const double second_order = rating_second_order(branch, k, change, first, second);
+        const double multiplier_change =
+            eo_inequality_predict(&branch->inequalities[k], second_order);
+        for (int r = 0; r < 3; r++) gradient[r] += multiplier_change * branch->normals[k][r];
     }
-    for (int k = branch->rating_count; k < branch->limit_count; k++)
-        force[0] += angle_sign(branch, k) * eo_limit_predict(&branch->limits[k], 0);
+    for (int k = branch->rating_count; k < branch->inequality_count; k++)
+        gradient[0] += angle_sign(branch, k) * eo_inequality_predict(&branch->inequalities[k], 0);
     for (int side = 0; side < 2; side++) {
-        double *vector = correction + 4 * branch->index[side];
-        vector[EO_ANGLE] += side ? -force[0] : force[0];
-        vector[EO_MAGNITUDE] += force[1 + side];
+        double *vector = correction[branch->index[side]];
+        add_gradient(gradient, side, vector);
         vector[EO_PRICE_P] += second[2 * side];
         vector[EO_PRICE_Q] += second[2 * side + 1];
     }

@@ -4,37 +4,37 @@
  *     flow = self * v_side^2 + v0 v1 wave(d),        where wave'' = -wave,
  * so all derivatives are taken in the three variables (d, v0, v1).
  */
-#ifndef EDGEOPF_BRANCH_H
-#define EDGEOPF_BRANCH_H
+#ifndef EDGEOPF_NEWTON_BRANCH_H
+#define EDGEOPF_NEWTON_BRANCH_H
 
 #include "newton/variables.h"
 
 typedef struct {
     const eo_line *line;
     const eo_point *ends[2];
-    int index[2];     /* of the two buses in the assembling bus's part */
-    eo_limit *limits; /* the rating at each side, if there is one, then the angle limits */
-    int rating_count, limit_count;
+    int index[2]; /* of the two buses in the assembling bus's contribution */
+    eo_inequality
+        *inequalities; /* the rating at each side, if there is one, then the angle limits */
+    int rating_count, inequality_count;
     double g, b, size; /* the series admittance over the tap, and its magnitude */
     double self[4], wave[4], flow[4];
     double normals[2][3]; /* the ratings' gradients */
 } eo_branch;
 
-int eo_line_limits(const eo_line *line);
-void eo_branch_init(eo_branch *branch, const eo_line *line, eo_limit *limits);
+int eo_line_inequalities(const eo_line *line);
+void eo_branch_init(eo_branch *branch, const eo_line *line, eo_inequality *inequalities);
 
 void eo_branch_centre(eo_branch *branch, const eo_scales *scales, double mu);
 void eo_branch_resume(eo_branch *branch, const eo_scales *scales, const double *multipliers,
                       double mu);
 
-/* These add to a part of `size` buses; see front.h for its layout. */
-void eo_branch_smooth(const eo_branch *branch, int size, double *part);
-void eo_branch_assemble(eo_branch *branch, const eo_scales *scales, double damping, int size,
-                        double *part, eo_state *state);
-/* Complete the direction. If `correction` is given (a vector a bus), add second-order terms to it.
- */
-void eo_branch_direct(eo_branch *branch, double mu, double omega, double *correction,
-                      eo_reach *reach);
+/* These add to a contribution of `size` buses; see front.h for its layout. */
+void eo_branch_smooth(const eo_branch *branch, int size, eo_vectors *contribution);
+void eo_branch_assemble(eo_branch *branch, const eo_scales *scales, double regularisation, int size,
+                        eo_vectors *contribution, eo_kkt_totals *totals);
+/* Complete the direction, and add second-order terms to `correction` if that is given. */
+void eo_branch_direct(eo_branch *branch, double mu, double omega, eo_vector *correction,
+                      eo_step_bounds *bounds);
 
 /* The four flows, given each side's angle and magnitude. */
 void eo_line_flows(const eo_line *line, const double *from, const double *to, double flow[4]);

@@ -5,10 +5,18 @@
 /* On the diagonal, this holds a variable still, wherever its block is eliminated. */
 #define PINNED 1e30
 
-/* Added to each power balance. A bus with a fixed voltage and no free Q has a singular block of
- * its own, and blocks cannot swap places between tree nodes. Residuals stay exact. */
-#define FIXED_BUS_GIVE 1e-10
-#define FREE_BUS_GIVE 1e-14
+/* Dual regularisation of each power balance. A bus with a fixed voltage and no free Q has a
+ * singular block of its own, and blocks cannot swap places between fronts. Residuals stay exact. */
+#define FIXED_BUS_REGULARISATION 1e-10
+#define FREE_BUS_REGULARISATION 1e-14
+
+/* A start keeps this share of each range from its bounds: a flat one, and a restart. */
+#define FLAT_MARGIN 0.1
+#define RESTART_MARGIN 0.01
+
+#define HIGHEST_VOLTAGE 1e3 /* stands for no limit, so that the band has a middle */
+#define NARROWEST_BAND 0.01 /* draws the flat start to its middle no harder than this one */
+#define VOLTAGE_ROOM 1e-3   /* a warm start's typical slack, in p.u. */
 
 /* How far a voltage or angle could still move: it turns a derivative into a cost. */
 #define VOLTAGE_RANGE 0.1
@@ -17,14 +25,15 @@
 
 static bool is_fixed(const eo_point *point) { return point->v_max - point->v_min <= EO_NARROW; }
 
-size_t eo_site_bytes(const eo_bus *bus, const int *followed, int size) {
-    size_t bytes = (size_t)size * sizeof(eo_point) + 2 * sizeof(eo_limit);
+size_t eo_bus_block_bytes(const eo_bus_block *block) {
+    const eo_bus *bus = block->bus;
+    size_t bytes = (size_t)block->size * sizeof(eo_point) + 2 * sizeof(eo_inequality);
     for (const eo_line *line = bus->lines; line < bus->lines + bus->line_count; line++)
-        if (followed[line->port] >= 0)
-            bytes += sizeof(eo_branch) + (size_t)eo_line_limits(line) * sizeof(eo_limit);
+        if (block->followed[line->port] >= 0)
+            bytes += sizeof(eo_branch) + (size_t)eo_line_inequalities(line) * sizeof(eo_inequality);
     for (int k = 0; k < bus->generator_count; k++)
-        bytes +=
-            2 * sizeof(eo_unit) + (size_t)eo_generator_edges(&bus->generators[k]) * sizeof(eo_edge);
+        bytes += 2 * sizeof(eo_injection) +
+                 (size_t)eo_generator_breakpoints(&bus->generators[k]) * sizeof(eo_breakpoint);
     return bytes;
 }
 
@@ -34,61 +43,65 @@ static void *carve(char **memory, int count, size_t size) {
     return piece;
 }
 
-void eo_site_init(eo_site *site, const int *followed, void *memory) {
-    const eo_bus *bus = site->bus;
+void eo_bus_block_init(eo_bus_block *block, void *memory) {
+    const eo_bus *bus = block->bus;
     char *next = memory;
     for (int k = 0; k < bus->line_count; k++)
-        site->branch_count += followed[bus->lines[k].port] >= 0;
-    site->unit_count = 2 * bus->generator_count;
-    site->points = carve(&next, site->size, sizeof(eo_point));
-    site->branches = carve(&next, site->branch_count, sizeof(eo_branch));
-    site->units = carve(&next, site->unit_count, sizeof(eo_unit));
+        block->branch_count += block->followed[bus->lines[k].port] >= 0;
+    block->injection_count = 2 * bus->generator_count;
+    block->points = carve(&next, block->size, sizeof(eo_point));
+    block->branches = carve(&next, block->branch_count, sizeof(eo_branch));
+    block->injections = carve(&next, block->injection_count, sizeof(eo_injection));
 
-    eo_branch *branch = site->branches;
+    eo_branch *branch = block->branches;
     for (const eo_line *line = bus->lines; line < bus->lines + bus->line_count; line++) {
-        if (followed[line->port] < 0) continue;
-        eo_branch_init(branch, line, carve(&next, eo_line_limits(line), sizeof(eo_limit)));
-        branch->index[line->side] = site->own;
-        branch->index[1 - line->side] = followed[line->port];
+        if (block->followed[line->port] < 0) continue;
+        eo_branch_init(branch, line,
+                       carve(&next, eo_line_inequalities(line), sizeof(eo_inequality)));
+        branch->index[line->side] = block->own;
+        branch->index[1 - line->side] = block->followed[line->port];
         for (int side = 0; side < 2; side++)
-            branch->ends[side] = &site->points[branch->index[side]];
+            branch->ends[side] = &block->points[branch->index[side]];
         branch++;
     }
     for (int k = 0; k < bus->generator_count; k++) {
-        eo_edge *edges = carve(&next, eo_generator_edges(&bus->generators[k]), sizeof(eo_edge));
-        eo_generator_units(&bus->generators[k], site->scales.power, site->units + 2 * k, edges);
+        eo_breakpoint *breakpoints =
+            carve(&next, eo_generator_breakpoints(&bus->generators[k]), sizeof(eo_breakpoint));
+        eo_generator_injections(&bus->generators[k], block->scales.power, block->injections + 2 * k,
+                                breakpoints);
     }
-    site->balance = carve(&next, 2, sizeof(eo_limit));
+    block->balance = carve(&next, 2, sizeof(eo_inequality));
 
-    eo_point *own = &site->points[site->own];
+    eo_point *own = &block->points[block->own];
     own->v_min = bus->v_min;
-    own->v_max = eo_min(bus->v_max, 1e3);
-    site->voltage_limit_count = is_fixed(own) ? 0 : 2;
+    own->v_max = eo_min(bus->v_max, HIGHEST_VOLTAGE);
+    block->voltage_limit_count = is_fixed(own) ? 0 : 2;
 }
 
-static int list_multiplier(const eo_site *site, const eo_limit *limit, double *multipliers,
-                           int at) {
-    if (multipliers) multipliers[at] = limit->z / site->scales.cost;
+static int list_multiplier(const eo_bus_block *block, const eo_inequality *ineq,
+                           double *multipliers, int at) {
+    if (multipliers) multipliers[at] = ineq->z / block->scales.cost;
     return at + 1;
 }
 
-int eo_site_multipliers(const eo_site *site, double *multipliers) {
+int eo_bus_block_multipliers(const eo_bus_block *block, double *multipliers) {
     int at = 0;
-    for (int k = 0; k < site->voltage_limit_count; k++)
-        at = list_multiplier(site, &site->voltage[k], multipliers, at);
-    for (const eo_unit *unit = site->units; unit < site->units + site->unit_count; unit++)
-        for (int k = 0; k < unit->edge_count; k++)
-            at = list_multiplier(site, &unit->edges[k].limit, multipliers, at);
-    for (int b = 0; b < site->branch_count; b++)
-        for (int k = 0; k < site->branches[b].limit_count; k++)
-            at = list_multiplier(site, &site->branches[b].limits[k], multipliers, at);
+    for (int k = 0; k < block->voltage_limit_count; k++)
+        at = list_multiplier(block, &block->voltage[k], multipliers, at);
+    for (const eo_injection *injection = block->injections;
+         injection < block->injections + block->injection_count; injection++)
+        for (int k = 0; k < injection->breakpoint_count; k++)
+            at = list_multiplier(block, &injection->breakpoints[k].ineq, multipliers, at);
+    for (int b = 0; b < block->branch_count; b++)
+        for (int k = 0; k < block->branches[b].inequality_count; k++)
+            at = list_multiplier(block, &block->branches[b].inequalities[k], multipliers, at);
     return at;
 }
 
 static double voltage_sign(int k) { return k ? 1 : -1; }
 
-static double voltage_value(const eo_site *site, int k) {
-    const eo_point *own = &site->points[site->own];
+static double voltage_value(const eo_bus_block *block, int k) {
+    const eo_point *own = &block->points[block->own];
     return k ? own->x[EO_MAGNITUDE] - own->v_max : own->v_min - own->x[EO_MAGNITUDE];
 }
 
@@ -96,233 +109,245 @@ static double usual_magnitude(const eo_point *point) {
     return eo_inside(1, point->v_min, point->v_max, 0.5, EO_USUAL_BAND);
 }
 
-static double *own_block(const eo_site *site, double *part) {
-    return part + 4 * EO_VECTORS * site->size + eo_block_at(site->size, site->own, site->own);
+static eo_block *own_diagonal(const eo_bus_block *block, eo_vectors *contribution) {
+    return eo_block_of(contribution, block->size, block->own, block->own);
 }
 
-static void clear_part(const eo_site *site, double *part) {
-    memset(part, 0,
-           (4 * EO_VECTORS * (size_t)site->size + 16 * eo_blocks(site->size)) * sizeof *part);
-}
-
-static void pin_variables(const eo_site *site, double *part) {
-    const bool pinned[2] = {site->holds_angle, site->voltage_limit_count == 0};
+static void pin_variables(const eo_bus_block *block, eo_vectors *contribution) {
+    const bool pinned[2] = {block->holds_angle, block->voltage_limit_count == 0};
     for (int k = EO_ANGLE; k <= EO_MAGNITUDE; k++) {
         if (!pinned[k]) continue;
-        own_block(site, part)[5 * k] += PINNED;
-        part[4 * (EO_VECTORS * site->own + EO_ROUNDING) + k] += PINNED;
+        (*own_diagonal(block, contribution))[k][k] += PINNED;
+        contribution[block->own].rounding[k] += PINNED;
     }
 }
 
 /* The flat start is the voltage profile with the least current in the lines, which follows taps
  * and phase shifts, and is drawn towards the middle of each bus's band. */
-void eo_site_smooth(eo_site *site, double *part) {
-    const eo_point *own = &site->points[site->own];
-    const double band = eo_max(own->v_max - own->v_min, 0.01);
-    double *block = own_block(site, part);
-    clear_part(site, part);
-    for (int k = 0; k < site->size; k++)
-        site->points[k].x[EO_MAGNITUDE] = usual_magnitude(&site->points[k]);
-    block[5 * EO_MAGNITUDE] = site->scales.power * pow(EO_USUAL_BAND / band, 2);
-    block[5 * EO_PRICE_P] = block[5 * EO_PRICE_Q] = -1;
-    pin_variables(site, part);
-    for (int k = 0; k < site->branch_count; k++)
-        eo_branch_smooth(&site->branches[k], site->size, part);
+void eo_bus_block_smooth(eo_bus_block *block, eo_vectors *contribution) {
+    const eo_point *own = &block->points[block->own];
+    const double band = eo_max(own->v_max - own->v_min, NARROWEST_BAND);
+    double(*diagonal)[4] = *own_diagonal(block, contribution);
+    memset(contribution, 0, eo_contribution_bytes(block->size));
+    for (int k = 0; k < block->size; k++)
+        block->points[k].x[EO_MAGNITUDE] = usual_magnitude(&block->points[k]);
+    diagonal[EO_MAGNITUDE][EO_MAGNITUDE] = block->scales.power * pow(EO_USUAL_BAND / band, 2);
+    diagonal[EO_PRICE_P][EO_PRICE_P] = diagonal[EO_PRICE_Q][EO_PRICE_Q] = -1;
+    pin_variables(block, contribution);
+    for (int k = 0; k < block->branch_count; k++)
+        eo_branch_smooth(&block->branches[k], block->size, contribution);
 }
 
-static void adopt(eo_site *site, const eo_order *order) {
-    site->scales.cost = order->start.cost_weight / site->scales.price;
-    site->scales.penalty = order->start.penalty;
+static void adopt(eo_bus_block *block, const eo_command *command) {
+    block->scales.cost = command->start.cost_weight / block->scales.price;
+    block->scales.penalty = command->start.penalty;
     /* A fixed voltage is a set-point where there is a generator, and elsewhere just a limit. */
-    const bool yields = site->scales.penalty > 0 && site->unit_count == 0;
-    site->voltage_limit_count = is_fixed(&site->points[site->own]) && !yields ? 0 : 2;
+    const bool yields = block->scales.penalty > 0 && block->injection_count == 0;
+    block->voltage_limit_count = is_fixed(&block->points[block->own]) && !yields ? 0 : 2;
 }
 
-static void centre(eo_site *site, const eo_order *order, double margin) {
-    const eo_scales *scales = &site->scales;
-    const double mu = order->start.mu;
-    adopt(site, order);
-    for (eo_point *point = site->points; point < site->points + site->size; point++) {
+static void centre(eo_bus_block *block, const eo_command *command, double margin) {
+    const eo_scales *scales = &block->scales;
+    const double mu = command->start.mu;
+    adopt(block, command);
+    for (eo_point *point = block->points; point < block->points + block->size; point++) {
         point->x[EO_MAGNITUDE] =
             eo_inside(point->x[EO_MAGNITUDE], point->v_min, point->v_max, margin, EO_USUAL_BAND);
-        point->x[EO_PRICE_P] = order->start.cost_weight;
+        point->x[EO_PRICE_P] = command->start.cost_weight;
         point->x[EO_PRICE_Q] = 0;
     }
-    for (int k = 0; k < site->voltage_limit_count; k++)
-        eo_limit_centre(&site->voltage[k], voltage_value(site, k), 0, mu,
-                        EO_VOLTAGE_WEIGHT * scales->power * scales->penalty);
-    for (int k = 0; k < site->unit_count; k++) eo_unit_centre(&site->units[k], scales, margin, mu);
-    for (int k = 0; k < site->branch_count; k++) eo_branch_centre(&site->branches[k], scales, mu);
+    for (int k = 0; k < block->voltage_limit_count; k++)
+        eo_inequality_centre(&block->voltage[k], voltage_value(block, k), 0, mu,
+                             EO_VOLTAGE_WEIGHT * scales->power * scales->penalty);
+    for (int k = 0; k < block->injection_count; k++)
+        eo_injection_centre(&block->injections[k], scales, margin, mu);
+    for (int k = 0; k < block->branch_count; k++) eo_branch_centre(&block->branches[k], scales, mu);
     for (int k = 0; scales->penalty > 0 && k < 2; k++) {
         const double weight = EO_BALANCE_WEIGHT * scales->penalty;
-        const double price = site->points[site->own].x[EO_PRICE_P + k];
+        const double price = block->points[block->own].x[EO_PRICE_P + k];
         const double z = weight + price, u = weight - price;
-        site->balance[k] = (eo_limit){.z = z, .u = u, .s = mu / z, .e = mu / u};
+        block->balance[k] = (eo_inequality){.z = z, .u = u, .s = mu / z, .e = mu / u};
     }
 }
 
-void eo_site_start_flat(eo_site *site, const eo_order *order, double share) {
-    for (eo_point *point = site->points; point < site->points + site->size; point++)
+void eo_bus_block_start_flat(eo_bus_block *block, const eo_command *command, double share) {
+    for (eo_point *point = block->points; point < block->points + block->size; point++)
         for (int k = EO_ANGLE; k <= EO_MAGNITUDE; k++) point->x[k] += point->dx[k];
-    for (int k = 0; k < site->unit_count; k++) {
-        eo_unit *unit = &site->units[k];
-        const double range = unit->upper - unit->lower;
-        const bool generates = k % 2 == 0 && unit->lower >= 0 && isfinite(range);
-        unit->x = generates ? unit->lower + share * range
-                            : eo_inside(0, unit->lower, unit->upper, 0.5,
-                                        EO_USUAL_RANGE * site->scales.power);
-        eo_unit_nudge(unit, site->bus->generators[k / 2].row, site->scales.power);
+    for (int k = 0; k < block->injection_count; k++) {
+        eo_injection *injection = &block->injections[k];
+        const double range = injection->upper - injection->lower;
+        const bool generates = k % 2 == 0 && injection->lower >= 0 && isfinite(range);
+        injection->x = generates ? injection->lower + share * range
+                                 : eo_inside(0, injection->lower, injection->upper, 0.5,
+                                             EO_USUAL_RANGE * block->scales.power);
+        eo_injection_nudge(injection, block->bus->generators[k / 2].row, block->scales.power);
     }
-    centre(site, order, 0.1);
+    centre(block, command, FLAT_MARGIN);
 }
 
-void eo_site_restart(eo_site *site, const eo_order *order) { centre(site, order, 0.01); }
+void eo_bus_block_restart(eo_bus_block *block, const eo_command *command) {
+    centre(block, command, RESTART_MARGIN);
+}
 
-void eo_site_start_warm(eo_site *site, const eo_order *order, const double *multipliers) {
-    const eo_scales *scales = &site->scales;
-    const double mu = order->start.mu;
+void eo_bus_block_start_warm(eo_bus_block *block, const eo_command *command,
+                             const double *multipliers) {
+    const eo_scales *scales = &block->scales;
+    const double mu = command->start.mu;
     int at = 0;
-    adopt(site, order);
-    for (eo_point *point = site->points; point < site->points + site->size; point++) {
+    adopt(block, command);
+    for (eo_point *point = block->points; point < block->points + block->size; point++) {
         point->x[EO_MAGNITUDE] =
             eo_inside(point->x[EO_MAGNITUDE], point->v_min, point->v_max, 0, 0);
         point->x[EO_PRICE_P] *= scales->cost;
         point->x[EO_PRICE_Q] *= scales->cost;
     }
-    for (; at < site->voltage_limit_count; at++)
-        eo_limit_resume(&site->voltage[at], voltage_value(site, at),
-                        multipliers ? scales->cost * multipliers[at] : 0, 1e-3 / scales->power, mu,
-                        0);
-    for (int k = 0; k < site->unit_count; at += site->units[k++].edge_count)
-        eo_unit_resume(&site->units[k], scales, site->points[site->own].x + EO_PRICE_P,
-                       multipliers ? multipliers + at : NULL, mu);
-    for (int k = 0; k < site->branch_count; at += site->branches[k++].limit_count)
-        eo_branch_resume(&site->branches[k], scales, multipliers ? multipliers + at : NULL, mu);
+    for (; at < block->voltage_limit_count; at++)
+        eo_inequality_resume(&block->voltage[at], voltage_value(block, at),
+                             multipliers ? scales->cost * multipliers[at] : 0,
+                             VOLTAGE_ROOM / scales->power, mu, 0);
+    for (int k = 0; k < block->injection_count; at += block->injections[k++].breakpoint_count)
+        eo_injection_resume(&block->injections[k], scales, block->points[block->own].x + EO_PRICE_P,
+                            multipliers ? multipliers + at : NULL, mu);
+    for (int k = 0; k < block->branch_count; at += block->branches[k++].inequality_count)
+        eo_branch_resume(&block->branches[k], scales, multipliers ? multipliers + at : NULL, mu);
 }
 
-static void assemble_load(const eo_site *site, double *vectors, double *block) {
-    const eo_bus *bus = site->bus;
-    const double *x = site->points[site->own].x, v = x[EO_MAGNITUDE];
+static void assemble_load(const eo_bus_block *block, eo_vectors *vectors, eo_block diagonal) {
+    const eo_bus *bus = block->bus;
+    const double *x = block->points[block->own].x, v = x[EO_MAGNITUDE];
     const double load[2] = {bus->p_load, bus->q_load}, shunt[2] = {bus->g_shunt, -bus->b_shunt};
-    const double give = site->voltage_limit_count ? FREE_BUS_GIVE : FIXED_BUS_GIVE;
+    const double dual_regularisation =
+        block->voltage_limit_count ? FREE_BUS_REGULARISATION : FIXED_BUS_REGULARISATION;
     for (int k = 0; k < 2; k++) {
         const int row = EO_PRICE_P + k;
-        for (int vector = EO_AFFINE; vector <= EO_RESIDUAL; vector += EO_RESIDUAL - EO_AFFINE) {
-            vectors[4 * vector + row] += load[k] + shunt[k] * v * v;
-            vectors[4 * vector + EO_MAGNITUDE] += 2 * shunt[k] * v * x[row];
-        }
-        block[5 * EO_MAGNITUDE] += 2 * shunt[k] * x[row];
-        block[4 * EO_MAGNITUDE + row] = block[4 * row + EO_MAGNITUDE] = 2 * shunt[k] * v;
-        block[5 * row] -= give * site->scales.power;
+        vectors->affine[row] = vectors->residual[row] += load[k] + shunt[k] * v * v;
+        vectors->affine[EO_MAGNITUDE] = vectors->residual[EO_MAGNITUDE] +=
+            2 * shunt[k] * v * x[row];
+        diagonal[EO_MAGNITUDE][EO_MAGNITUDE] += 2 * shunt[k] * x[row];
+        diagonal[EO_MAGNITUDE][row] = diagonal[row][EO_MAGNITUDE] = 2 * shunt[k] * v;
+        diagonal[row][row] -= dual_regularisation * block->scales.power;
     }
 }
 
-static void assemble_voltage(eo_site *site, double *vectors, double *block, eo_state *state) {
-    for (int k = 0; k < site->voltage_limit_count; k++) {
-        eo_limit *limit = &site->voltage[k];
-        eo_limit_evaluate(limit, voltage_value(site, k), site->scales.power, state);
-        eo_limit_penalise(limit, site->scales.power, state);
-        vectors[4 * EO_AFFINE + EO_MAGNITUDE] += voltage_sign(k) * eo_limit_affine(limit);
-        vectors[4 * EO_CENTRING + EO_MAGNITUDE] += voltage_sign(k) * eo_limit_centring(limit);
-        vectors[4 * EO_RESIDUAL + EO_MAGNITUDE] += voltage_sign(k) * limit->z;
-        block[5 * EO_MAGNITUDE] += limit->stiffness;
+static void assemble_voltage(eo_bus_block *block, eo_vectors *vectors, eo_block diagonal,
+                             eo_kkt_totals *totals) {
+    for (int k = 0; k < block->voltage_limit_count; k++) {
+        eo_inequality *ineq = &block->voltage[k];
+        eo_inequality_evaluate(ineq, voltage_value(block, k), block->scales.power, totals);
+        eo_inequality_penalise(ineq, block->scales.power, totals);
+        vectors->affine[EO_MAGNITUDE] += voltage_sign(k) * eo_inequality_affine(ineq);
+        vectors->centring[EO_MAGNITUDE] += voltage_sign(k) * eo_inequality_centring(ineq);
+        vectors->residual[EO_MAGNITUDE] += voltage_sign(k) * ineq->z;
+        diagonal[EO_MAGNITUDE][EO_MAGNITUDE] += ineq->barrier_hessian;
     }
 }
 
 /* The balance c + s - e = 0 is an elastic limit whose dz is the price's change. Neighbours
  * assemble parts of c, so it keeps its row and is not condensed. */
-static void assemble_balance(eo_site *site, double *vectors, double *block, eo_state *state) {
+static void assemble_balance(eo_bus_block *block, eo_vectors *vectors, eo_block diagonal,
+                             eo_kkt_totals *totals) {
     for (int k = 0; k < 2; k++) {
         const int row = EO_PRICE_P + k;
-        eo_limit *limit = &site->balance[k];
-        limit->curve_s = limit->curve_e = 0;
-        vectors[4 * EO_CENTRING + row] += 1 / limit->z - 1 / limit->u;
-        vectors[4 * EO_RESIDUAL + row] += limit->s - limit->e;
-        block[5 * row] -= limit->s / limit->z + limit->e / limit->u;
-        state->gap += limit->s * limit->z + limit->e * limit->u;
-        state->pairs += 2;
-        state->violation += (limit->z + limit->u) / 2 * fabs(limit->e - limit->s);
-        state->worst_violation = eo_max(state->worst_violation, fabs(limit->e - limit->s));
+        eo_inequality *ineq = &block->balance[k];
+        ineq->curve_s = ineq->curve_e = 0;
+        vectors->centring[row] += 1 / ineq->z - 1 / ineq->u;
+        vectors->residual[row] += ineq->s - ineq->e;
+        diagonal[row][row] -= ineq->s / ineq->z + ineq->e / ineq->u;
+        totals->gap += ineq->s * ineq->z + ineq->e * ineq->u;
+        totals->pairs += 2;
+        totals->violation += (ineq->z + ineq->u) / 2 * fabs(ineq->e - ineq->s);
+        totals->worst_violation = eo_max(totals->worst_violation, fabs(ineq->e - ineq->s));
     }
 }
 
-void eo_site_assemble(eo_site *site, double damping, double *part, eo_state *state) {
-    const double *x = site->points[site->own].x;
-    double *vectors = part + 4 * EO_VECTORS * site->own, *block = own_block(site, part);
-    clear_part(site, part);
-    assemble_load(site, vectors, block);
-    assemble_voltage(site, vectors, block, state);
-    if (site->scales.penalty > 0) assemble_balance(site, vectors, block, state);
-    block[5 * EO_MAGNITUDE] += damping * site->scales.power;
-    pin_variables(site, part);
-    for (eo_unit *unit = site->units; unit < site->units + site->unit_count; unit++)
-        eo_unit_assemble(unit, &site->scales, x + EO_PRICE_P, damping, vectors, block, state);
-    for (int k = 0; k < site->branch_count; k++)
-        eo_branch_assemble(&site->branches[k], &site->scales, damping, site->size, part, state);
+void eo_bus_block_assemble(eo_bus_block *block, double regularisation, eo_vectors *contribution,
+                           eo_kkt_totals *totals) {
+    const double *x = block->points[block->own].x;
+    eo_vectors *vectors = &contribution[block->own];
+    double(*diagonal)[4] = *own_diagonal(block, contribution);
+    memset(contribution, 0, eo_contribution_bytes(block->size));
+    assemble_load(block, vectors, diagonal);
+    assemble_voltage(block, vectors, diagonal, totals);
+    if (block->scales.penalty > 0) assemble_balance(block, vectors, diagonal, totals);
+    diagonal[EO_MAGNITUDE][EO_MAGNITUDE] += regularisation * block->scales.power;
+    pin_variables(block, contribution);
+    for (eo_injection *injection = block->injections;
+         injection < block->injections + block->injection_count; injection++)
+        eo_injection_assemble(injection, &block->scales, x + EO_PRICE_P, regularisation, vectors,
+                              diagonal, totals);
+    for (int k = 0; k < block->branch_count; k++)
+        eo_branch_assemble(&block->branches[k], &block->scales, regularisation, block->size,
+                           contribution, totals);
 }
 
-void eo_add_residuals(const eo_front *front, const eo_scales *scales, eo_state *state) {
+void eo_add_residuals(const eo_front *front, const eo_scales *scales, eo_kkt_totals *totals) {
     for (int e = 0; e < front->pivot_count; e++) {
-        const double *vectors = front->vectors + 4 * EO_VECTORS * e;
+        const eo_vectors *vectors = (const eo_vectors *)front->scratch + e;
         double excess[4];
         for (int k = 0; k < 4; k++) /* in this order, a NaN gets through */
-            excess[k] =
-                eo_max(0, fabs(vectors[4 * EO_RESIDUAL + k]) - vectors[4 * EO_ROUNDING + k]);
-        const double pull = excess[EO_ANGLE] + excess[EO_MAGNITUDE];
-        const double admittance = vectors[4 * EO_ROUNDING + EO_PRICE_P] / EO_FLOW_ROUNDING;
-        state->dual += pull * VOLTAGE_RANGE;
-        state->drift += pull * eo_min(VOLTAGE_RANGE, FLOW_RANGE * scales->power / admittance);
-        state->mismatch += excess[EO_PRICE_P] + excess[EO_PRICE_Q];
-        state->worst_mismatch =
-            eo_max(state->worst_mismatch, eo_max(excess[EO_PRICE_P], excess[EO_PRICE_Q]));
+            excess[k] = eo_max(0, fabs(vectors->residual[k]) - vectors->rounding[k]);
+        const double derivative = excess[EO_ANGLE] + excess[EO_MAGNITUDE];
+        const double admittance = vectors->rounding[EO_PRICE_P] / EO_FLOW_ROUNDING;
+        totals->dual += derivative * VOLTAGE_RANGE;
+        totals->weighted_dual +=
+            derivative * eo_min(VOLTAGE_RANGE, FLOW_RANGE * scales->power / admittance);
+        totals->mismatch += excess[EO_PRICE_P] + excess[EO_PRICE_Q];
+        totals->worst_mismatch =
+            eo_max(totals->worst_mismatch, eo_max(excess[EO_PRICE_P], excess[EO_PRICE_Q]));
     }
 }
 
-static void direct_balance(eo_site *site, double mu, double omega, double *correction,
-                           eo_reach *reach) {
+static void direct_balance(eo_bus_block *block, double mu, double omega, double *correction,
+                           eo_step_bounds *bounds) {
     for (int k = 0; k < 2; k++) {
-        eo_limit *limit = &site->balance[k];
-        limit->dz = site->points[site->own].dx[EO_PRICE_P + k];
-        limit->ds = eo_limit_slack_change(limit, mu, omega);
-        limit->de = eo_limit_excess_change(limit, mu, omega);
-        eo_limit_reach(limit, reach);
+        eo_inequality *ineq = &block->balance[k];
+        ineq->dz = block->points[block->own].dx[EO_PRICE_P + k];
+        ineq->ds = eo_inequality_slack_change(ineq, mu, omega);
+        ineq->de = eo_inequality_excess_change(ineq, mu, omega);
+        eo_inequality_bound(ineq, bounds);
         if (!correction) continue;
-        eo_limit_predict(limit, 0);
-        correction[EO_PRICE_P + k] += limit->curve_e / limit->u - limit->curve_s / limit->z;
+        eo_inequality_predict(ineq, 0);
+        correction[EO_PRICE_P + k] += ineq->curve_e / ineq->u - ineq->curve_s / ineq->z;
     }
 }
 
-void eo_site_direct(eo_site *site, double mu, double omega, double *correction, eo_reach *reach) {
-    const eo_point *own = &site->points[site->own];
+void eo_bus_block_direct(eo_bus_block *block, double mu, double omega, eo_vector *correction,
+                         eo_step_bounds *bounds) {
+    const eo_point *own = &block->points[block->own];
     const double dv = own->dx[EO_MAGNITUDE];
-    double *vector = correction ? correction + 4 * site->own : NULL;
-    if (correction) memset(correction, 0, 4 * (size_t)site->size * sizeof *correction);
-    reach->swing = eo_max(reach->swing, fabs(dv / own->x[EO_MAGNITUDE]));
-    for (int k = 0; k < site->voltage_limit_count; k++) {
-        eo_limit_direct(&site->voltage[k], voltage_sign(k) * dv, mu, omega, reach);
+    double *vector = correction ? correction[block->own] : NULL;
+    if (correction) memset(correction, 0, (size_t)block->size * sizeof *correction);
+    bounds->relative_step = eo_max(bounds->relative_step, fabs(dv / own->x[EO_MAGNITUDE]));
+    for (int k = 0; k < block->voltage_limit_count; k++) {
+        eo_inequality_direct(&block->voltage[k], voltage_sign(k) * dv, mu, omega, bounds);
         if (vector)
-            vector[EO_MAGNITUDE] += voltage_sign(k) * eo_limit_predict(&site->voltage[k], 0);
+            vector[EO_MAGNITUDE] += voltage_sign(k) * eo_inequality_predict(&block->voltage[k], 0);
     }
-    if (site->scales.penalty > 0) direct_balance(site, mu, omega, vector, reach);
-    for (eo_unit *unit = site->units; unit < site->units + site->unit_count; unit++) {
-        eo_unit_direct(unit, own->dx + EO_PRICE_P, mu, omega, reach);
-        if (vector) eo_unit_predict(unit, vector);
+    if (block->scales.penalty > 0) direct_balance(block, mu, omega, vector, bounds);
+    for (eo_injection *injection = block->injections;
+         injection < block->injections + block->injection_count; injection++) {
+        eo_injection_direct(injection, own->dx + EO_PRICE_P, mu, omega, bounds);
+        if (vector) eo_injection_predict(injection, vector);
     }
     if (vector) {
-        vector[EO_PRICE_P] += site->bus->g_shunt * dv * dv;
-        vector[EO_PRICE_Q] -= site->bus->b_shunt * dv * dv;
+        vector[EO_PRICE_P] += block->bus->g_shunt * dv * dv;
+        vector[EO_PRICE_Q] -= block->bus->b_shunt * dv * dv;
     }
-    for (int k = 0; k < site->branch_count; k++)
-        eo_branch_direct(&site->branches[k], mu, omega, correction, reach);
+    for (int k = 0; k < block->branch_count; k++)
+        eo_branch_direct(&block->branches[k], mu, omega, correction, bounds);
 }
 
-void eo_site_step(eo_site *site, const eo_step *step) {
-    for (eo_point *point = site->points; point < site->points + site->size; point++)
+void eo_bus_block_step(eo_bus_block *block, const eo_step *step) {
+    for (eo_point *point = block->points; point < block->points + block->size; point++)
         for (int k = 0; k < 4; k++)
             point->x[k] += (k < EO_PRICE_P ? step->primal : step->dual) * point->dx[k];
-    for (int k = 0; k < site->voltage_limit_count; k++) eo_limit_advance(&site->voltage[k], step);
-    for (int k = 0; site->scales.penalty > 0 && k < 2; k++) eo_limit_step(&site->balance[k], step);
-    for (int k = 0; k < site->unit_count; k++) eo_unit_step(&site->units[k], step);
-    for (eo_branch *branch = site->branches; branch < site->branches + site->branch_count; branch++)
-        for (int k = 0; k < branch->limit_count; k++) eo_limit_advance(&branch->limits[k], step);
+    for (int k = 0; k < block->voltage_limit_count; k++)
+        eo_inequality_advance(&block->voltage[k], step);
+    for (int k = 0; block->scales.penalty > 0 && k < 2; k++)
+        eo_inequality_step(&block->balance[k], step);
+    for (int k = 0; k < block->injection_count; k++) eo_injection_step(&block->injections[k], step);
+    for (eo_branch *branch = block->branches; branch < block->branches + block->branch_count;
+         branch++)
+        for (int k = 0; k < branch->inequality_count; k++)
+            eo_inequality_advance(&branch->inequalities[k], step);
 }

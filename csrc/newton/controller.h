@@ -1,15 +1,12 @@
-/* The root's decisions in `newton`: from the island's totals to the next order. */
-#ifndef EDGEOPF_STEER_H
-#define EDGEOPF_STEER_H
+/* The interior-point controller at the root: from the island's totals to the next command. */
+#ifndef EDGEOPF_NEWTON_CONTROLLER_H
+#define EDGEOPF_NEWTON_CONTROLLER_H
 
 #include <stdbool.h>
 
 #include "newton/messages.h"
 
-/* What every bus of the island has kept of an earlier answer. */
-typedef enum { EO_COLD, EO_POINT, EO_MULTIPLIERS } eo_warmth;
-
-/* When one attempt gets nowhere the next is made, and in the end all again with caution. */
+/* When an attempt stalls the next is made, and in the end all again with shorter steps. */
 typedef enum {
     EO_FROM_EARLIER,    /* hard limits, from the earlier answer */
     EO_FROM_FLAT,       /* hard limits, from the flat start */
@@ -20,20 +17,20 @@ typedef enum {
 typedef struct {
     double buses, power; /* the island's size, and its typical bus load */
     int max_iterations, iteration;
-    eo_order order; /* the last one given */
-    eo_state state; /* at the present point */
+    eo_command command;   /* the last one given */
+    eo_kkt_totals totals; /* at the present point */
 
     eo_attempt attempt;
     bool cautious;
     double cost_weight;
-    double damping, last_damping, predicted_length;
+    double regularisation, last_regularisation, predicted_length;
     int steps, short_steps, idle_steps;
     double first_error, best_error;
-} eo_steering;
+} eo_controller;
 
-/* Each sets `order`. Before the first, set buses, power and max_iterations, and zero the rest. */
-void eo_steer_begin(eo_steering *steering, eo_warmth warmth);
-void eo_steer_state(eo_steering *steering, const eo_state *state);
-void eo_steer_reach(eo_steering *steering, const eo_reach *reach);
+/* Each sets `command`. Before the first, set buses, power and max_iterations, and zero the rest. */
+void eo_control_begin(eo_controller *controller, eo_warm_start_level level);
+void eo_control_point(eo_controller *controller, const eo_kkt_totals *totals);
+void eo_control_direction(eo_controller *controller, const eo_step_bounds *bounds);
 
 #endif

@@ -28,6 +28,8 @@ typedef double quad __attribute__((vector_size(32), aligned(8), may_alias));
 /* Pivots applied to a row in one pass: enough to pay for loading it, few enough for the stack. */
 enum { BATCH = 8 };
 
+enum { VECTORS = sizeof(eo_vectors) / sizeof(eo_vector) };
+
 INLINE void multiply(const double matrix[4][4], const double *vector, double *out) {
     double result[4];
     for (int r = 0; r < 4; r++) result[r] = MIX(matrix[r], 1, vector);
@@ -39,36 +41,38 @@ INLINE quad *pivot_block(const eo_front *front, int row, int column) {
 }
 
 INLINE void sum_vectors(eo_front *front, int width) {
-    quad *sum = (quad *)front->vectors;
+    quad *sum = (quad *)front->scratch;
     for (int k = 0; k < width * front->size; k++) sum[k] = (quad){0};
-    for (const eo_part *part = front->parts; part < front->parts + front->part_count; part++) {
-        const quad *terms = (const quad *)part->numbers;
-        for (int a = 0; a < part->size; a++)
-            for (int k = 0; k < width; k++) sum[width * part->place[a] + k] += terms[width * a + k];
+    for (const eo_contribution *contribution = front->contributions;
+         contribution < front->contributions + front->contribution_count; contribution++) {
+        const quad *terms = (const quad *)contribution->data;
+        for (int a = 0; a < contribution->size; a++)
+            for (int k = 0; k < width; k++)
+                sum[width * contribution->place[a] + k] += terms[width * a + k];
     }
 }
 
-INLINE void copy_remaining(const eo_front *front, int width, double *out) {
-    const quad *from = (const quad *)front->vectors + width * front->pivot_count;
+INLINE void copy_remaining(const eo_front *front, int width, void *out) {
+    const quad *from = (const quad *)front->scratch + width * front->pivot_count;
     for (int k = 0; k < width * (front->size - front->pivot_count); k++) ((quad *)out)[k] = from[k];
 }
 
-/* Add a part's terms to row i of the front, which starts at its diagonal block. */
-INLINE void add_part(const eo_front *front, const eo_part *part, int i, quad *row) {
-    const int a = part->index[i];
+/* Add a contribution's terms to row i of the front, which starts at its diagonal block. */
+INLINE void add_contribution(const eo_front *front, const eo_contribution *contribution, int i,
+                             quad *row) {
+    const int a = contribution->index[i];
     if (a < 0) return;
-    const double *matrix = part->numbers + 4 * EO_VECTORS * part->size;
-    const quad *from = (const quad *)(matrix + eo_block_at(part->size, a, a));
-    for (int b = a; b < part->size; b++, from += 4) {
-        if (part->place[b] < i) continue;
-        quad *to = row + 4 * (part->place[b] - i);
+    const quad *from = (const quad *)eo_block_of(contribution->data, contribution->size, a, a);
+    for (int b = a; b < contribution->size; b++, from += 4) {
+        if (contribution->place[b] < i) continue;
+        quad *to = row + 4 * (contribution->place[b] - i);
         for (int r = 0; r < 4; r++) to[r] += from[r];
     }
     if (i >= front->pivot_count) return;
     for (int b = 0; b < a; b++) { /* a pivot has moved to the front, past these */
-        if (part->place[b] < i) continue;
-        const double *t = matrix + eo_block_at(part->size, b, a);
-        quad *to = row + 4 * (part->place[b] - i);
+        if (contribution->place[b] < i) continue;
+        const double *t = (const double *)eo_block_of(contribution->data, contribution->size, b, a);
+        quad *to = row + 4 * (contribution->place[b] - i);
         for (int r = 0; r < 4; r++) to[r] += (quad){t[r], t[4 + r], t[8 + r], t[12 + r]};
     }
 }
@@ -143,44 +147,45 @@ INLINE void forward(const eo_front *front, int e, quad *vectors, int width, doub
     for (int j = e + 1; j < front->size; j++, block += 4) vectors[width * j] -= MIX(kept, 1, block);
 }
 
-WIDEST static int factor(eo_front *front, double *out) {
+WIDEST static int factor(eo_front *front, eo_vectors *out) {
     const int size = front->size, pivots = front->pivot_count, rest = size - pivots;
-    double *matrix = out + 4 * EO_VECTORS * rest;
-    quad *vectors = (quad *)front->vectors, *row = (quad *)front->rows;
+    eo_vectors *vectors = front->scratch;
+    quad *row = (quad *)front->rows;
     int negative = 0;
-    sum_vectors(front, EO_VECTORS);
+    sum_vectors(front, VECTORS);
     for (int i = 0; i < size; row += 4 * (size - i), i++) {
-        if (i == pivots) row = (quad *)matrix;
+        if (i == pivots) row = (quad *)eo_block_of(out, rest, 0, 0);
         for (int k = 0; k < 4 * (size - i); k++) row[k] = (quad){0};
-        for (int p = 0; p < front->part_count; p++) add_part(front, &front->parts[p], i, row);
+        for (int p = 0; p < front->contribution_count; p++)
+            add_contribution(front, &front->contributions[p], i, row);
         apply_pivots(front, i, row);
         if (i >= pivots) continue;
 
         eo_eliminated *bus = &front->eliminated[i];
         const int found = eo_pivot_factor((const double *)row, &bus->pivot);
         if (found < 0) {
-            memset(out, 0, (4 * EO_VECTORS * (size_t)rest + 16 * eo_blocks(rest)) * sizeof *out);
+            memset(out, 0, eo_contribution_bytes(rest));
             return -1;
         }
         negative += found;
         transform_row(&bus->pivot, row + 4, size - i - 1);
-        forward(front, i, vectors + EO_AFFINE, EO_VECTORS, bus->affine);
-        forward(front, i, vectors + EO_CENTRING, EO_VECTORS, bus->centring);
+        forward(front, i, (quad *)vectors->affine, VECTORS, bus->affine);
+        forward(front, i, (quad *)vectors->centring, VECTORS, bus->centring);
         *(quad *)bus->correction = (quad){0};
     }
-    copy_remaining(front, EO_VECTORS, out);
+    copy_remaining(front, VECTORS, out);
     return negative;
 }
 
-WIDEST static void correct(eo_front *front, double *out) {
+WIDEST static void correct(eo_front *front, eo_vector *out) {
     sum_vectors(front, 1);
     for (int e = 0; e < front->pivot_count; e++)
-        forward(front, e, (quad *)front->vectors, 1, front->eliminated[e].correction);
+        forward(front, e, (quad *)front->scratch, 1, front->eliminated[e].correction);
     copy_remaining(front, 1, out);
 }
 
-WIDEST static void solve(eo_front *front, const double *known, double mu, double omega) {
-    quad *step = (quad *)front->vectors;
+WIDEST static void solve(eo_front *front, const void *known, double mu, double omega) {
+    quad *step = (quad *)front->scratch;
     for (int j = front->pivot_count; j < front->size; j++)
         step[j] = ((const quad *)known)[j - front->pivot_count];
     for (int e = front->pivot_count - 1; e >= 0; e--) {
@@ -199,15 +204,15 @@ WIDEST static void solve(eo_front *front, const double *known, double mu, double
     }
 }
 
-int eo_front_factor(eo_front *front, double *out) { return factor(front, out); }
+int eo_front_factor(eo_front *front, eo_vectors *out) { return factor(front, out); }
 
-void eo_front_sum(eo_front *front, double *out) {
-    sum_vectors(front, EO_VECTORS);
-    copy_remaining(front, EO_VECTORS, out);
+void eo_front_sum(eo_front *front, eo_vectors *out) {
+    sum_vectors(front, VECTORS);
+    copy_remaining(front, VECTORS, out);
 }
 
-void eo_front_correct(eo_front *front, double *out) { correct(front, out); }
+void eo_front_correct(eo_front *front, eo_vector *out) { correct(front, out); }
 
-void eo_front_solve(eo_front *front, const double *known, double mu, double omega) {
+void eo_front_solve(eo_front *front, const void *known, double mu, double omega) {
     solve(front, known, mu, omega);
 }

@@ -1,67 +1,78 @@
-/* One tree node's share of a sparse symmetric solve K d = -r with 4x4 blocks, one for each bus.
+/* One bus's front in a multifrontal L D L^T solve of K d = -r, where K has 4x4 blocks.
  *
- * A node sums some parts (its own terms, and a Schur complement from each child) into a dense
- * front, eliminates the front's first `pivot_count` buses, and is left with a part for its parent.
- * A part's matrix is its upper triangle of blocks, row after row, each block in row-major order.
+ * A bus sums some contribution blocks (its own terms, and a Schur complement from each child) into
+ * a dense front, eliminates the front's first `pivot_count` buses, and is left with a contribution
+ * block for its parent.
  */
-#ifndef EDGEOPF_FRONT_H
-#define EDGEOPF_FRONT_H
+#ifndef EDGEOPF_NEWTON_FRONT_H
+#define EDGEOPF_NEWTON_FRONT_H
 
 #include <stddef.h>
 
 #include "newton/pivot.h"
 
-/* Every bus of a part has four vectors of four numbers. */
-enum {
-    EO_AFFINE,   /* r for a barrier parameter of zero */
-    EO_CENTRING, /* what r gains with each unit of that parameter */
-    EO_RESIDUAL, /* the residuals of the optimality conditions; only summed */
-    EO_ROUNDING, /* how much of them may be rounding error; only summed */
-    EO_VECTORS
-};
+typedef double eo_vector[4], eo_block[4][4];
 
+/* A bus's rows of the right-hand side. */
+typedef struct {
+    eo_vector affine;   /* r for a barrier parameter of zero */
+    eo_vector centring; /* what r gains with each unit of that parameter */
+    eo_vector residual; /* the residuals of the optimality conditions; only summed */
+    eo_vector rounding; /* how much of them may be rounding error; only summed */
+} eo_vectors;
+
+/* A contribution block's data are an eo_vectors for each bus, and then its matrix: the upper
+ * triangle of blocks, row after row. */
 typedef struct {
     int size;
-    const int
-        *place; /* in the front, for each bus of the part; rising among those not eliminated */
-    const int *index; /* in the part, for each bus of the front; or -1 */
-    const double *numbers;
-} eo_part;
+    const int *place; /* in the front, of each of its buses; rising among those not eliminated */
+    const int *index; /* in the contribution, of each bus of the front; or -1 */
+    const void *data;
+} eo_contribution;
 
 /* An eliminated bus. */
 typedef struct {
     eo_pivot pivot;
-    double affine[4], centring[4], correction[4]; /* D^-1 M r, for three right-hand sides */
+    eo_vector affine, centring, correction; /* D^-1 M r, for three right-hand sides */
 } eo_eliminated;
 
 typedef struct {
-    int size, pivot_count, part_count;
-    eo_part *parts;
+    int size, pivot_count, contribution_count;
+    eo_contribution *contributions;
     eo_eliminated *eliminated;
-    double *rows;    /* the pivots' rows: eo_blocks(size) - eo_blocks(size - pivot_count) blocks */
-    double *vectors; /* scratch: 4 * EO_VECTORS * size numbers */
+    eo_block *rows; /* the pivots' rows: eo_blocks(size) - eo_blocks(size - pivot_count) blocks */
+    void *scratch;  /* room for an eo_vectors for each bus */
 } eo_front;
 
 static inline size_t eo_blocks(int size) { return (size_t)size * (size_t)(size + 1) / 2; }
 
-/* Where block (row, column), row <= column, starts in a matrix of `size` buses. */
+/* Which block is (row, column), with row <= column, in a matrix of `size` buses. */
 static inline size_t eo_block_at(int size, int row, int column) {
-    return 16 * (eo_blocks(size) - eo_blocks(size - row) + (size_t)(column - row));
+    return eo_blocks(size) - eo_blocks(size - row) + (size_t)(column - row);
 }
 
-/* Each part's numbers are its vectors, then its matrix. Write the same for the remaining buses to
- * `out`, and leave the pivots' summed vectors in `vectors`. Return the number of negative
- * eigenvalues met, or -1 if a pivot was singular; `out` is then zero. */
-int eo_front_factor(eo_front *front, double *out);
+static inline size_t eo_contribution_bytes(int size) {
+    return (size_t)size * sizeof(eo_vectors) + eo_blocks(size) * sizeof(eo_block);
+}
 
-/* The same for the parts' vectors alone; nothing is eliminated. */
-void eo_front_sum(eo_front *front, double *out);
+/* Block (row, column) of the contribution whose data begin at `vectors`. */
+static inline eo_block *eo_block_of(const eo_vectors *vectors, int size, int row, int column) {
+    return (eo_block *)(vectors + size) + eo_block_at(size, row, column);
+}
 
-/* Eliminate a third right-hand side, of which the parts and `out` hold one vector for each bus. */
-void eo_front_correct(eo_front *front, double *out);
+/* Write the remaining buses' contribution to `out`, and leave the pivots' summed vectors in
+ * `scratch`. Return the number of negative eigenvalues met, or -1 if a pivot was singular; `out` is
+ * then zero. */
+int eo_front_factor(eo_front *front, eo_vectors *out);
 
-/* Given d for the remaining buses, leave d for the whole front in `vectors`, four numbers a bus.
+/* The same for the contributions' vectors alone; nothing is eliminated. */
+void eo_front_sum(eo_front *front, eo_vectors *out);
+
+/* Eliminate a third right-hand side. The contributions and `out` hold an eo_vector for each bus. */
+void eo_front_correct(eo_front *front, eo_vector *out);
+
+/* Given d for the remaining buses, leave d for the whole front in `scratch`, an eo_vector a bus.
  * The right-hand side is affine + mu centring + omega correction. */
-void eo_front_solve(eo_front *front, const double *known, double mu, double omega);
+void eo_front_solve(eo_front *front, const void *known, double mu, double omega);
 
 #endif

@@ -4,150 +4,159 @@
  *   elastic:  g + s - e = 0    s z = mu    e u = mu    z + u = weight
  *
  * An elastic limit may be broken by e, at a cost of weight * e. A corner of a piecewise-linear cost
- * is such a limit too. Newton's equations leave dz = stiffness (g + dg) + terms in mu, which is
- * substituted into the Lagrangian's gradient: a limit never appears in a message.
+ * is such a limit too. Newton's equations leave dz = barrier_hessian (g + dg) + terms in mu, which
+ * is substituted into the Lagrangian's gradient: a limit never appears in a message.
  */
-#ifndef EDGEOPF_LIMIT_H
-#define EDGEOPF_LIMIT_H
+#ifndef EDGEOPF_NEWTON_INEQUALITY_H
+#define EDGEOPF_NEWTON_INEQUALITY_H
 
 #include <math.h>
 #include <stdbool.h>
 
 #include "newton/messages.h"
 
+/* A resumed elastic limit gives each of its two multipliers this share of the weight at least. */
+#define EO_LEAST_SHARE 0.01
+
 typedef struct {
     double g, s, z, ds, dz;
-    double stiffness, by_s; /* dz per unit of g, and per unit of the target for s z */
-    double correction;      /* what the curvature along the predicted direction adds to dz */
-    double bend, curve_s;   /* the second-order terms of g and of s z along it */
+    double barrier_hessian, by_s; /* dz per unit of g, and per unit of the target for s z */
+    double correction;            /* what the curvature along the predicted direction adds to dz */
+    double second_order, curve_s; /* the second-order terms of g and of s z along it */
     double e, u, de, by_e, curve_e; /* all zero in a hard limit */
-} eo_limit;
+} eo_inequality;
 
-static inline bool eo_limit_is_elastic(const eo_limit *limit) { return limit->u > 0; }
+static inline bool eo_inequality_is_elastic(const eo_inequality *ineq) { return ineq->u > 0; }
 
 /* Centre a limit whose value is g, with a slack of at least `room`. A weight of 0 makes it hard. */
-static inline void eo_limit_centre(eo_limit *limit, double g, double room, double mu,
-                                   double weight) {
-    *limit = (eo_limit){.s = eo_max(-g, room)};
-    limit->z = mu / limit->s;
+static inline void eo_inequality_centre(eo_inequality *ineq, double g, double room, double mu,
+                                        double weight) {
+    *ineq = (eo_inequality){.s = eo_max(-g, room)};
+    ineq->z = mu / ineq->s;
     if (weight <= 0) return;
     /* The root of mu / s + mu / e = weight with e - s = g, in a form that does not cancel. */
     const double least = mu / weight, half = fabs(g) / 2;
     const double smaller = least + least * least / (hypot(half, least) + half);
-    limit->s = smaller + eo_max(-g, 0);
-    limit->e = smaller + eo_max(g, 0);
-    limit->z = mu / limit->s;
-    limit->u = mu / limit->e;
+    ineq->s = smaller + eo_max(-g, 0);
+    ineq->e = smaller + eo_max(g, 0);
+    ineq->z = mu / ineq->s;
+    ineq->u = mu / ineq->e;
 }
 
 /* Start a limit from an earlier multiplier, moved inwards just enough for s z >= mu.
  * `ratio` is a typical slack over a typical multiplier. */
-static inline void eo_limit_resume(eo_limit *limit, double g, double z, double ratio, double mu,
-                                   double weight) {
+static inline void eo_inequality_resume(eo_inequality *ineq, double g, double z, double ratio,
+                                        double mu, double weight) {
     if (weight > 0) {
-        eo_limit_centre(limit, g, 0, mu, weight);
+        eo_inequality_centre(ineq, g, 0, mu, weight);
         if (fabs(g) * weight > mu) return;
-        limit->z = eo_min(eo_max(z, 0.01 * weight), 0.99 * weight);
-        limit->u = weight - limit->z;
-        limit->s = mu / limit->z;
-        limit->e = mu / limit->u;
+        ineq->z = eo_min(eo_max(z, EO_LEAST_SHARE * weight), (1 - EO_LEAST_SHARE) * weight);
+        ineq->u = weight - ineq->z;
+        ineq->s = mu / ineq->z;
+        ineq->e = mu / ineq->u;
         return;
     }
     const double balanced = sqrt(mu * ratio);
-    *limit = (eo_limit){.s = eo_max(-g, z * balanced > mu ? mu / z : balanced)};
-    limit->z = eo_max(z, mu / limit->s);
+    *ineq = (eo_inequality){.s = eo_max(-g, z * balanced > mu ? mu / z : balanced)};
+    ineq->z = eo_max(z, mu / ineq->s);
 }
 
-/* Take the limit's new value; `unit` turns it into a power. */
-static inline void eo_limit_evaluate(eo_limit *limit, double g, double unit, eo_state *state) {
-    limit->g = g;
-    limit->correction = limit->bend = limit->curve_s = 0;
-    limit->s = eo_max(limit->s, limit->e - g); /* a slack never understates the room */
-    if (eo_limit_is_elastic(limit)) {
-        const double scale = 1 / (limit->s * limit->u + limit->e * limit->z);
-        limit->by_s = limit->u * scale;
-        limit->by_e = limit->z * scale;
-        limit->curve_e = 0;
-        state->gap += limit->e * limit->u;
-        state->pairs++;
+/* Take the limit's new value; `to_power` turns it into a power. */
+static inline void eo_inequality_evaluate(eo_inequality *ineq, double g, double to_power,
+                                          eo_kkt_totals *totals) {
+    ineq->g = g;
+    ineq->correction = ineq->second_order = ineq->curve_s = 0;
+    ineq->s = eo_max(ineq->s, ineq->e - g); /* a slack never understates the room */
+    if (eo_inequality_is_elastic(ineq)) {
+        const double scale = 1 / (ineq->s * ineq->u + ineq->e * ineq->z);
+        ineq->by_s = ineq->u * scale;
+        ineq->by_e = ineq->z * scale;
+        ineq->curve_e = 0;
+        totals->gap += ineq->e * ineq->u;
+        totals->pairs++;
     } else {
-        limit->by_s = 1 / limit->s;
+        ineq->by_s = 1 / ineq->s;
     }
-    limit->stiffness = limit->z * limit->by_s;
-    state->gap += limit->s * limit->z;
-    state->pairs++;
-    const double residual = unit * (g + limit->s - limit->e);
-    state->mismatch += residual;
-    state->worst_mismatch = eo_max(state->worst_mismatch, residual);
+    ineq->barrier_hessian = ineq->z * ineq->by_s;
+    totals->gap += ineq->s * ineq->z;
+    totals->pairs++;
+    const double residual = to_power * (g + ineq->s - ineq->e);
+    totals->mismatch += residual;
+    totals->worst_mismatch = eo_max(totals->worst_mismatch, residual);
 }
 
 /* Count what lies beyond an elastic limit as a violation. */
-static inline void eo_limit_penalise(const eo_limit *limit, double unit, eo_state *state) {
-    if (!eo_limit_is_elastic(limit) || limit->g <= 0) return;
-    state->violation += (limit->z + limit->u) * limit->g;
-    state->worst_violation = eo_max(state->worst_violation, unit * limit->g);
+static inline void eo_inequality_penalise(const eo_inequality *ineq, double to_power,
+                                          eo_kkt_totals *totals) {
+    if (!eo_inequality_is_elastic(ineq) || ineq->g <= 0) return;
+    totals->violation += (ineq->z + ineq->u) * ineq->g;
+    totals->worst_violation = eo_max(totals->worst_violation, to_power * ineq->g);
 }
 
 /* z + dz at dg = 0 is affine + mu centring + omega correction. */
-static inline double eo_limit_affine(const eo_limit *limit) {
-    return limit->z + limit->stiffness * limit->g;
+static inline double eo_inequality_affine(const eo_inequality *ineq) {
+    return ineq->z + ineq->barrier_hessian * ineq->g;
 }
 
-static inline double eo_limit_centring(const eo_limit *limit) { return limit->by_s - limit->by_e; }
+static inline double eo_inequality_centring(const eo_inequality *ineq) {
+    return ineq->by_s - ineq->by_e;
+}
 
 static inline void eo_shorten(double *inverse_length, double value, double change) {
     if (-change > *inverse_length * value) *inverse_length = -change / value;
 }
 
 /* Given dz, the changes that bring s z and e u to mu. */
-static inline double eo_limit_slack_change(const eo_limit *limit, double mu, double omega) {
-    return (mu - omega * limit->curve_s - limit->s * limit->dz) / limit->z - limit->s;
+static inline double eo_inequality_slack_change(const eo_inequality *ineq, double mu,
+                                                double omega) {
+    return (mu - omega * ineq->curve_s - ineq->s * ineq->dz) / ineq->z - ineq->s;
 }
 
-static inline double eo_limit_excess_change(const eo_limit *limit, double mu, double omega) {
-    return (mu - omega * limit->curve_e + limit->e * limit->dz) / limit->u - limit->e;
+static inline double eo_inequality_excess_change(const eo_inequality *ineq, double mu,
+                                                 double omega) {
+    return (mu - omega * ineq->curve_e + ineq->e * ineq->dz) / ineq->u - ineq->e;
 }
 
-static inline void eo_limit_reach(const eo_limit *limit, eo_reach *reach) {
-    eo_shorten(&reach->primal, limit->s, limit->ds);
-    eo_shorten(&reach->dual, limit->z, limit->dz);
-    reach->by_primal += limit->z * limit->ds;
-    reach->by_dual += limit->s * limit->dz;
-    reach->by_both += limit->ds * limit->dz;
-    if (!eo_limit_is_elastic(limit)) return;
-    eo_shorten(&reach->primal, limit->e, limit->de);
-    eo_shorten(&reach->dual, limit->u, -limit->dz);
-    reach->by_primal += limit->u * limit->de;
-    reach->by_dual -= limit->e * limit->dz;
-    reach->by_both -= limit->de * limit->dz;
+static inline void eo_inequality_bound(const eo_inequality *ineq, eo_step_bounds *bounds) {
+    eo_shorten(&bounds->primal, ineq->s, ineq->ds);
+    eo_shorten(&bounds->dual, ineq->z, ineq->dz);
+    bounds->by_primal += ineq->z * ineq->ds;
+    bounds->by_dual += ineq->s * ineq->dz;
+    bounds->by_both += ineq->ds * ineq->dz;
+    if (!eo_inequality_is_elastic(ineq)) return;
+    eo_shorten(&bounds->primal, ineq->e, ineq->de);
+    eo_shorten(&bounds->dual, ineq->u, -ineq->dz);
+    bounds->by_primal += ineq->u * ineq->de;
+    bounds->by_dual -= ineq->e * ineq->dz;
+    bounds->by_both -= ineq->de * ineq->dz;
 }
 
 /* Complete the direction, given the first-order change of g along it. */
-static inline void eo_limit_direct(eo_limit *limit, double change, double mu, double omega,
-                                   eo_reach *reach) {
-    const double next = limit->g + change + omega * limit->bend;
-    limit->dz = limit->stiffness * (limit->g + change) + mu * eo_limit_centring(limit) +
-                omega * limit->correction;
-    if (!eo_limit_is_elastic(limit)) {
-        limit->ds = -next - limit->s;
-    } else if (limit->e * limit->z < limit->s * limit->u) {
+static inline void eo_inequality_direct(eo_inequality *ineq, double change, double mu, double omega,
+                                        eo_step_bounds *bounds) {
+    const double next = ineq->g + change + omega * ineq->second_order;
+    ineq->dz = ineq->barrier_hessian * (ineq->g + change) + mu * eo_inequality_centring(ineq) +
+               omega * ineq->correction;
+    if (!eo_inequality_is_elastic(ineq)) {
+        ineq->ds = -next - ineq->s;
+    } else if (ineq->e * ineq->z < ineq->s * ineq->u) {
         /* The smaller slack comes from its product, the larger from the constraint. */
-        limit->de = eo_limit_excess_change(limit, mu, omega);
-        limit->ds = limit->e + limit->de - next - limit->s;
+        ineq->de = eo_inequality_excess_change(ineq, mu, omega);
+        ineq->ds = ineq->e + ineq->de - next - ineq->s;
     } else {
-        limit->ds = eo_limit_slack_change(limit, mu, omega);
-        limit->de = limit->s + limit->ds + next - limit->e;
+        ineq->ds = eo_inequality_slack_change(ineq, mu, omega);
+        ineq->de = ineq->s + ineq->ds + next - ineq->e;
     }
-    eo_limit_reach(limit, reach);
+    eo_inequality_bound(ineq, bounds);
 }
 
 /* Note the second-order terms of the direction just found, and return the correction. */
-static inline double eo_limit_predict(eo_limit *limit, double bend) {
-    limit->bend = bend;
-    limit->curve_s = limit->ds * limit->dz;
-    limit->curve_e = -limit->de * limit->dz;
-    return limit->correction = limit->stiffness * bend - limit->by_s * limit->curve_s +
-                               limit->by_e * limit->curve_e;
+static inline double eo_inequality_predict(eo_inequality *ineq, double second_order) {
+    ineq->second_order = second_order;
+    ineq->curve_s = ineq->ds * ineq->dz;
+    ineq->curve_e = -ineq->de * ineq->dz;
+    return ineq->correction = ineq->barrier_hessian * second_order - ineq->by_s * ineq->curve_s +
+                              ineq->by_e * ineq->curve_e;
 }
 
 /* Keep slack * multiplier from falling below `least`: such a pair would block every later step.
@@ -159,18 +168,18 @@ static inline void eo_keep_centred(double slack, double *multiplier, double *twi
     *multiplier += gain;
 }
 
-static inline void eo_limit_step(eo_limit *limit, const eo_step *step) {
-    limit->s += step->primal * limit->ds;
-    limit->z += step->dual * limit->dz;
-    if (!eo_limit_is_elastic(limit)) return;
-    limit->e += step->primal * limit->de;
-    limit->u -= step->dual * limit->dz;
+static inline void eo_inequality_step(eo_inequality *ineq, const eo_step *step) {
+    ineq->s += step->primal * ineq->ds;
+    ineq->z += step->dual * ineq->dz;
+    if (!eo_inequality_is_elastic(ineq)) return;
+    ineq->e += step->primal * ineq->de;
+    ineq->u -= step->dual * ineq->dz;
 }
 
-static inline void eo_limit_advance(eo_limit *limit, const eo_step *step) {
-    eo_limit_step(limit, step);
-    eo_keep_centred(limit->s, &limit->z, &limit->u, step->least);
-    if (eo_limit_is_elastic(limit)) eo_keep_centred(limit->e, &limit->u, &limit->z, step->least);
+static inline void eo_inequality_advance(eo_inequality *ineq, const eo_step *step) {
+    eo_inequality_step(ineq, step);
+    eo_keep_centred(ineq->s, &ineq->z, &ineq->u, step->least);
+    if (eo_inequality_is_elastic(ineq)) eo_keep_centred(ineq->e, &ineq->u, &ineq->z, step->least);
 }
 
 #endif

@@ -1,32 +1,37 @@
-/* What travels along the tree in `newton`, besides the linear algebra: the root's orders go down,
+/* What travels along the tree in `newton`, besides the linear algebra: the root's commands go down,
  * and each subtree's totals come up. Every field is a double, as on the wire.
  *
  * Costs are divided by the island's typical marginal cost, so that prices are near one.
  */
-#ifndef EDGEOPF_SWEEP_H
-#define EDGEOPF_SWEEP_H
+#ifndef EDGEOPF_NEWTON_MESSAGES_H
+#define EDGEOPF_NEWTON_MESSAGES_H
 
 #include "common/arithmetic.h"
 
+/* What every bus of the island has kept of an earlier answer. */
+typedef enum { EO_COLD, EO_POINT, EO_MULTIPLIERS } eo_warm_start_level;
+
 typedef enum {
-    EO_SMOOTH,    /* factor the least-squares problem that gives the flat start; answer: a state */
-    EO_FLAT,      /* start from its solution; answer: a state */
-    EO_WARM,      /* start from the earlier answer; answer: a state */
-    EO_RESTART,   /* keep the voltages and outputs, renew slacks and prices; answer: a state */
-    EO_STEP,      /* move along the direction and factor again; answer: a state */
-    EO_LAST_STEP, /* the same without factoring; answer: a state */
-    EO_PREDICT,   /* find a direction, and the correction for its curvature; answer: a reach */
-    EO_DIRECT,    /* find a direction; answer: a reach */
+    /* These lead to a point, and are answered with eo_kkt_totals. */
+    EO_SMOOTH,    /* factor the least-squares problem that gives the flat start */
+    EO_FLAT,      /* start from its solution */
+    EO_WARM,      /* start from the earlier answer */
+    EO_RESTART,   /* keep the voltages and outputs, renew slacks and prices */
+    EO_STEP,      /* move along the direction and factor again */
+    EO_LAST_STEP, /* the same without factoring */
+    /* These lead to a direction, and are answered with eo_step_bounds. */
+    EO_PREDICT, /* the predictor, and the second-order correction that it calls for */
+    EO_DIRECT,  /* the corrector */
     EO_FINISH,
     EO_ACTIONS
 } eo_action;
 
-typedef enum { EO_GAVE_UP, EO_SOLVED, EO_INFEASIBLE } eo_verdict;
+typedef enum { EO_GAVE_UP, EO_SOLVED, EO_INFEASIBLE } eo_ending;
 
 typedef struct {
-    double primal, dual; /* step lengths */
-    double least;        /* product of a slack and its multiplier that the step may leave */
-    double damping;      /* the multiple of the grid's Laplacian that is added to the Hessian */
+    double primal, dual;   /* step lengths */
+    double least;          /* product of a slack and its multiplier that the step may leave */
+    double regularisation; /* the multiple of the grid's Laplacian that is added to the Hessian */
 } eo_step;
 
 typedef struct {
@@ -43,11 +48,11 @@ typedef struct {
             double omega; /* the weight of the correction */
         } direction;
         struct {
-            double verdict;
+            double ending;
             double rotation; /* brings the reference bus to its angle */
         } finish;
     };
-} eo_order;
+} eo_command;
 
 /* Totals at a point. */
 typedef struct {
@@ -58,48 +63,48 @@ typedef struct {
     double pairs;     /* the number of its terms */
     double mismatch;  /* the sum of the constraints' residuals, as powers */
     double dual;      /* the sum of the Lagrangian's derivatives, as costs */
-    double drift;     /* the same, less the large but harmless pull across stiff lines */
-    double inertia;   /* negative eigenvalues beyond the two that each bus must have */
-    double broken;    /* buses that met a singular pivot or a number that is not finite */
-    double rotation;
+    double weighted_dual;  /* the same, less the large but harmless terms of stiff lines */
+    double inertia;        /* negative eigenvalues beyond the two that each bus must have */
+    double broken;         /* buses that met a singular pivot or a number that is not finite */
+    double rotation;       /* from the reference bus alone */
     double worst_mismatch; /* these two are maxima */
     double worst_violation;
-} eo_state;
+} eo_kkt_totals;
 
 /* Totals along a direction. */
 typedef struct {
     double by_primal, by_dual, by_both; /* the gap's terms in the two step lengths */
-    double bend;                        /* the sum of the constraints' second-order terms */
+    double second_order;                /* the sum of the constraints' second-order terms */
     double broken;
-    double primal, dual; /* maxima: 1 / the step length at which a slack or multiplier is zero, */
-    double swing;        /* and the change of an angle difference or of a relative voltage */
-} eo_reach;
+    double primal, dual;  /* maxima: 1 / the step length at which a slack or multiplier is zero, */
+    double relative_step; /* and the change of an angle difference or of a relative voltage */
+} eo_step_bounds;
 
-static inline void eo_add_state(eo_state *total, const eo_state *part) {
-    total->cost += part->cost;
-    total->turnover += part->turnover;
-    total->violation += part->violation;
-    total->gap += part->gap;
-    total->pairs += part->pairs;
-    total->mismatch += part->mismatch;
-    total->dual += part->dual;
-    total->drift += part->drift;
-    total->inertia += part->inertia;
-    total->broken += part->broken;
-    total->rotation += part->rotation;
-    total->worst_mismatch = eo_max(total->worst_mismatch, part->worst_mismatch);
-    total->worst_violation = eo_max(total->worst_violation, part->worst_violation);
+static inline void eo_add_kkt_totals(eo_kkt_totals *total, const eo_kkt_totals *child) {
+    total->cost += child->cost;
+    total->turnover += child->turnover;
+    total->violation += child->violation;
+    total->gap += child->gap;
+    total->pairs += child->pairs;
+    total->mismatch += child->mismatch;
+    total->dual += child->dual;
+    total->weighted_dual += child->weighted_dual;
+    total->inertia += child->inertia;
+    total->broken += child->broken;
+    total->rotation += child->rotation;
+    total->worst_mismatch = eo_max(total->worst_mismatch, child->worst_mismatch);
+    total->worst_violation = eo_max(total->worst_violation, child->worst_violation);
 }
 
-static inline void eo_add_reach(eo_reach *total, const eo_reach *part) {
-    total->by_primal += part->by_primal;
-    total->by_dual += part->by_dual;
-    total->by_both += part->by_both;
-    total->bend += part->bend;
-    total->broken += part->broken;
-    total->primal = eo_max(total->primal, part->primal);
-    total->dual = eo_max(total->dual, part->dual);
-    total->swing = eo_max(total->swing, part->swing);
+static inline void eo_add_step_bounds(eo_step_bounds *total, const eo_step_bounds *child) {
+    total->by_primal += child->by_primal;
+    total->by_dual += child->by_dual;
+    total->by_both += child->by_both;
+    total->second_order += child->second_order;
+    total->broken += child->broken;
+    total->primal = eo_max(total->primal, child->primal);
+    total->dual = eo_max(total->dual, child->dual);
+    total->relative_step = eo_max(total->relative_step, child->relative_step);
 }
 
 #endif

@@ -6,6 +6,9 @@
 /* (1 + sqrt 17) / 8 gives the least growth of the entries. */
 #define ALPHA 0.6403882032022076
 
+/* Below this, the determinant of a 2x2 pivot could underflow in what follows. */
+#define SINGULAR 1e-100
+
 typedef struct {
     double a[4][4];
     int order[4]; /* the rows not yet eliminated stand at the end */
@@ -69,7 +72,7 @@ int eo_pivot_factor(const double block[16], eo_pivot *pivot) {
             for (int j = i + 1; j < 4; j++)
                 if (fabs(row[w.order[j]]) > off) off = fabs(row[w.order[j]]), first = i, second = j;
         }
-        if (diagonal < 1e-100 && off < 1e-100) return -1;
+        if (diagonal < SINGULAR && off < SINGULAR) return -1;
         if (diagonal >= ALPHA * off) {
             negative += w.a[w.order[at]][w.order[at]] < 0;
             eliminate_one(&w, pivot, done++, at);

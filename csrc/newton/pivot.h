@@ -1,6 +1,6 @@
 /* The factorisation of one symmetric indefinite 4x4 block. */
-#ifndef EDGEOPF_PIVOT_H
-#define EDGEOPF_PIVOT_H
+#ifndef EDGEOPF_NEWTON_PIVOT_H
+#define EDGEOPF_NEWTON_PIVOT_H
 
 /* M A M^T = D, where D has 1x1 and 2x2 blocks up to a permutation. An explicit inverse of A
  * would not do: beside a binding limit its entries span 16 orders of magnitude. */

@@ -1,12 +1,12 @@
 /* What the pieces of a bus's Lagrangian have in common: the variables, and the scales. */
-#ifndef EDGEOPF_TERMS_H
-#define EDGEOPF_TERMS_H
+#ifndef EDGEOPF_NEWTON_VARIABLES_H
+#define EDGEOPF_NEWTON_VARIABLES_H
 
 #include <float.h>
 
+#include "common/model.h"
 #include "newton/front.h"
 #include "newton/inequality.h"
-#include "common/model.h"
 
 /* The four variables of a bus: the order within each block and vector. */
 enum { EO_ANGLE, EO_MAGNITUDE, EO_PRICE_P, EO_PRICE_Q };
@@ -26,8 +26,8 @@ typedef struct {
 } eo_scales;
 
 /* What breaking a limit costs, for each unit of power. A voltage or angle counts as ten typical
- * loads for each p.u. or radian. The order makes equipment limits the last to give way, and load
- * is shed only where no power flow exists. */
+ * loads for each p.u. or radian. With these weights a generator's limits are broken after the
+ * grid's, and load is shed only where no power flow exists. */
 #define EO_VOLTAGE_WEIGHT 10.0
 #define EO_RATING_WEIGHT 1.0
 #define EO_GENERATOR_WEIGHT 10.0
@@ -38,14 +38,16 @@ typedef struct {
 #define EO_USUAL_BAND 0.2
 #define EO_USUAL_RANGE 10
 
+/* A warm start's slack counts as near its bound within this share of its range. */
+#define EO_NEAR 0.01
+
 /* What the last digits of the voltages do to a flow, for each unit of its line's admittance. */
 #define EO_FLOW_ROUNDING (4 * DBL_EPSILON)
 
 /* Bounds this close, relative to their scale, fix their variable. */
 #define EO_NARROW 1e-9
 
-/* The value nearest to x that keeps `margin` of the range (or of `scale`, if less) from each bound.
- */
+/* The value nearest to x that keeps `margin` of the range, or of `scale`, from each bound. */
 static inline double eo_inside(double x, double lower, double upper, double margin, double scale) {
     const double room = margin * eo_min(upper - lower, scale);
     return eo_min(eo_max(x, lower + room), upper - room);

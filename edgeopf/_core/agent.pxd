@@ -1,6 +1,6 @@
 from libc.stdint cimport int64_t, uint32_t
 
-from edgeopf._core.arena cimport Arena, reserve
+from edgeopf._core.arena cimport Arena, reserve_in
 from edgeopf._core.model cimport eo_bus, eo_complex
 from edgeopf._core.pool cimport Message, Pool, Queue, borrow, pop, push, recycle
 from edgeopf._core.wire cimport Header
@@ -23,6 +23,7 @@ cdef inline bint is_bus_id(double number) noexcept nogil:
 
 cdef enum:
     HISTORY_LENGTH = 256  # enough points for a chart
+    MAX_ITERATIONS = 1000000000  # of any method, so that a count fits an int
 
 # The link to one neighbour, which is joined by bus.lines[first_line:first_line + line_count].
 cdef struct Port:
@@ -89,7 +90,7 @@ cdef class Agent:
 
     cdef inline void* reserve(self, size_t size) except NULL nogil:
         """Zeroed memory that lasts as long as the agent."""
-        return reserve(&self.arena, size)
+        return reserve_in(&self.arena, size)
 
     cdef inline void* compose(self, int port, int kind, size_t size) except NULL nogil:
         """Queue a message of `size` bytes, for the caller to fill in before it returns."""

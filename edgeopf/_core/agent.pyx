@@ -200,7 +200,7 @@ cdef class Agent:
         )
         cdef Arena scratch = Arena(NULL, NULL)
         try:
-            return build_answer(self, <LineFlow*>reserve(&scratch, size), size)
+            return build_answer(self, <LineFlow*>reserve_in(&scratch, size), size)
         finally:
             release(&scratch)
 

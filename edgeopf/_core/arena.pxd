@@ -7,7 +7,7 @@ cdef struct Arena:
     void* padding  # keeps what follows aligned for doubles on 32-bit processors too
 
 
-cdef inline void* reserve(Arena* arena, size_t size) except NULL nogil:
+cdef inline void* reserve_in(Arena* arena, size_t size) except NULL nogil:
     cdef Arena* block = <Arena*>calloc(1, sizeof(Arena) + size)
     if block == NULL:
         with gil:

@@ -2,7 +2,7 @@
 
 from libc.stdint cimport int64_t
 
-from edgeopf._core.arena cimport reserve
+from edgeopf._core.arena cimport reserve_in
 from edgeopf._core.model cimport eo_cost, eo_generator, eo_line
 
 
@@ -14,7 +14,7 @@ cdef int load_view(view, eo_bus* bus, Arena* arena) except -1:
     bus.is_reference = reference_angle is not None
     bus.reference_angle = reference_angle if bus.is_reference else 0
     bus.generator_count, bus.line_count = len(generators), len(lines)
-    bus.lines = <eo_line*>reserve(
+    bus.lines = <eo_line*>reserve_in(
         arena, bus.line_count * sizeof(eo_line) + bus.generator_count * sizeof(eo_generator)
     )
     bus.generators = <eo_generator*>(bus.lines + bus.line_count)
@@ -54,7 +54,7 @@ cdef int load_cost(record, eo_cost* cost, Arena* arena) except -1:
     cost.count = len(points) or len(coefficients)
     if cost.count == 0:
         return 0
-    data = <double*>reserve(arena, (1 + cost.piecewise) * cost.count * sizeof(double))
+    data = <double*>reserve_in(arena, (1 + cost.piecewise) * cost.count * sizeof(double))
     for k in range(cost.count):
         if cost.piecewise:
             data[2 * k], data[2 * k + 1] = points[k]

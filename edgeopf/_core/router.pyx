@@ -134,7 +134,8 @@ cdef class Router:
         except along the chains of a large grid.
         """
         cdef bint depth_first = (<Agent>sender.agent).depth_first
-        cdef bint on_chain = self.count > CACHED_AGENTS and (<Agent>sender.agent).bus.port_count <= 2
+        cdef int ports = (<Agent>sender.agent).bus.port_count
+        cdef bint on_chain = self.count > CACHED_AGENTS and ports <= 2
         cdef Message* message = pop(&self.pool.outgoing)
         cdef Route route
         while message != NULL:

@@ -2,10 +2,13 @@
 #include <math.h>
 #include <string.h>
 
-#include "newton/branch.h"
 #include "harness.h"
+#include "newton/branch.h"
 
-enum { PART = 2 * 4 * EO_VECTORS + 3 * 16 };
+typedef struct {
+    eo_vectors vectors[2];
+    eo_block matrix[3];
+} two_buses;
 
 static eo_line random_line(bool rates_current) {
     return (eo_line){.series = {uniform(0, 5), uniform(-20, 5)},
@@ -34,32 +37,33 @@ static void check_flows(const eo_line *line, const eo_point points[2]) {
     }
 }
 
-/* With slacks this large the ratings have no stiffness, and the matrix is the plain Hessian. */
-static void assemble(const eo_line *line, const eo_point points[2], int first, double part[PART]) {
-    eo_limit limits[2] = {{.s = 1e30, .z = 0.4}, {.s = 1e30, .z = 1.3}};
+/* With slacks this large the ratings have no barrier Hessian, and the matrix is the plain Hessian.
+ */
+static void assemble(const eo_line *line, const eo_point points[2], int first, two_buses *out) {
+    eo_inequality inequalities[2] = {{.s = 1e30, .z = 0.4}, {.s = 1e30, .z = 1.3}};
     eo_branch branch = {.ends = {&points[0], &points[1]}, .index = {first, 1 - first}};
-    eo_state state = {0};
-    memset(part, 0, PART * sizeof *part);
-    eo_branch_init(&branch, line, limits);
-    eo_branch_assemble(&branch, &(eo_scales){.power = 1}, 0, 2, part, &state);
+    eo_kkt_totals totals = {0};
+    memset(out, 0, sizeof *out);
+    eo_branch_init(&branch, line, inequalities);
+    eo_branch_assemble(&branch, &(eo_scales){.power = 1}, 0, 2, out->vectors, &totals);
 }
 
 static void check_hessian(const eo_line *line, eo_point points[2], int first) {
     const double step = 1e-6;
-    double part[PART], above[PART], below[PART];
-    assemble(line, points, first, part);
+    two_buses here, above, below;
+    assemble(line, points, first, &here);
     for (int c = 0; c < 8; c++) {
         double *x = &points[c / 4 == first ? 0 : 1].x[c % 4];
         *x += step;
-        assemble(line, points, first, above);
+        assemble(line, points, first, &above);
         *x -= 2 * step;
-        assemble(line, points, first, below);
+        assemble(line, points, first, &below);
         *x += step;
         for (int r = 0; r < c / 4 * 4 + 4; r++) {
-            const int at = 4 * (EO_VECTORS * (r / 4) + EO_RESIDUAL) + r % 4;
-            const double entry =
-                part[8 * EO_VECTORS + eo_block_at(2, r / 4, c / 4) + 4 * (r % 4) + c % 4];
-            EXPECT(fabs(entry - (above[at] - below[at]) / (2 * step)) < 1e-6 * (1 + fabs(entry)));
+            const double rise =
+                above.vectors[r / 4].residual[r % 4] - below.vectors[r / 4].residual[r % 4];
+            const double entry = here.matrix[eo_block_at(2, r / 4, c / 4)][r % 4][c % 4];
+            EXPECT(fabs(entry - rise / (2 * step)) < 1e-6 * (1 + fabs(entry)));
         }
     }
 }

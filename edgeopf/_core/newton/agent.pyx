@@ -1,55 +1,51 @@
 """One interior-point method over all buses, its Newton system solved along the spanning tree.
 
-The root sends an order down the tree. Each bus carries it out on its own terms, waits for its
+The root sends a command down the tree. Each bus carries it out on its own terms, waits for its
 children's reports, and sends one report up. The lines between two buses are assembled by the
-deeper one, which follows the other's voltage and prices from the same orders.
+deeper one, which follows the other's voltage and prices from the same commands.
 """
 
 cimport cython
-from libc.math cimport fabs, fmax, fmin, hypot, isfinite, sqrt
-from libc.stdint cimport int64_t
-from libc.stdlib cimport free, malloc
-from libc.string cimport memcpy, memmove, memset
+from libc.math cimport fmax, fmin, isfinite
+from libc.string cimport memcpy, memset
 
 from edgeopf._core.agent cimport (
-    BAD_MESSAGE, INFEASIBLE, NOT_CONVERGED, OPTIMAL, TOO_LARGE, Solution
+    BAD_MESSAGE, INFEASIBLE, MAX_ITERATIONS, NOT_CONVERGED, OPTIMAL, TOO_LARGE, Solution
 )
-from edgeopf._core.model cimport eo_bus, eo_generator, eo_line
-from edgeopf._core.newton.kernels cimport (
-    EO_ACTIONS, EO_ANGLE, EO_COLD, EO_DIRECT, EO_FINISH, EO_FLAT, EO_INFEASIBLE, EO_LAST_STEP,
-    EO_MAGNITUDE, EO_MULTIPLIERS, EO_POINT, EO_PREDICT, EO_PRICE_P, EO_PRICE_Q, EO_RESTART,
-    EO_SMOOTH, EO_SOLVED, EO_VECTORS, EO_WARM, eo_add_reach, eo_add_residuals,
-    eo_add_state, eo_blocks, eo_eliminated, eo_front, eo_front_correct, eo_front_factor,
-    eo_front_solve, eo_front_sum, eo_line_flows, eo_order, eo_part, eo_point, eo_reach, eo_site,
-    eo_site_assemble, eo_site_bytes, eo_site_direct, eo_site_init, eo_site_multipliers,
-    eo_site_restart, eo_site_smooth, eo_site_start_flat, eo_site_start_warm, eo_site_step,
-    eo_state, eo_steer_begin, eo_steer_reach, eo_steer_state, eo_steering, eo_unit
-)
+from edgeopf._core.newton.answer cimport Start, Voltage, list_violations, read_solution, read_start
+from edgeopf._core.newton.kernels cimport *
 from edgeopf._core.pool cimport Message, borrow, recycle
-from edgeopf._core.tree cimport TreeAgent
-from edgeopf._core.wire cimport NEWTON_KINDS, all_finite
-
-from edgeopf.view import Violation
+from edgeopf._core.tree cimport TreeAgent, typical_load, typical_price
+from edgeopf._core.wire cimport NEWTON_KINDS
 
 cdef enum:
-    HELLO = NEWTON_KINDS  # to a follower: v_min, v_max, shift angle, and a warm start's point
-    SHAPE  # up, once: the buses of the parts to come
-    ORDER  # down: an eo_order, then the step of the child's boundary buses if one was solved for
-    STATE  # up: a part, then an eo_state
-    REACH  # up: a correction for the boundary buses if one was asked for, then an eo_reach
-    VOLTAGE  # from a follower, at the end: its angle and magnitude
+    HELLO = NEWTON_KINDS  # to a follower: a Hello
+    PATTERN  # up, once: a Pattern
+    COMMAND  # down: an eo_command, then the step of the child's boundary if one was solved for
+    TOTALS  # up: a contribution block, then eo_kkt_totals
+    BOUNDS  # up: a correction for the boundary if one was asked for, then eo_step_bounds
+    VOLTAGE  # from a follower, at the end: a Voltage
+
+cdef struct Hello:
+    double v_min, v_max, shift_angle
+    double[4] x  # of a warm start
+
+cdef struct Pattern:
+    double warm_start_level  # the least in the subtree
+    eo_entry entries[0]  # the buses of the contributions to come
 
 cdef enum:
-    HELLO_NUMBERS = 7
-    ORDER_NUMBERS = 6
-    STATE_NUMBERS = 13
-    REACH_NUMBERS = 8
-    MAX_ITERATIONS = 500
+    USUAL_ITERATIONS = 500  # several times what all attempts need on the hardest public cases
+    MAX_BOUNDARY = 1000  # buses; a contribution of this size nearly fills the largest message
+    MAX_FRONT = 3000
+
+cdef double LEAST_LOAD = 1e-4  # of the capacity: with next to no load, that is the only scale
+cdef double HUGE_STEP = 1e100  # stands for a step that is not finite, as none such may be sent
 
 cdef enum Wait:
     FOR_HELLOS
-    FOR_SHAPES
-    FOR_ORDER
+    FOR_PATTERNS
+    FOR_COMMAND
     FOR_REPORTS
     FOR_VOLTAGES
 
@@ -59,53 +55,52 @@ cdef class NewtonAgent(TreeAgent):
     cdef Wait waiting
     cdef int arrived  # ports, or children, already seen to have what is waited for
     cdef int child_count, boundary
-    cdef int* children  # their ports; child k sends front.parts[k + 1]
-    cdef eo_order order
+    cdef int* children  # their ports; child k sends front.contributions[k + 1]
+    cdef eo_command command
     cdef eo_front front
-    cdef eo_site site
-    cdef eo_steering* steering  # at the root
+    cdef eo_bus_block block
+    cdef eo_controller* controller  # at the root
 
-    cdef int* followed  # for each port: that bus's index in site.points, or -1 if it follows
-    cdef double* flat_angles  # for each of site.points
-    cdef double* far_voltages  # for each port of a follower
-    cdef const double* start_values
-    cdef int memory_count, max_iterations
+    cdef double* flat_angles  # for each of block.points
+    cdef Voltage* followers  # for each port
+    cdef const Start* warm
+    cdef int max_iterations
     cdef double rotation
 
     def __init__(self, view, settings, start=None):
         TreeAgent.__init__(self, view, settings, start)
         self.depth_first = True
-        self.max_iterations = min(settings.max_iterations or MAX_ITERATIONS, 1_000_000)
-        if start is not None and start.status == "optimal":
-            load_start(self, start)
+        self.max_iterations = min(settings.max_iterations or USUAL_ITERATIONS, MAX_ITERATIONS)
+        self.warm = read_start(start, &self.bus, &self.arena)
 
     cdef int begin(self) except -1 nogil:
         cdef int ports = self.bus.port_count
-        self.far_voltages = <double*>self.reserve(
-            (3 * ports + 1) * sizeof(double) + (ports + 1) * sizeof(eo_part)
-            + 2 * ports * sizeof(int)
+        self.followers = <Voltage*>self.reserve(
+            (ports + 1) * (sizeof(double) + sizeof(eo_contribution))
+            + ports * (sizeof(Voltage) + 2 * sizeof(int))
         )
-        self.flat_angles = self.far_voltages + 2 * ports
-        self.front.parts = <eo_part*>(self.flat_angles + ports + 1)
-        self.children = <int*>(self.front.parts + ports + 1)
-        self.followed = self.children + ports
+        self.flat_angles = <double*>(self.followers + ports)
+        self.front.contributions = <eo_contribution*>(self.flat_angles + ports + 1)
+        self.children = <int*>(self.front.contributions + ports + 1)
+        self.block.followed = self.children + ports
         assign_lines(self)
-        build_site(self)
+        build_block(self)
         if self.parent < 0:
-            self.steering = <eo_steering*>self.reserve(sizeof(eo_steering))
-            self.steering.buses, self.steering.power = self.island.buses, self.site.scales.power
-            self.steering.max_iterations = self.max_iterations
+            self.controller = <eo_controller*>self.reserve(sizeof(eo_controller))
+            self.controller.buses = self.island.buses
+            self.controller.power = self.block.scales.power
+            self.controller.max_iterations = self.max_iterations
         return send_hellos(self)
 
     cdef int advance(self, int port) except -1 nogil:
         while not self.finished:
-            if self.waiting == FOR_ORDER:
-                if not take_order(self):
+            if self.waiting == FOR_COMMAND:
+                if not take_command(self):
                     break
             elif self.waiting == FOR_HELLOS:
                 if not take_hellos(self):
                     break
-                wait(self, FOR_SHAPES)
+                wait(self, FOR_PATTERNS)
             elif self.waiting == FOR_VOLTAGES:
                 if not take_voltages(self):
                     break
@@ -115,19 +110,21 @@ cdef class NewtonAgent(TreeAgent):
                     self.arrived += 1
                 if self.arrived < self.child_count:
                     break
-                if self.waiting == FOR_SHAPES:
-                    plan_front(self)
-                elif self.order.action >= <int>EO_PREDICT:
-                    report_reach(self)
+                if self.waiting == FOR_PATTERNS:
+                    analyse_front(self)
+                elif self.command.action >= <int>EO_PREDICT:
+                    report_bounds(self)
                 else:
-                    report_state(self)
-                wait(self, FOR_ORDER)
+                    report_totals(self)
+                wait(self, FOR_COMMAND)
         return 0
 
     cdef int collect(self, Solution* solution, list violations, list notes) except -1:
-        read_solution(self, solution)
+        read_solution(&self.block, self.followers, self.rotation, solution)
+        if self.island.reference == self.bus.id and self.waiting == FOR_VOLTAGES:
+            solution.va = self.bus.reference_angle  # without the rounding of the rotation
         if self.status != OPTIMAL:
-            list_violations(self, solution, violations)
+            list_violations(&self.block, solution, violations)
         if self.status == NOT_CONVERGED and self.parent < 0 and self.waiting == FOR_VOLTAGES:
             notes.append(
                 f"newton found neither an optimum nor a least violation in {self.iteration} "
@@ -138,19 +135,10 @@ cdef class NewtonAgent(TreeAgent):
     cdef tuple remember(self):
         if self.status != OPTIMAL:
             return ()
-        cdef int k, count = eo_site_multipliers(&self.site, NULL)
-        cdef double* numbers = <double*>malloc((count + 1) * sizeof(double))
-        if numbers == NULL:
-            raise MemoryError()
-        try:
-            eo_site_multipliers(&self.site, numbers)
-            return tuple([numbers[k] for k in range(count)])
-        finally:
-            free(numbers)
-
-
-include "symbolic.pxi"
-include "answer.pxi"
+        cdef int k, count = eo_bus_block_multipliers(&self.block, NULL)
+        cdef double* multipliers = <double*>self.reserve(count * sizeof(double))
+        eo_bus_block_multipliers(&self.block, multipliers)
+        return tuple([multipliers[k] for k in range(count)])
 
 
 cdef inline void wait(NewtonAgent self, Wait waiting) noexcept nogil:
@@ -159,204 +147,242 @@ cdef inline void wait(NewtonAgent self, Wait waiting) noexcept nogil:
 
 cdef void assign_lines(NewtonAgent self) noexcept nogil:
     """Follow each neighbour that is nearer the root, or as near and of a lower id."""
-    cdef eo_site* site = &self.site
+    cdef eo_bus_block* block = &self.block
     cdef bint lower
     cdef int port, depth
-    site.size = 1
+    block.size = 1
     for port in range(self.bus.port_count):
         depth, lower = self.links[port].depth, self.ports[port].neighbour < self.bus.id
-        self.followed[port] = -1
+        block.followed[port] = -1
         if self.links[port].is_child:
             self.children[self.child_count] = port
             self.child_count += 1
         elif port == self.parent or depth < self.depth or depth == self.depth and lower:
-            self.followed[port] = site.size - lower
-            site.own += lower
-            site.size += 1
-    self.front.part_count = self.child_count + 1
+            block.followed[port] = block.size - lower
+            block.own += lower
+            block.size += 1
+    self.front.contribution_count = self.child_count + 1
 
 
-cdef int build_site(NewtonAgent self) except -1 nogil:
-    cdef eo_site* site = &self.site
-    cdef double load = sqrt(fabs(self.island.load_square) / self.island.buses)
-    cdef double capacity = self.island.capacity / self.island.buses
-    cdef double price = self.island.capacity_cost / self.island.capacity
-    # With next to no load, the generators' size is the only scale there is.
-    site.scales.power = fmax(load, 1e-4 * fmin(capacity, 1)) if load > 0 else fmin(capacity, 1)
-    if not site.scales.power > 0:
-        site.scales.power = 1
-    site.scales.price = price if 0 < price and isfinite(price) else 1
-    site.bus, site.holds_angle = &self.bus, self.parent < 0
-    eo_site_init(
-        site, self.followed, self.reserve(eo_site_bytes(&self.bus, self.followed, site.size))
-    )
+cdef int build_block(NewtonAgent self) except -1 nogil:
+    cdef eo_bus_block* block = &self.block
+    cdef double load = typical_load(&self.island)
+    cdef double capacity = fmin(self.island.capacity / self.island.buses, 1)
+    block.scales.power = fmax(load, LEAST_LOAD * capacity) if load > 0 else capacity
+    if not block.scales.power > 0:
+        block.scales.power = 1
+    block.scales.price = typical_price(&self.island)
+    block.bus, block.holds_angle = &self.bus, self.parent < 0
+    eo_bus_block_init(block, self.reserve(eo_bus_block_bytes(block)))
     return 0
 
 
 cdef int send_hellos(NewtonAgent self) except -1 nogil:
-    cdef eo_point* own = &self.site.points[self.site.own]
-    cdef double* numbers
+    cdef eo_point* own = &self.block.points[self.block.own]
+    cdef Hello* hello
     cdef int port
     own.x[EO_MAGNITUDE] = 1
-    if self.start_values != NULL:
-        memcpy(own.x, self.start_values, sizeof(own.x))
-    self.flat_angles[self.site.own] = self.shift_angle
+    if self.warm != NULL:
+        memcpy(own.x, self.warm.x, sizeof(own.x))
+    self.flat_angles[self.block.own] = self.shift_angle
     for port in range(self.bus.port_count):
-        if self.followed[port] < 0:
-            numbers = <double*>self.compose(port, HELLO, 8 * (HELLO_NUMBERS))
-            numbers[0], numbers[1], numbers[2] = own.v_min, own.v_max, self.shift_angle
-            memcpy(numbers + 3, own.x, sizeof(own.x))
+        if self.block.followed[port] < 0:
+            hello = <Hello*>self.compose(port, HELLO, sizeof(Hello))
+            hello.v_min, hello.v_max, hello.shift_angle = own.v_min, own.v_max, self.shift_angle
+            hello.x = own.x
     return 0
 
 
 cdef bint take_hellos(NewtonAgent self) except -1 nogil:
-    cdef const double* numbers
+    cdef const Hello* hello
     cdef eo_point* point
     cdef int index
     while self.arrived < self.bus.port_count:
-        index = self.followed[self.arrived]
+        index = self.block.followed[self.arrived]
         if index >= 0:
-            numbers = <const double*>self.expect(self.arrived, HELLO, 8 * (HELLO_NUMBERS))
-            if numbers == NULL:
+            hello = <const Hello*>self.expect(self.arrived, HELLO, sizeof(Hello))
+            if hello == NULL:
                 return False
-            point = &self.site.points[index]
-            point.v_min, point.v_max, self.flat_angles[index] = numbers[0], numbers[1], numbers[2]
-            memcpy(point.x, numbers + 3, sizeof(point.x))
+            point, self.flat_angles[index] = &self.block.points[index], hello.shift_angle
+            point.v_min, point.v_max = hello.v_min, hello.v_max
+            memcpy(point.x, hello.x, sizeof(point.x))
             self.drop(self.arrived)
         self.arrived += 1
     return True
 
 
-cdef bint take_voltages(NewtonAgent self) except -1 nogil:
-    cdef const double* numbers
-    while self.arrived < self.bus.port_count:
-        if self.followed[self.arrived] < 0:
-            numbers = <const double*>self.expect(self.arrived, VOLTAGE, 8 * (2))
-            if numbers == NULL:
-                return False
-            memcpy(self.far_voltages + 2 * self.arrived, numbers, 2 * sizeof(double))
-            self.drop(self.arrived)
-        self.arrived += 1
+cdef int analyse_front(NewtonAgent self) except -1 nogil:
+    """Lay out the front from the children's patterns, and send the parent what remains of it."""
+    cdef eo_front* front = &self.front
+    cdef int k, total = self.block.size, level = warm_start_level(self)
+    for k in range(self.child_count):
+        if not take_pattern(self.peek(self.children[k]), &front.contributions[k + 1], &level):
+            return self.give_up(BAD_MESSAGE)
+        self.count_hops(self.children[k])
+        total += front.contributions[k + 1].size
+
+    cdef Message* scratch = borrow(self.pool, total * (2 * sizeof(eo_entry) + sizeof(int)))
+    cdef eo_entry* merged = <eo_entry*>scratch.data + total
+    own_pattern(self, <eo_entry*>scratch.data)
+    eo_front_analyse(front, merged)
+    self.boundary = front.size - front.pivot_count
+    if self.boundary > MAX_BOUNDARY or front.size > MAX_FRONT:
+        self.give_up(TOO_LARGE)
+    elif self.parent < 0 and self.boundary > 0:
+        self.give_up(BAD_MESSAGE)
+    else:
+        eo_front_init(
+            front, merged, self.bus.id, <int*>(merged + total), self.reserve(eo_front_bytes(front))
+        )
+        report_pattern(self, merged, level)
+    recycle(self.pool, scratch)
+    return 0
+
+
+cdef bint take_pattern(const Message* message, eo_contribution* child, int* level) noexcept nogil:
+    cdef Pattern* pattern = <Pattern*>message.data
+    child.size, child.data = message.size // sizeof(eo_entry), &pattern.entries[0]
+    if (message.kind != PATTERN or message.size % sizeof(eo_entry) != sizeof(Pattern)
+            or child.size > MAX_BOUNDARY or not eo_is_pattern(pattern.entries, child.size)
+            or not 0 <= pattern.warm_start_level <= <int>EO_MULTIPLIERS):
+        return False
+    level[0] = min(level[0], <int>pattern.warm_start_level)
     return True
 
 
-cdef inline bint solves(int action) noexcept nogil:
-    return action == EO_FLAT or action == EO_PREDICT or action == EO_DIRECT
+cdef void own_pattern(NewtonAgent self, eo_entry* entries) noexcept nogil:
+    cdef int port
+    self.front.contributions[0].size, self.front.contributions[0].data = self.block.size, entries
+    entries[self.block.own] = eo_entry(self.bus.id, self.bus.port_count - (self.block.size - 1))
+    for port in range(self.bus.port_count):
+        if self.block.followed[port] >= 0:
+            entries[self.block.followed[port]] = eo_entry(self.ports[port].neighbour, -1)
 
 
-cdef bint take_order(NewtonAgent self) except -1 nogil:
-    """Pass the next order on to the children, and start on it; false if there is none yet."""
-    cdef const double* known = NULL
+cdef int report_pattern(NewtonAgent self, const eo_entry* merged, int level) except -1 nogil:
+    cdef int k, at = 0
+    drop_reports(self)
+    if self.parent < 0:
+        eo_control_begin(self.controller, level)
+        return 0
+    cdef Pattern* pattern = <Pattern*>self.compose(
+        self.parent, PATTERN, sizeof(Pattern) + self.boundary * sizeof(eo_entry)
+    )
+    pattern.warm_start_level = level
+    for k in range(self.front.size):
+        if merged[k].open != 0:
+            pattern.entries[at] = merged[k]
+            at += 1
+    return 0
+
+
+cdef inline size_t step_bytes(double action, int buses) noexcept nogil:
+    """The length of what follows a command."""
+    cdef bint solves = action == <int>EO_FLAT or <int>EO_PREDICT <= action <= <int>EO_DIRECT
+    return solves * buses * sizeof(eo_vector)
+
+
+cdef bint take_command(NewtonAgent self) except -1 nogil:
+    """Pass the next command on to the children, and start on it; false if there is none yet."""
+    cdef const eo_command* command
     cdef Message* message
     if self.parent < 0:
-        self.order = self.steering.order
+        command = &self.controller.command
     else:
         message = self.peek(self.parent)
         if message == NULL:
             return False
-        if not is_order(message, self.boundary):
+        if not is_command(message, self.boundary):
             self.give_up(BAD_MESSAGE)
             return False
-        memcpy(&self.order, (<double*>message.data), sizeof(eo_order))
-        known = (<double*>message.data) + ORDER_NUMBERS
+        command = <const eo_command*>message.data
         self.count_hops(self.parent)
-    self.iteration = <int>self.order.iteration
-    pass_order(self, known)
+    self.command, self.iteration = command[0], <int>command.iteration
+    pass_command(self, command + 1)
     if self.parent >= 0:
         self.drop(self.parent)
-    if self.order.action == <int>EO_FINISH:
+    if self.command.action == <int>EO_FINISH:
         conclude(self)
     else:
         wait(self, FOR_REPORTS)
     return True
 
 
-cdef inline bint is_order(const Message* message, int boundary) noexcept nogil:
-    cdef const eo_order* order = <const eo_order*>(<double*>message.data)
-    if message.kind != ORDER or (message.size // 8) < ORDER_NUMBERS:
-        return False
-    return (0 <= order.action < <int>EO_ACTIONS and order.action == <int>order.action
-            and 0 <= order.iteration < 1e9
-            and (message.size // 8) == ORDER_NUMBERS + 4 * boundary * solves(<int>order.action))
+cdef inline bint is_command(const Message* message, int boundary) noexcept nogil:
+    cdef const eo_command* command = <const eo_command*>message.data
+    return (message.kind == COMMAND and <size_t>message.size >= sizeof(eo_command)
+            and 0 <= command.action < <int>EO_ACTIONS and command.action == <int>command.action
+            and 0 <= command.iteration <= <int>MAX_ITERATIONS
+            and <size_t>message.size == sizeof(eo_command) + step_bytes(command.action, boundary))
 
 
-cdef int pass_order(NewtonAgent self, const double* known) except -1 nogil:
+cdef int pass_command(NewtonAgent self, const void* known) except -1 nogil:
     cdef eo_front* front = &self.front
-    cdef bint solving = solves(<int>self.order.action), flat = self.order.action == <int>EO_FLAT
+    cdef const eo_command* command = &self.command
+    cdef bint solving = step_bytes(command.action, 1) > 0, flat = command.action == <int>EO_FLAT
     cdef Message* scratch = NULL
-    cdef const eo_part* part
-    cdef double* numbers
+    cdef eo_vector* step = NULL
+    cdef const eo_contribution* child
+    cdef eo_command* sent
     cdef int k, a
     if solving:
-        scratch = borrow(self.pool, 32 * front.size)
-        front.vectors = (<double*>scratch.data)
-        eo_front_solve(front, known, 0 if flat else self.order.mu, 0 if flat else self.order.omega)
-        keep_finite(front.vectors, 4 * front.pivot_count, 1e100)
-        for a in range(self.site.size):
-            memcpy(self.site.points[a].dx, front.vectors + 4 * front.parts[0].place[a], 32)
+        scratch = borrow(self.pool, front.size * sizeof(eo_vector))
+        front.scratch = step = <eo_vector*>scratch.data
+        eo_front_solve(front, known, 0 if flat else command.mu, 0 if flat else command.omega)
+        keep_finite(step, front.pivot_count * sizeof(eo_vector), HUGE_STEP)
+        for a in range(self.block.size):
+            memcpy(self.block.points[a].dx, step[front.contributions[0].place[a]], sizeof(step[0]))
     for k in range(self.child_count):
-        part = &front.parts[k + 1]
-        numbers = <double*>self.compose(self.children[k], ORDER, 8 * (ORDER_NUMBERS + 4 * part.size * solving))
-        memcpy(numbers, &self.order, sizeof(eo_order))
-        for a in range(part.size * solving):
-            memcpy(numbers + ORDER_NUMBERS + 4 * a, front.vectors + 4 * part.place[a], 32)
+        child = &front.contributions[k + 1]
+        sent = <eo_command*>self.compose(
+            self.children[k], COMMAND, sizeof(eo_command) + step_bytes(command.action, child.size)
+        )
+        sent[0] = self.command
+        for a in range(child.size * solving):
+            memcpy(<eo_vector*>(sent + 1) + a, step[child.place[a]], sizeof(eo_vector))
     if solving:
         recycle(self.pool, scratch)
     return 0
 
 
-cdef inline bint keep_finite(double* numbers, int count, double substitute) noexcept nogil:
+cdef inline bint keep_finite(void* doubles, size_t size, double substitute) noexcept nogil:
     """Replace all the numbers if any is not finite, as none such may be sent; true if none was."""
     cdef double total = 0
-    cdef int k
-    for k in range(count):
-        total += numbers[k]
+    cdef size_t k
+    for k in range(size // sizeof(double)):
+        total += (<double*>doubles)[k]
     if isfinite(total):
         return True
-    for k in range(count):
-        numbers[k] = substitute
+    for k in range(size // sizeof(double)):
+        (<double*>doubles)[k] = substitute
     return False
 
 
-cdef int conclude(NewtonAgent self) except -1 nogil:
-    cdef int port
-    self.rotation = self.order.rotation
-    if self.order.verdict == <int>EO_SOLVED:
-        self.status = OPTIMAL
-    elif self.order.verdict == <int>EO_INFEASIBLE:
-        self.status = INFEASIBLE
-    for port in range(self.bus.port_count):
-        if self.followed[port] >= 0:
-            memcpy(<double*>self.compose(port, VOLTAGE, 8 * (2)), self.site.points[self.site.own].x, 16)
-    wait(self, FOR_VOLTAGES)
-    return 0
-
-
-cdef inline int report_numbers(int action, int buses) noexcept nogil:
-    """The length of a report's linear algebra."""
+cdef inline size_t algebra_bytes(int action, int buses) noexcept nogil:
+    """The length of a report's linear algebra, which its totals follow."""
     if action >= EO_PREDICT:
-        return 4 * buses if action == EO_PREDICT else 0
-    return 4 * EO_VECTORS * buses if action == EO_LAST_STEP else part_numbers(buses)
+        return buses * sizeof(eo_vector) if action == EO_PREDICT else 0
+    return buses * sizeof(eo_vectors) if action == EO_LAST_STEP else eo_contribution_bytes(buses)
 
 
-cdef bint gather_reports(NewtonAgent self, int kind, int totals) except -1 nogil:
-    """Point the front's parts at the children's reports."""
-    cdef eo_part* part
+cdef bint gather_reports(NewtonAgent self, int kind, size_t totals) except -1 nogil:
+    """Point the front's contributions at the children's reports."""
+    cdef eo_contribution* child
     cdef int k
     for k in range(self.child_count):
-        part = &self.front.parts[k + 1]
-        part.numbers = <const double*>self.expect(
-            self.children[k], kind, 8 * (report_numbers(<int>self.order.action, part.size) + totals)
+        child = &self.front.contributions[k + 1]
+        child.data = self.expect(
+            self.children[k], kind, algebra_bytes(<int>self.command.action, child.size) + totals
         )
-        if part.numbers == NULL:
+        if child.data == NULL:
             return False
         self.count_hops(self.children[k])
     return True
 
 
-cdef inline const double* totals_of(NewtonAgent self, int child) noexcept nogil:
-    cdef const eo_part* part = &self.front.parts[child + 1]
-    return part.numbers + report_numbers(<int>self.order.action, part.size)
+cdef inline const void* totals_of(NewtonAgent self, int k) noexcept nogil:
+    cdef const eo_contribution* child = &self.front.contributions[k + 1]
+    return <const char*>child.data + algebra_bytes(<int>self.command.action, child.size)
 
 
 cdef inline void drop_reports(NewtonAgent self) noexcept nogil:
@@ -365,28 +391,28 @@ cdef inline void drop_reports(NewtonAgent self) noexcept nogil:
         self.drop(self.children[k])
 
 
-cdef void move(NewtonAgent self, double* part, eo_state* state) noexcept nogil:
-    """Go to the point that the order names, and write this bus's part there."""
-    cdef eo_site* site = &self.site
-    cdef int k, action = <int>self.order.action
-    cdef double damping = 0
+cdef void move(NewtonAgent self, void* contribution, eo_kkt_totals* totals) noexcept nogil:
+    """Go to the point that the command names, and write this bus's contribution there."""
+    cdef eo_bus_block* block = &self.block
+    cdef int k, action = <int>self.command.action
+    cdef double regularisation = 0
     if action == EO_SMOOTH:
-        for k in range(site.size):
-            site.points[k].x[EO_ANGLE] = self.flat_angles[k]
-        eo_site_smooth(site, part)
+        for k in range(block.size):
+            block.points[k].x[EO_ANGLE] = self.flat_angles[k]
+        eo_bus_block_smooth(block, contribution)
         return
     if action == EO_FLAT:
-        eo_site_start_flat(site, &self.order, load_share(self))
-    elif action == EO_WARM and self.start_values != NULL:
+        eo_bus_block_start_flat(block, &self.command, load_share(self))
+    elif action == EO_WARM and self.warm != NULL:
         start_warm(self)
     elif action == EO_RESTART:
-        eo_site_restart(site, &self.order)
+        eo_bus_block_restart(block, &self.command)
     else:
-        eo_site_step(site, &self.order.step)
-        damping = self.order.step.damping
-    eo_site_assemble(site, damping, part, state)
+        eo_bus_block_step(block, &self.command.step)
+        regularisation = self.command.step.regularisation
+    eo_bus_block_assemble(block, regularisation, contribution, totals)
     if self.island.reference == self.bus.id:
-        state.rotation = self.bus.reference_angle - site.points[site.own].x[EO_ANGLE]
+        totals.rotation = self.bus.reference_angle - block.points[block.own].x[EO_ANGLE]
 
 
 cdef inline double load_share(NewtonAgent self) noexcept nogil:
@@ -394,94 +420,127 @@ cdef inline double load_share(NewtonAgent self) noexcept nogil:
     return fmin(fmax(1 - (self.island.supply - self.island.demand) / self.island.capacity, 0), 1)
 
 
-cdef int own_warmth(NewtonAgent self) noexcept nogil:
-    if self.start_values == NULL:
+cdef int warm_start_level(NewtonAgent self) noexcept nogil:
+    if self.warm == NULL:
         return EO_COLD
-    if self.memory_count == eo_site_multipliers(&self.site, NULL):
+    if self.warm.multiplier_count == eo_bus_block_multipliers(&self.block, NULL):
         return EO_MULTIPLIERS
     return EO_POINT
 
 
 cdef void start_warm(NewtonAgent self) noexcept nogil:
-    cdef const double* outputs = self.start_values + 4
-    cdef int k, units = 2 * self.bus.generator_count
-    cdef bint fits = own_warmth(self) == EO_MULTIPLIERS
-    for k in range(units):
-        self.site.units[k].x = outputs[k]
-    eo_site_start_warm(&self.site, &self.order, outputs + units if fits else NULL)
+    cdef bint fits = warm_start_level(self) == EO_MULTIPLIERS
+    cdef int k
+    for k in range(self.bus.generator_count):
+        self.block.injections[2 * k].x = self.warm.outputs[k].re
+        self.block.injections[2 * k + 1].x = self.warm.outputs[k].im
+    eo_bus_block_start_warm(&self.block, &self.command, self.warm.multipliers if fits else NULL)
 
 
-cdef int report_state(NewtonAgent self) except -1 nogil:
+cdef int report_totals(NewtonAgent self) except -1 nogil:
     cdef eo_front* front = &self.front
-    cdef int k, negative, action = <int>self.order.action
-    cdef int own = part_numbers(self.site.size), count = report_numbers(action, self.boundary)
-    cdef eo_state state
-    if not gather_reports(self, STATE, STATE_NUMBERS):
+    cdef const eo_scales* scales = &self.block.scales
+    cdef int k, negative, action = <int>self.command.action
+    cdef size_t own = eo_contribution_bytes(self.block.size)
+    cdef size_t size = algebra_bytes(action, self.boundary)
+    cdef eo_kkt_totals totals
+    if not gather_reports(self, TOTALS, sizeof(totals)):
         return 0
-    cdef Message* scratch = borrow(self.pool, 8 * (own + 4 * EO_VECTORS * front.size))
-    cdef double* out = <double*>&state
+    cdef Message* scratch = borrow(self.pool, own + front.size * sizeof(eo_vectors))
+    cdef void* out = &totals  # the root has no boundary, so nothing is written here
     if self.parent >= 0:
-        out = <double*>self.compose(self.parent, STATE, 8 * (count + STATE_NUMBERS))
-    front.parts[0].numbers, front.vectors = (<double*>scratch.data), (<double*>scratch.data) + own
+        out = self.compose(self.parent, TOTALS, size + sizeof(totals))
+    front.contributions[0].data, front.scratch = scratch.data, <char*>scratch.data + own
 
-    memset(&state, 0, sizeof(state))
-    move(self, (<double*>scratch.data), &state)
+    memset(&totals, 0, sizeof(totals))
+    move(self, scratch.data, &totals)
     if action == EO_LAST_STEP:
         eo_front_sum(front, out)
-        state.inertia = 0
+        totals.inertia = 0
     else:
         negative = eo_front_factor(front, out)
-        state.broken = negative < 0
-        state.inertia += negative - 2 * front.pivot_count
-    eo_add_residuals(front, &self.site.scales, &state)
+        totals.broken = negative < 0
+        totals.inertia += negative - 2 * front.pivot_count
+    eo_add_residuals(front, scales, &totals)
     for k in range(self.child_count):
-        eo_add_state(&state, <const eo_state*>totals_of(self, k))
-    if not keep_finite(<double*>&state, STATE_NUMBERS, 0):
-        state.broken = 1
-    if state.broken:
-        memset(out, 0, count * sizeof(double))
+        eo_add_kkt_totals(&totals, <const eo_kkt_totals*>totals_of(self, k))
+    if not keep_finite(&totals, sizeof(totals), 0):
+        totals.broken = 1
+    if totals.broken:
+        memset(out, 0, size)
     recycle(self.pool, scratch)
     drop_reports(self)
 
     if self.parent >= 0:
-        memcpy(out + count, &state, sizeof(state))
+        memcpy(<char*>out + size, &totals, sizeof(totals))
         return 0
-    if action != EO_SMOOTH and not state.broken and self.iteration > self.latest.iteration:
-        self.record(state.worst_mismatch, state.dual / (self.island.buses * self.site.scales.power),
-                    state.cost * self.site.scales.price)
-    eo_steer_state(self.steering, &state)
+    if action != EO_SMOOTH and not totals.broken and self.iteration > self.latest.iteration:
+        self.record(totals.worst_mismatch, totals.dual / (self.island.buses * scales.power),
+                    totals.cost * scales.price)
+    eo_control_point(self.controller, &totals)
     return 0
 
 
-cdef int report_reach(NewtonAgent self) except -1 nogil:
+cdef int report_bounds(NewtonAgent self) except -1 nogil:
     cdef eo_front* front = &self.front
-    cdef int k, count = report_numbers(<int>self.order.action, self.boundary)
+    cdef const eo_command* command = &self.command
+    cdef size_t size = algebra_bytes(<int>command.action, self.boundary)
     cdef Message* scratch
-    cdef eo_reach reach
-    if not gather_reports(self, REACH, REACH_NUMBERS):
+    cdef eo_step_bounds bounds
+    cdef int k
+    if not gather_reports(self, BOUNDS, sizeof(bounds)):
         return 0
-    cdef double* out = <double*>&reach
+    cdef void* out = &bounds
     if self.parent >= 0:
-        out = <double*>self.compose(self.parent, REACH, 8 * (count + REACH_NUMBERS))
+        out = self.compose(self.parent, BOUNDS, size + sizeof(bounds))
 
-    memset(&reach, 0, sizeof(reach))
+    memset(&bounds, 0, sizeof(bounds))
     for k in range(self.child_count):
-        eo_add_reach(&reach, <const eo_reach*>totals_of(self, k))
-    if self.order.action == <int>EO_PREDICT:
-        scratch = borrow(self.pool, 32 * (self.site.size + front.size))
-        front.parts[0].numbers = (<double*>scratch.data)
-        front.vectors = (<double*>scratch.data) + 4 * self.site.size
-        eo_site_direct(&self.site, self.order.mu, self.order.omega, (<double*>scratch.data), &reach)
+        eo_add_step_bounds(&bounds, <const eo_step_bounds*>totals_of(self, k))
+    if command.action == <int>EO_PREDICT:
+        scratch = borrow(self.pool, (self.block.size + front.size) * sizeof(eo_vector))
+        front.contributions[0].data = scratch.data
+        front.scratch = <eo_vector*>scratch.data + self.block.size
+        eo_bus_block_direct(&self.block, command.mu, command.omega, scratch.data, &bounds)
         eo_front_correct(front, out)
         recycle(self.pool, scratch)
     else:
-        eo_site_direct(&self.site, self.order.mu, self.order.omega, NULL, &reach)
-    if not (keep_finite(out, count, 0) & keep_finite(<double*>&reach, REACH_NUMBERS, 0)):
-        reach.broken = 1
+        eo_bus_block_direct(&self.block, command.mu, command.omega, NULL, &bounds)
+    if not (keep_finite(out, size, 0) & keep_finite(&bounds, sizeof(bounds), 0)):
+        bounds.broken = 1
     drop_reports(self)
 
     if self.parent >= 0:
-        memcpy(out + count, &reach, sizeof(reach))
+        memcpy(<char*>out + size, &bounds, sizeof(bounds))
     else:
-        eo_steer_reach(self.steering, &reach)
+        eo_control_direction(self.controller, &bounds)
     return 0
+
+
+cdef int conclude(NewtonAgent self) except -1 nogil:
+    cdef const double* own = self.block.points[self.block.own].x
+    cdef Voltage voltage = Voltage(own[EO_ANGLE], own[EO_MAGNITUDE])
+    cdef int port
+    self.rotation = self.command.rotation
+    if self.command.ending == <int>EO_SOLVED:
+        self.status = OPTIMAL
+    elif self.command.ending == <int>EO_INFEASIBLE:
+        self.status = INFEASIBLE
+    for port in range(self.bus.port_count):
+        if self.block.followed[port] >= 0:
+            (<Voltage*>self.compose(port, VOLTAGE, sizeof(Voltage)))[0] = voltage
+    wait(self, FOR_VOLTAGES)
+    return 0
+
+
+cdef bint take_voltages(NewtonAgent self) except -1 nogil:
+    cdef const Voltage* voltage
+    while self.arrived < self.bus.port_count:
+        if self.block.followed[self.arrived] < 0:
+            voltage = <const Voltage*>self.expect(self.arrived, VOLTAGE, sizeof(Voltage))
+            if voltage == NULL:
+                return False
+            self.followers[self.arrived] = voltage[0]
+            self.drop(self.arrived)
+        self.arrived += 1
+    return True

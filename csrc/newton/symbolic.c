@@ -1,0 +1,68 @@
+#include "newton/symbolic.h"
+
+#include <string.h>
+
+bool eo_is_pattern(const eo_entry *entries, int size) {
+    for (int k = 1; k < size; k++)
+        if (!(entries[k - 1].bus < entries[k].bus)) return false;
+    return true;
+}
+
+/* Merge `entries` into the first `count` of `merged`, and return the new count. */
+static int merge(eo_entry *merged, int count, const eo_entry *entries, int size) {
+    const int end = count + size;
+    int i = count - 1, at = end;
+    for (int j = size - 1; j >= 0;) {
+        if (i >= 0 && merged[i].bus >= entries[j].bus) {
+            merged[--at] = merged[i--];
+            if (merged[at].bus == entries[j].bus) merged[at].open += entries[j--].open;
+        } else {
+            merged[--at] = entries[j--];
+        }
+    }
+    memmove(merged + i + 1, merged + at, (size_t)(end - at) * sizeof *merged);
+    return i + 1 + end - at;
+}
+
+void eo_front_analyse(eo_front *front, eo_entry *merged) {
+    const eo_contribution *c = front->contributions;
+    for (int k = 0; k < front->contribution_count; k++)
+        front->size = merge(merged, front->size, c[k].data, c[k].size);
+    for (int k = 0; k < front->size; k++) front->pivot_count += merged[k].open == 0;
+}
+
+static size_t pivot_blocks(const eo_front *front) {
+    return eo_blocks(front->size) - eo_blocks(front->size - front->pivot_count);
+}
+
+size_t eo_front_bytes(const eo_front *front) {
+    size_t maps = 0;
+    for (int k = 0; k < front->contribution_count; k++)
+        maps += (size_t)(front->contributions[k].size + front->size);
+    return (size_t)front->pivot_count * sizeof(eo_eliminated) +
+           pivot_blocks(front) * sizeof(eo_block) + maps * sizeof(int);
+}
+
+void eo_front_init(eo_front *front, const eo_entry *merged, double own, int *places, void *memory) {
+    /* The front's own bus is the last pivot: at the root it holds the angle, which would leave its
+     * block nearly singular until the others have been eliminated into it. */
+    for (int k = 0, pivot = 0, rest = front->pivot_count; k < front->size; k++)
+        places[k] = merged[k].open != 0    ? rest++
+                    : merged[k].bus == own ? front->pivot_count - 1
+                                           : pivot++;
+    front->eliminated = memory;
+    front->rows = (eo_block *)(front->eliminated + front->pivot_count);
+    int *place = (int *)(front->rows + pivot_blocks(front));
+    for (int n = 0; n < front->contribution_count; n++) {
+        eo_contribution *c = &front->contributions[n];
+        const eo_entry *entries = c->data;
+        int *index = place + c->size;
+        for (int k = 0, a = 0; k < front->size; k++) {
+            const bool has = a < c->size && entries[a].bus == merged[k].bus;
+            index[places[k]] = has ? a : -1;
+            if (has) place[a++] = places[k];
+        }
+        c->place = place, c->index = index;
+        place = index + front->size;
+    }
+}
