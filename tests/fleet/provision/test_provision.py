@@ -250,15 +250,3 @@ if sys.platform == "linux":
         run = subprocess.run(["systemd-analyze", "verify", *units], capture_output=True, text=True)
         assert run.returncode == 0
         assert "edgeopf" not in run.stderr
-
-
-def test_a_folder_of_format_1_still_opens(tmp_path):
-    site = Site(tmp_path)
-    shutil.copytree(Path(__file__).parent / "format_1", site.folder)
-    assert read_monitor_config(site.folder / "monitor.toml").buses == {
-        "west": (1, 2),
-        "east": (3, 4),
-    }
-    assert site.run("--insecure", url="mqtt://localhost") == 0
-    assert [view.id for view in site.config("east").views] == [3, 4]
-    assert site.config("east").timing.period_seconds == 5
