@@ -9,7 +9,7 @@ unexport PYTHONDONTWRITEBYTECODE
 
 C_SOURCES := $(wildcard csrc/*/*.c)
 C_HEADERS := $(wildcard csrc/*/*.h tests/c/*.h)
-CYTHON := $(shell find edgeopf -name '*.pyx' -o -name '*.px[di]')
+CYTHON := $(shell find edgeopf tests -name '*.pyx' -o -name '*.pxd')
 CORE := pyproject.toml setup.py $(CYTHON) $(wildcard csrc/*/*)
 SCRIPTS := .ci/run $(wildcard tools/*)
 

@@ -9,7 +9,6 @@
 
 enum { N = EO_IPM_VARIABLES, QUANTITIES = EO_LINE_QUANTITIES, LIMITS = 3, NEWTON_STEPS = 24 };
 
-static const double FULL_TURN = 6.283185307179586;
 static const double SETTLED = 1e-12; /* a Newton step this short, in volts per unit, is the last */
 static const double FIRMNESS = 0.6;  /* below a half, the reflection 2 y - s has no bound */
 static const double MET = 1e-10;     /* a limit's excess, as a share or in radians, to overlook */
@@ -21,7 +20,7 @@ void eo_line_update_setup(eo_line_update *y, const eo_line *line) {
     /* Angles repeat, so the shift counts in the turn that lies nearest to the limits. */
     const double middle = (line->angle_min + line->angle_max) / 2;
     const double near = isfinite(middle) ? middle : 0;
-    const double shift = near + remainder(line->shift - near, FULL_TURN);
+    const double shift = near + remainder(line->shift - near, EO_FULL_TURN);
     *y = (eo_line_update){
         .line = line,
         .basis = {{up, cx_mul(up, z)},

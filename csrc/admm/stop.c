@@ -97,24 +97,7 @@ eo_admm_sums eo_admm_measure(const eo_admm *a, bool is_reference) {
 }
 
 void eo_admm_add_sums(eo_admm_sums *sum, const eo_admm_sums *part) {
-    sum->power += part->power;
-    sum->current_square += part->current_square;
-    sum->voltage_square += part->voltage_square;
-    sum->cost_error += part->cost_error;
-    sum->dual_residual += part->dual_residual;
-    sum->cost += part->cost;
-    sum->turnover += part->turnover;
-    sum->load += part->load;
-    sum->generation += part->generation;
-    sum->unsolved += part->unsolved;
-    sum->turn += part->turn;
-    sum->drift += part->drift;
-    sum->bus_residual = eo_max(sum->bus_residual, part->bus_residual);
-    sum->line_residual = eo_max(sum->line_residual, part->line_residual);
-    sum->by_current = eo_max(sum->by_current, part->by_current);
-    sum->by_voltage = eo_max(sum->by_voltage, part->by_voltage);
-    sum->price = eo_max(sum->price, part->price);
-    sum->marginal_cost = eo_max(sum->marginal_cost, part->marginal_cost);
+    eo_reduce(sum, part, offsetof(eo_admm_sums, bus_residual), sizeof *sum);
 }
 
 static void weigh_errors(eo_admm_judge *judge, const eo_admm_island *island,

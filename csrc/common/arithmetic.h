@@ -2,12 +2,26 @@
 #ifndef EDGEOPF_ARITHMETIC_H
 #define EDGEOPF_ARITHMETIC_H
 
+#include <stddef.h>
+
 #include "common/model.h"
+
+#define EO_FULL_TURN 6.283185307179586
 
 static inline double eo_max(double a, double b) { return a > b ? a : b; }
 static inline double eo_min(double a, double b) { return a < b ? a : b; }
 static inline double eo_clamp(double x, double low, double high) {
     return eo_min(eo_max(x, low), high);
+}
+
+/* Join two structs of doubles: add the fields before byte `maxima`, and keep the larger of each
+ * from there to byte `end`. */
+static inline void eo_reduce(void *total, const void *part, size_t maxima, size_t end) {
+    for (size_t at = 0; at < end; at += sizeof(double)) {
+        double *sum = (double *)((char *)total + at);
+        const double term = *(const double *)((const char *)part + at);
+        *sum = at < maxima ? *sum + term : eo_max(*sum, term);
+    }
 }
 
 static inline eo_complex cx(double re, double im) { return (eo_complex){re, im}; }

@@ -28,10 +28,7 @@ double eo_cost_at(const eo_cost *cost, double power, double *slope, double *curv
 void eo_line_currents(const eo_line *line, const eo_complex voltage[2], eo_complex current[2]) {
     const eo_complex ratio = {cos(line->shift) / line->tap, -sin(line->shift) / line->tap};
     const eo_complex u = cx_mul(voltage[0], ratio);
-    const eo_complex drop = {u.re - voltage[1].re, u.im - voltage[1].im};
-    const eo_complex through = cx_mul(line->series, drop);
-    const eo_complex from = cx_mul(line->shunt[0], u), to = cx_mul(line->shunt[1], voltage[1]);
-    current[0] = cx_mul((eo_complex){ratio.re, -ratio.im},
-                        (eo_complex){from.re + through.re, from.im + through.im});
-    current[1] = (eo_complex){to.re - through.re, to.im - through.im};
+    const eo_complex through = cx_mul(line->series, cx_sub(u, voltage[1]));
+    current[0] = cx_mul(cx_conj(ratio), cx_add(cx_mul(line->shunt[0], u), through));
+    current[1] = cx_sub(cx_mul(line->shunt[1], voltage[1]), through);
 }

@@ -1,7 +1,5 @@
 #include "newton/branch.h"
 
-#define TURN 6.283185307179586
-
 /* A start's least slack: a share of a rating, and radians. */
 #define RATING_ROOM 0.1
 #define ANGLE_ROOM 0.01
@@ -162,7 +160,7 @@ void eo_branch_smooth(const eo_branch *branch, int size, eo_vectors *contributio
     double no_gradients[4][3] = {{0}};
     reduced terms = {0};
     add_laplacian(branch, branch->size, &terms);
-    terms.affine[0] = branch->size * remainder(angle - line->shift, TURN);
+    terms.affine[0] = branch->size * remainder(angle - line->shift, EO_FULL_TURN);
     terms.affine[1] = branch->size * drop / line->tap;
     terms.affine[2] = -branch->size * drop;
     scatter(branch, &terms, no_gradients, size, contribution);

@@ -88,10 +88,9 @@ int eo_bus_block_multipliers(const eo_bus_block *block, double *multipliers) {
     int at = 0;
     for (int k = 0; k < block->voltage_limit_count; k++)
         at = list_multiplier(block, &block->voltage[k], multipliers, at);
-    for (const eo_injection *injection = block->injections;
-         injection < block->injections + block->injection_count; injection++)
-        for (int k = 0; k < injection->breakpoint_count; k++)
-            at = list_multiplier(block, &injection->breakpoints[k].ineq, multipliers, at);
+    for (int i = 0; i < block->injection_count; i++)
+        for (int k = 0; k < block->injections[i].breakpoint_count; k++)
+            at = list_multiplier(block, &block->injections[i].breakpoints[k].ineq, multipliers, at);
     for (int b = 0; b < block->branch_count; b++)
         for (int k = 0; k < block->branches[b].inequality_count; k++)
             at = list_multiplier(block, &block->branches[b].inequalities[k], multipliers, at);
@@ -271,10 +270,9 @@ void eo_bus_block_assemble(eo_bus_block *block, double regularisation, eo_vector
     if (block->scales.penalty > 0) assemble_balance(block, vectors, diagonal, totals);
     diagonal[EO_MAGNITUDE][EO_MAGNITUDE] += regularisation * block->scales.power;
     pin_variables(block, contribution);
-    for (eo_injection *injection = block->injections;
-         injection < block->injections + block->injection_count; injection++)
-        eo_injection_assemble(injection, &block->scales, x + EO_PRICE_P, regularisation, vectors,
-                              diagonal, totals);
+    for (int k = 0; k < block->injection_count; k++)
+        eo_injection_assemble(&block->injections[k], &block->scales, x + EO_PRICE_P, regularisation,
+                              vectors, diagonal, totals);
     for (int k = 0; k < block->branch_count; k++)
         eo_branch_assemble(&block->branches[k], &block->scales, regularisation, block->size,
                            contribution, totals);
@@ -324,10 +322,9 @@ void eo_bus_block_direct(eo_bus_block *block, double mu, double omega, eo_vector
             vector[EO_MAGNITUDE] += voltage_sign(k) * eo_inequality_predict(&block->voltage[k], 0);
     }
     if (block->scales.penalty > 0) direct_balance(block, mu, omega, vector, bounds);
-    for (eo_injection *injection = block->injections;
-         injection < block->injections + block->injection_count; injection++) {
-        eo_injection_direct(injection, own->dx + EO_PRICE_P, mu, omega, bounds);
-        if (vector) eo_injection_predict(injection, vector);
+    for (int k = 0; k < block->injection_count; k++) {
+        eo_injection_direct(&block->injections[k], own->dx + EO_PRICE_P, mu, omega, bounds);
+        if (vector) eo_injection_predict(&block->injections[k], vector);
     }
     if (vector) {
         vector[EO_PRICE_P] += block->bus->g_shunt * dv * dv;
@@ -346,8 +343,7 @@ void eo_bus_block_step(eo_bus_block *block, const eo_step *step) {
     for (int k = 0; block->scales.penalty > 0 && k < 2; k++)
         eo_inequality_step(&block->balance[k], step);
     for (int k = 0; k < block->injection_count; k++) eo_injection_step(&block->injections[k], step);
-    for (eo_branch *branch = block->branches; branch < block->branches + block->branch_count;
-         branch++)
-        for (int k = 0; k < branch->inequality_count; k++)
-            eo_inequality_advance(&branch->inequalities[k], step);
+    for (int b = 0; b < block->branch_count; b++)
+        for (int k = 0; k < block->branches[b].inequality_count; k++)
+            eo_inequality_advance(&block->branches[b].inequalities[k], step);
 }

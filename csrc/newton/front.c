@@ -30,12 +30,6 @@ enum { BATCH = 8 };
 
 enum { VECTORS = sizeof(eo_vectors) / sizeof(eo_vector) };
 
-INLINE void multiply(const double matrix[4][4], const double *vector, double *out) {
-    double result[4];
-    for (int r = 0; r < 4; r++) result[r] = MIX(matrix[r], 1, vector);
-    memcpy(out, result, sizeof result);
-}
-
 INLINE quad *pivot_block(const eo_front *front, int row, int column) {
     return (quad *)(front->rows + eo_block_at(front->size, row, column));
 }
@@ -141,7 +135,7 @@ INLINE void transform_row(const eo_pivot *pivot, quad *blocks, int count) {
 INLINE void forward(const eo_front *front, int e, quad *vectors, int width, double kept[4]) {
     const eo_pivot *pivot = &front->eliminated[e].pivot;
     double reduced[4];
-    multiply(pivot->m, (const double *)(vectors + width * e), reduced);
+    for (int r = 0; r < 4; r++) reduced[r] = MIX(pivot->m[r], 1, vectors[width * e]);
     *(quad *)kept = MIX(reduced, 1, (const quad *)pivot->inverse);
     const quad *block = pivot_block(front, e, e) + 4;
     for (int j = e + 1; j < front->size; j++, block += 4) vectors[width * j] -= MIX(kept, 1, block);

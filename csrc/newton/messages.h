@@ -81,30 +81,11 @@ typedef struct {
 } eo_step_bounds;
 
 static inline void eo_add_kkt_totals(eo_kkt_totals *total, const eo_kkt_totals *child) {
-    total->cost += child->cost;
-    total->turnover += child->turnover;
-    total->violation += child->violation;
-    total->gap += child->gap;
-    total->pairs += child->pairs;
-    total->mismatch += child->mismatch;
-    total->dual += child->dual;
-    total->weighted_dual += child->weighted_dual;
-    total->inertia += child->inertia;
-    total->broken += child->broken;
-    total->rotation += child->rotation;
-    total->worst_mismatch = eo_max(total->worst_mismatch, child->worst_mismatch);
-    total->worst_violation = eo_max(total->worst_violation, child->worst_violation);
+    eo_reduce(total, child, offsetof(eo_kkt_totals, worst_mismatch), sizeof *total);
 }
 
 static inline void eo_add_step_bounds(eo_step_bounds *total, const eo_step_bounds *child) {
-    total->by_primal += child->by_primal;
-    total->by_dual += child->by_dual;
-    total->by_both += child->by_both;
-    total->second_order += child->second_order;
-    total->broken += child->broken;
-    total->primal = eo_max(total->primal, child->primal);
-    total->dual = eo_max(total->dual, child->dual);
-    total->relative_step = eo_max(total->relative_step, child->relative_step);
+    eo_reduce(total, child, offsetof(eo_step_bounds, primal), sizeof *total);
 }
 
 #endif

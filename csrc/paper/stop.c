@@ -117,15 +117,8 @@ void eo_paper_examine(eo_paper *node, double load, eo_paper_sums *sums) {
 }
 
 void eo_paper_add_sums(eo_paper_sums *sum, const eo_paper_sums *part) {
-    sum->mismatch += part->mismatch;
-    sum->gap += part->gap;
-    sum->power += part->power;
-    sum->worth += part->worth;
-    sum->cost += part->cost;
-    sum->broken += part->broken;
-    sum->infeasible += part->infeasible;
-    sum->unsolved += part->unsolved;
-    sum->movement = eo_max(sum->movement, part->movement);
+    eo_reduce(sum, part, offsetof(eo_paper_sums, movement),
+              offsetof(eo_paper_sums, worst_mismatch));
     if (part->worst_mismatch > sum->worst_mismatch) {
         sum->worst_mismatch = part->worst_mismatch;
         sum->worst_bus = part->worst_bus;

@@ -176,7 +176,11 @@ cdef class Agent:
         return self.outgoing()
 
     def receive(self, int64_t neighbour, bytes message not None):
-        """Take one message and return those to send."""
+        """Take one message and return those to send.
+
+        Raises WireError, and changes nothing, if `wire.check` fails or the sender is no neighbour.
+        A well-formed message that breaks the protocol ends the island's solve as not converged.
+        """
         cdef int port = self.port_of(neighbour)
         cdef Message* decoded
         if not self.owns_pool:

@@ -3,9 +3,9 @@
 cimport cython
 from cpython.exc cimport PyErr_CheckSignals
 from cpython.object cimport PyObject
-from libc.stdlib cimport calloc, free
 
 from edgeopf._core.agent cimport Agent, Port
+from edgeopf._core.arena cimport Arena, release, reserve_in
 from edgeopf._core.pool cimport Message, Pool, Queue, close_pool, free_chain, pop, push
 from edgeopf._core.wire cimport BEGIN
 
@@ -50,6 +50,7 @@ cdef class Router:
     cdef Endpoint* first
     cdef Endpoint* last
     cdef Pool pool
+    cdef Arena arena
     cdef Py_ssize_t count
 
     def __init__(self, agents):
@@ -60,10 +61,8 @@ cdef class Router:
             if agent is None or agent.started:
                 raise RuntimeError("an agent serves one solve")
             ports += agent.bus.port_count
-        self.endpoints = <Endpoint*>calloc(len(self.agents) + 1, sizeof(Endpoint))
-        self.routes = <Route*>calloc(ports + 1, sizeof(Route))
-        if self.endpoints == NULL or self.routes == NULL:
-            raise MemoryError()
+        self.endpoints = <Endpoint*>reserve_in(&self.arena, len(self.agents) * sizeof(Endpoint))
+        self.routes = <Route*>reserve_in(&self.arena, (ports + 1) * sizeof(Route))
         self.count = len(self.agents)
         self.connect()
 
@@ -72,8 +71,7 @@ cdef class Router:
         for k in range(self.count):
             free_chain(self.endpoints[k].inbox.first)
         close_pool(&self.pool)
-        free(self.endpoints)
-        free(self.routes)
+        release(&self.arena)
 
     cdef int connect(self) except -1:
         cdef Agent agent
@@ -179,7 +177,10 @@ cdef class Router:
 
 
 def run(agents, tick=None):
-    """Start the agents and carry their messages until none is left."""
+    """Start the agents and carry their messages until none is left.
+
+    `tick` is called, and signals are handled, after each slice of work.
+    """
     cdef Router router = Router(agents)
     with nogil:
         router.wake()

@@ -356,15 +356,14 @@ cdef int hand_over(TreeAgent self) except -1 nogil:
 
 
 cdef IslandTotals own_totals(const eo_bus* bus) noexcept nogil:
-    cdef IslandTotals totals = IslandTotals(1, 0, 0, bus.p_load, 0, 0, 0, 0, 0, -1)
+    cdef IslandTotals totals = IslandTotals(1, 0, 0, bus.p_load, 0, 0, 0, 0, 0, 0)
     cdef double voltage = bus.v_min if bus.g_shunt >= 0 else fmin(bus.v_max, UNLIMITED_VOLTAGE)
     cdef const eo_line* line
     cdef int k
     totals.lines = bus.line_count / 2.0
     totals.load_square = bus.p_load * bus.p_load + bus.q_load * bus.q_load
     totals.demand += bus.g_shunt * voltage * voltage
-    if bus.is_reference:
-        totals.reference = bus.id
+    totals.reference = bus.id if bus.is_reference else -1
     for k in range(bus.line_count):
         line = &bus.lines[k]
         totals.gaining_lines += line.series.re < 0 or line.shunt[line.side].re < 0

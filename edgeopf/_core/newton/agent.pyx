@@ -98,11 +98,11 @@ cdef class NewtonAgent(TreeAgent):
                 if not take_command(self):
                     break
             elif self.waiting == FOR_HELLOS:
-                if not take_hellos(self):
+                if not hear_all(self, HELLO, sizeof(Hello)):
                     break
                 wait(self, FOR_PATTERNS)
             elif self.waiting == FOR_VOLTAGES:
-                if not take_voltages(self):
+                if not hear_all(self, VOLTAGE, sizeof(Voltage)):
                     break
                 self.finished = True
             else:
@@ -193,22 +193,27 @@ cdef int send_hellos(NewtonAgent self) except -1 nogil:
     return 0
 
 
-cdef bint take_hellos(NewtonAgent self) except -1 nogil:
-    cdef const Hello* hello
-    cdef eo_point* point
-    cdef int index
+cdef bint hear_all(NewtonAgent self, int kind, size_t size) except -1 nogil:
+    """Take a HELLO from each followed bus, or a VOLTAGE from each follower; false until then."""
+    cdef const void* data
     while self.arrived < self.bus.port_count:
-        index = self.block.followed[self.arrived]
-        if index >= 0:
-            hello = <const Hello*>self.expect(self.arrived, HELLO, sizeof(Hello))
-            if hello == NULL:
+        if (self.block.followed[self.arrived] >= 0) == (kind == HELLO):
+            data = self.expect(self.arrived, kind, size)
+            if data == NULL:
                 return False
-            point, self.flat_angles[index] = &self.block.points[index], hello.shift_angle
-            point.v_min, point.v_max = hello.v_min, hello.v_max
-            memcpy(point.x, hello.x, sizeof(point.x))
+            if kind == HELLO:
+                follow(self, self.block.followed[self.arrived], <const Hello*>data)
+            else:
+                self.followers[self.arrived] = (<const Voltage*>data)[0]
             self.drop(self.arrived)
         self.arrived += 1
     return True
+
+
+cdef inline void follow(NewtonAgent self, int index, const Hello* hello) noexcept nogil:
+    cdef eo_point* point = &self.block.points[index]
+    point.v_min, point.v_max, self.flat_angles[index] = hello.v_min, hello.v_max, hello.shift_angle
+    memcpy(point.x, hello.x, sizeof(point.x))
 
 
 cdef int analyse_front(NewtonAgent self) except -1 nogil:
@@ -531,16 +536,3 @@ cdef int conclude(NewtonAgent self) except -1 nogil:
             (<Voltage*>self.compose(port, VOLTAGE, sizeof(Voltage)))[0] = voltage
     wait(self, FOR_VOLTAGES)
     return 0
-
-
-cdef bint take_voltages(NewtonAgent self) except -1 nogil:
-    cdef const Voltage* voltage
-    while self.arrived < self.bus.port_count:
-        if self.block.followed[self.arrived] < 0:
-            voltage = <const Voltage*>self.expect(self.arrived, VOLTAGE, sizeof(Voltage))
-            if voltage == NULL:
-                return False
-            self.followers[self.arrived] = voltage[0]
-            self.drop(self.arrived)
-        self.arrived += 1
-    return True

@@ -1,5 +1,1 @@
-from edgeopf._core.agent import Agent
-
 DEFAULT_PENALTY: float
-
-class PaperAgent(Agent): ...

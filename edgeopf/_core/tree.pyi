@@ -1,3 +1,0 @@
-from edgeopf._core.agent import Agent
-
-class TreeAgent(Agent): ...
