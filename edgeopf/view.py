@@ -34,6 +34,8 @@ class Generator(NamedTuple):
     cost_p: Cost = Cost()
     cost_q: Cost = Cost()
     q_per_p: float | None = None  # a fixed power factor: Q = q_per_p P
+    s_max: float = inf  # the apparent-power circle: P^2 + Q^2 <= s_max^2
+    capability: tuple[tuple[float, float, float], ...] = ()  # a P + b Q <= c, with a^2 + b^2 = 1
 
 
 class Line(NamedTuple):
@@ -117,8 +119,9 @@ class Violation(NamedTuple):
     """A limit that was not met, or a place where a method had not settled.
 
     `element` is a bus id for the kinds voltage_min, voltage_max, p_shortage, p_surplus,
-    q_shortage, q_surplus and bus_residual; a generator's row for p_min, p_max, q_min and q_max;
-    a line's row for rating, angle_min, angle_max and line_residual. `amount` is positive.
+    q_shortage, q_surplus and bus_residual; a generator's row for p_min, p_max, q_min, q_max,
+    s_max and capability; a line's row for rating, angle_min, angle_max and line_residual.
+    `amount` is positive.
     """
 
     kind: str
@@ -157,3 +160,4 @@ class Answer(NamedTuple):
     notes: tuple[str, ...] = ()  # remarks for the user, such as why a solve was given up
     method: str = ""
     memory: tuple[float, ...] = ()  # speeds up a warm start of `method`; ignored if it does not fit
+    island_demand: float = 0.0  # the least real power that the island's loads and shunts draw

@@ -25,6 +25,28 @@ double eo_cost_at(const eo_cost *cost, double power, double *slope, double *curv
     return value;
 }
 
+bool eo_narrow_to_capability(const eo_generator *generator, eo_complex origin, eo_complex direction,
+                             double range[2]) {
+    const double square = cx_abs2(direction), nearest = -cx_dot(origin, direction) / square;
+    const double room =
+        generator->s_max * generator->s_max - cx_abs2(cx_step(origin, nearest, direction));
+    const double half = sqrt(eo_max(room, 0) / square);
+    double low = nearest - half, high = nearest + half;
+    bool possible = room >= 0;
+    for (int k = 0; k < generator->capability_count; k++) {
+        const eo_half_plane *plane = &generator->capability[k];
+        const double slope = cx_dot(plane->normal, direction);
+        const double slack = plane->bound - cx_dot(plane->normal, origin);
+        if (slope > 0) high = eo_min(high, slack / slope);
+        if (slope < 0) low = eo_max(low, slack / slope);
+        possible &= slope != 0 || slack >= 0;
+    }
+    possible &= eo_max(low, range[0]) <= eo_min(high, range[1]);
+    range[0] = eo_clamp(low, range[0], range[1]);
+    range[1] = eo_clamp(high, range[0], range[1]);
+    return possible;
+}
+
 void eo_line_currents(const eo_line *line, const eo_complex voltage[2], eo_complex current[2]) {
     const eo_complex ratio = {cos(line->shift) / line->tap, -sin(line->shift) / line->tap};
     const eo_complex u = cx_mul(voltage[0], ratio);

@@ -17,11 +17,20 @@ typedef struct {
     bool piecewise;
 } eo_cost;
 
+/* normal . (P, Q) <= bound, with a normal of unit length. */
+typedef struct {
+    eo_complex normal;
+    double bound;
+} eo_half_plane;
+
 typedef struct {
     double p_min, p_max, q_min, q_max; /* may be infinite or equal */
     double q_per_p;                    /* Q = q_per_p P, if `tied` */
+    double s_max;                      /* of |P + jQ|; INFINITY if none */
+    eo_half_plane *capability;
     eo_cost cost_p, cost_q;
     int64_t row;
+    int capability_count;
     bool tied;
 } eo_generator;
 
@@ -52,6 +61,12 @@ typedef struct {
 
 /* The cost at `power`, with its first and second derivatives. At a corner, the left slope. */
 double eo_cost_at(const eo_cost *cost, double power, double *slope, double *curvature);
+
+/* Narrow range[0] <= t <= range[1] to where the output origin + t direction is within the
+ * generator's circle and capability curve. False if no such t is left; `range` is then one point.
+ */
+bool eo_narrow_to_capability(const eo_generator *generator, eo_complex origin, eo_complex direction,
+                             double range[2]);
 
 /* The currents that flow into the line at its two sides, given their voltages. */
 void eo_line_currents(const eo_line *line, const eo_complex voltage[2], eo_complex current[2]);

@@ -58,6 +58,7 @@ cdef class Agent:
     cdef uint32_t hops
     cdef int64_t sent_messages, sent_bytes
     cdef int64_t root_id, island_buses
+    cdef double island_demand
 
     cdef bint started, owns_pool
     cdef Fault fault

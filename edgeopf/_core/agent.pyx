@@ -245,6 +245,7 @@ cdef object build_answer(Agent agent, LineFlow* flows, size_t size):
         solution.price_q, outputs_of(&agent.bus, outputs), flows_of(&agent.bus, flows),
         tuple(violations), agent.iteration, agent.sent_messages, agent.sent_bytes, agent.hops,
         agent.root_id, agent.island_buses, history_of(agent), tuple(notes), agent.method, memory,
+        agent.island_demand,
     ))
 
 

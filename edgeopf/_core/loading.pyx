@@ -3,7 +3,7 @@
 from libc.stdint cimport int64_t
 
 from edgeopf._core.arena cimport reserve_in
-from edgeopf._core.model cimport eo_cost, eo_generator, eo_line
+from edgeopf._core.model cimport eo_cost, eo_generator, eo_half_plane, eo_line
 
 
 cdef int load_view(view, eo_bus* bus, Arena* arena) except -1:
@@ -37,11 +37,24 @@ cdef inline tuple as_tuple(record):
 
 cdef int load_generator(record, eo_generator* generator, Arena* arena) except -1:
     (generator.row, generator.p_min, generator.p_max, generator.q_min, generator.q_max,
-     cost_p, cost_q, q_per_p) = as_tuple(record)
+     cost_p, cost_q, q_per_p, generator.s_max, capability) = as_tuple(record)
+    load_capability(capability, generator, arena)
     generator.tied = q_per_p is not None
     generator.q_per_p = q_per_p if generator.tied else 0
     load_cost(cost_p, &generator.cost_p, arena)
     return load_cost(cost_q, &generator.cost_q, arena)
+
+
+cdef int load_capability(planes, eo_generator* generator, Arena* arena) except -1:
+    cdef eo_half_plane* plane
+    cdef int k, count = len(planes)
+    if count:
+        generator.capability = <eo_half_plane*>reserve_in(arena, count * sizeof(eo_half_plane))
+    generator.capability_count = count
+    for k in range(count):
+        plane = &generator.capability[k]
+        plane.normal.re, plane.normal.im, plane.bound = planes[k]
+    return 0
 
 
 cdef int load_cost(record, eo_cost* cost, Arena* arena) except -1:

@@ -10,8 +10,14 @@ cdef extern from "common/model.h" nogil:
         int count
         bint piecewise
 
+    ctypedef struct eo_half_plane:
+        eo_complex normal
+        double bound
+
     ctypedef struct eo_generator:
-        double p_min, p_max, q_min, q_max, q_per_p
+        double p_min, p_max, q_min, q_max, q_per_p, s_max
+        eo_half_plane* capability
+        int capability_count
         eo_cost cost_p, cost_q
         int64_t row
         bint tied

@@ -349,7 +349,7 @@ cdef int hand_over(TreeAgent self) except -1 nogil:
                 self.island, self.root_id,
                 self.shift_angle + (line.shift if line.side else -line.shift),
             )
-    self.island_buses = <int64_t>self.island.buses
+    self.island_buses, self.island_demand = <int64_t>self.island.buses, self.island.demand
     self.begin()
     self.begun = True
     return 0 if self.finished else self.advance(-1)

@@ -15,7 +15,7 @@ cdef extern from *:
     """
 
 cdef enum:
-    WIRE_VERSION = 1
+    WIRE_VERSION = 2
 
 VERSION = WIRE_VERSION
 MAX_BYTES = MAX_MESSAGE_BYTES

@@ -11,13 +11,13 @@ from tests.support.delivery import solve_shuffled
 from tests.support.synthetic import feeder
 
 
-def message(*numbers, version=1, kind=1, reserved=0):
+def message(*numbers, version=wire.VERSION, kind=1, reserved=0):
     return struct.pack(f"<BBHI{len(numbers)}d", version, kind, reserved, 1, *numbers)
 
 
-def test_version_1_keeps_its_layout():
+def test_version_2_keeps_its_layout():
     sent = [pair for view in feeder(2) for pair in make_agent(view, Settings()).start()]
-    assert sent == [(2, bytes.fromhex("01 01 0000 01000000 000000000000f03f"))]
+    assert sent == [(2, bytes.fromhex("02 01 0000 01000000 000000000000f03f"))]
 
 
 @pytest.mark.parametrize(
@@ -26,7 +26,7 @@ def test_version_1_keeps_its_layout():
         (b"", "malformed"),
         (message(1)[:-1], "malformed"),
         (message(1, reserved=1), "malformed"),
-        (message(1, version=2), "version"),
+        (message(1, version=1), "version"),
         (message(1, math.nan), "non_finite"),
         (message(-math.inf), "non_finite"),
         (None, "oversized"),
