@@ -3,7 +3,7 @@
 import math
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -26,6 +26,8 @@ class Snapshot(NamedTuple):
     voltages: dict[int, float]  # by bus
     flows: dict[tuple[int, int], tuple[float, float]]  # by bus and line: P, Q leaving the bus
     faults: tuple[str, ...]
+    outputs: Mapping[int, complex] = {}  # by generator, as measured in this read
+    metered: frozenset[int] = frozenset()  # the buses whose load comes from meters
 
 
 class Devices:
@@ -70,7 +72,14 @@ class Devices:
         flows: dict[tuple[int, int], tuple[float, float]] = {}
         measured = tuple(self._measure(view, voltages, flows) for view in views)
         faults = tuple(f"{own.name}: {own.fault}" for own in self._channels if own.fault)
-        return Snapshot(measured, voltages, flows, faults)
+        outputs = {
+            row: complex(reading.p, reading.q) / self._watts
+            for row, own in self._inverters.items()
+            if not own.channel.read_fault and (reading := own.channel.good)
+        }
+        loads = [(meter.bus, own.recent) for meter, own in self._meters if meter.line is None]
+        metered = {bus for bus, _ in loads} - {bus for bus, reading in loads if reading is None}
+        return Snapshot(measured, voltages, flows, faults, outputs, frozenset(metered))
 
     def write(self, answers: Iterable[Answer]) -> None:
         """End a period. An inverter without an answer counts the period as one with no result."""

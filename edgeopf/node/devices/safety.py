@@ -21,12 +21,13 @@ def narrow(unit: Generator, ratings: Ratings, available: float | None) -> Genera
         p_max=_clip(unit.p_max, p_low, p_high),
         q_min=_clip(unit.q_min, q_low, q_high),
         q_max=_clip(unit.q_max, q_low, q_high),
+        s_max=min(unit.s_max, ratings.s_max),
     )
 
 
 def pin(unit: Generator, point: SetPoint) -> Generator:
     """Return the generator as a fixed injection, for a device that cannot be commanded."""
-    return unit._replace(p_min=point.p, p_max=point.p, q_min=point.q, q_max=point.q, q_per_p=None)
+    return Generator(unit.row, point.p, point.p, point.q, point.q, unit.cost_p, unit.cost_q)
 
 
 def clamp(point: SetPoint, unit: Generator, s_max: float) -> SetPoint:
