@@ -11,8 +11,9 @@ import time
 from collections import Counter, deque
 from collections.abc import Callable, Iterator
 
-import edgeopf
 from edgeopf._core.admm.agent import AdmmAgent
+
+import edgeopf
 from edgeopf.grid import build
 from edgeopf.view import Settings
 from tests.support import cases, der

@@ -105,8 +105,7 @@ class _Bench:
             nodes.run_period()
             rig.advance(settle)
             elapsed += settle
-            finished = set(self._statuses().values()) <= {"optimal", "infeasible"}
-            if finished or (period and _at_rest(before, rig.state)):
+            if (period and _at_rest(before, rig.state)) or self._as_planned():
                 break
         step = self._record(start, end, unsettled)
         rig.advance(max(end - start - elapsed, 0.0))
@@ -138,6 +137,13 @@ class _Bench:
     def _sample(self) -> samples.Sample | None:
         return samples.sample(self._scenario.plant, self._rig.conditions, self._rig.state)
 
+    def _as_planned(self) -> bool:
+        """Whether all nodes are optimal, and the plant's voltages are those that they expect."""
+        results, state = self._nodes.results, self._rig.state
+        if state is None or set(self._statuses().values()) != {"optimal"}:
+            return False
+        return all(abs(vm - results[bus].vm) < AT_REST_PU for bus, vm in state.vm.items())
+
     def _statuses(self) -> dict[int, str]:
         results = self._nodes.results
         buses = self._scenario.plant.buses
@@ -146,6 +152,9 @@ class _Bench:
     def _record(self, start: float, end: float, unsettled: samples.Sample | None) -> StepResult:
         plant, rig, results = self._scenario.plant, self._rig, self._nodes.results.values()
         ideal, ideal_status = samples.ideal(plant, rig.conditions)
+        uncommanded = tuple(row for row, own in rig.inverters.items() if not own.commanded)
+        outputs = rig.state.outputs if rig.state else {}
+        fixed = {row: outputs[row] for row in uncommanded if row in outputs}
         reasons = {reason for result in results for reason in result.reasons}
         return StepResult(
             time=start,
@@ -160,6 +169,7 @@ class _Bench:
             statuses=self._statuses(),
             solve_seconds=max((result.solve_seconds for result in results), default=None),
             iterations=max((result.iterations for result in results), default=None),
-            uncommanded=tuple(row for row, own in rig.inverters.items() if not own.commanded),
+            uncommanded=uncommanded,
             reasons=(*rig.external.faults, *sorted(reasons))[:MAX_REASONS],
+            attainable=samples.ideal(plant, rig.conditions, fixed)[0] if fixed else None,
         )

@@ -9,6 +9,7 @@ from edgeopf.view import View
 from firmware_sim.devices.external import ExternalDevices
 from firmware_sim.devices.firmware import NOMINAL_VOLTS, Firmware, InverterFirmware, Nameplate
 from firmware_sim.devices.servers import Servers
+from firmware_sim.plant.errors import MeasurementErrors
 from firmware_sim.plant.model import Conditions, InverterModel, own_output
 from firmware_sim.plant.power_flow import PowerFlow, State
 from firmware_sim.scenario.clock import DAY
@@ -28,6 +29,7 @@ class Rig:
         self.inverters: dict[int, InverterFirmware] = {}
         self.configs = {view.id: self._equip(view) for view in plant.grid.views}
         self.state: State | None = None
+        self._errors = MeasurementErrors(scenario)
         self._shown = State(dict.fromkeys(plant.buses, 1.0), {}, {})
         self.conditions = scenario.conditions(scenario.schedule.start, -math.inf)
 
@@ -42,6 +44,7 @@ class Rig:
 
     def disturb(self, time: float) -> None:
         """Set the devices' faults as they are at that time."""
+        self._errors.disturb(time)
         for kind in ("silent", "frozen"):
             faults = self._scenario.active(time, f"device_{kind}")
             for (bus, _), meter in self._meters.items():
@@ -68,12 +71,15 @@ class Rig:
         # In a collapse the instruments keep their last voltages, so that control can end it.
         self._shown = state = self.state or self._shown._replace(outputs=outputs)
         for (bus, line), meter in self._meters.items():
-            load = self.conditions.loads[bus] if bus in state.vm else 0j
+            load = self._errors.load(bus, self.conditions.loads[bus]) if bus in state.vm else 0j
             drawn = load if line is None else state.flows.get((bus, line), 0j)
-            meter.measure(-drawn * self._watts, state.vm.get(bus))
+            meter.measure(-drawn * self._watts, self._errors.voltage(bus, state.vm.get(bus)))
         for row, inverter in self.inverters.items():
             bus = self._plant.units[row].bus
-            inverter.measure(state.outputs.get(row, 0j) * self._watts, state.vm.get(bus))
+            inverter.measure(
+                state.outputs.get(row, 0j) * self._watts,
+                self._errors.voltage(bus, state.vm.get(bus)),
+            )
         if self.state:
             self.state = state._replace(vm={**state.vm, **self.external.voltages})
 
@@ -95,12 +101,12 @@ class Rig:
     def _start_meters(self, bus: int) -> Iterator[Meter]:
         """One server has the load's meter as unit 1, and those of the lines after it."""
         firmware = self._scenario.firmware
-        places: list[int | None] = [None]
+        places: list[int | None] = [None] if self._scenario.has_meter(bus) else []
         if external := self._scenario.meters.get(bus):
-            places.clear()
             yield external
-        if firmware.line_meters:
-            places += [line.row for line in self._plant.lines_at(bus)]
+        for own in self._plant.lines_at(bus):
+            if firmware.line_meters or (own.row in firmware.metered_lines and own.from_bus == bus):
+                places.append(own.row)
         for line in places:
             name = f"meter {bus}" if line is None else f"meter {bus} line {line}"
             self._meters[bus, line] = Firmware(name, firmware.noise_percent / 100, firmware.seed)

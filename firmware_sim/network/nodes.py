@@ -41,6 +41,7 @@ class NodeResult(NamedTuple):
     solve_seconds: float
     iterations: int
     reasons: tuple[str, ...]
+    vm: float  # as planned
 
 
 class Nodes:
@@ -93,7 +94,7 @@ class Nodes:
             stepped=not schedule.real,
         )
         configs = node_configs(
-            scenario.plant.grid, self._address, settings=Settings(scenario.method), timing=timing
+            scenario.model, self._address, settings=Settings(scenario.method), timing=timing
         )
         for config in configs:
             bus = config.views[0].id
@@ -254,7 +255,7 @@ class Nodes:
             if now >= deadline:
                 return False
             for topic, payload, _ in self._connection.poll(min(deadline - now, 0.2)):
-                with suppress(ValueError, TypeError, KeyError):  # anyone may publish anything
+                with suppress(ValueError, TypeError, LookupError):  # anyone may publish anything
                     self._take(topic, loads(payload))
         return True
 
@@ -276,6 +277,7 @@ class Nodes:
                 float(document["solve_seconds"]),
                 int(document["iterations"]),
                 tuple(map(str, document["reasons"])),
+                float(document["buses"][0]["vm"]),
             )
 
 

@@ -32,6 +32,7 @@ class Conditions(NamedTuple):
     loads: Mapping[int, complex]  # by bus
     available: Mapping[int, float]  # by generator
     open_lines: frozenset[int]
+    source_offset: float = 0.0  # p.u., on every source's voltage
 
 
 @dataclass(frozen=True)

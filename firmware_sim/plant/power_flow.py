@@ -41,7 +41,9 @@ class PowerFlow:
         closed = [row not in conditions.open_lines for row in plant.lines]
         loads = np.array([conditions.loads[bus] for bus in self._buses]) * self._watts
         made = np.array([outputs[row] for row in plant.units]) * self._watts
+        held = self._input["source"]["u_ref"] + conditions.source_offset
         changes = {
+            "source": {"u_ref": held},
             "generic_branch": {"from_status": closed, "to_status": closed},
             "shunt": {"status": [True] * len(self._buses) + closed},
             "sym_load": {"p_specified": loads.real, "q_specified": loads.imag},

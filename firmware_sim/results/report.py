@@ -38,7 +38,7 @@ def plan(scenario: Scenario) -> list[str]:
     plant, base = scenario.plant, scenario.plant.grid.base_mva
     rows = [["Time", "Load, MW", "Solar, MW"]]
     for time in scenario.schedule.times:
-        loads, available, _ = scenario.conditions(time, time)
+        loads, available, *_ = scenario.conditions(time, time)
         solar = sum(available[row] for row, unit in plant.units.items() if unit.solar)
         rows.append(
             [clock(time), fixed(sum(loads.values()).real * base, 4), fixed(solar * base, 4)]

@@ -28,6 +28,7 @@ class StepResult(NamedTuple):
     iterations: int | None
     uncommanded: tuple[int, ...]  # simulated inverters with no set-point in force
     reasons: tuple[str, ...]
+    attainable: Sample | None = None  # the ideal with those inverters as they are, if there are any
 
     @property
     def impaired(self) -> bool:
@@ -74,6 +75,14 @@ class RunResult:
             return None
         return 100 * (cost - best) / abs(best) if best else 0.0
 
+    @property
+    def attainable_gap_percent(self) -> float | None:
+        """The worst step's cost over the best that its uncommanded inverters allow."""
+        pairs = [(step.samples["controlled"], step.attainable) for step in self.steps]
+        costs = [(own and own.cost_per_hour, best.cost_per_hour) for own, best in pairs if best]
+        gaps = [100 * (own - best) / abs(best) for own, best in costs if own is not None and best]
+        return max(gaps, key=abs) if gaps and len(gaps) == len(costs) else None
+
     @cached_property
     def criteria(self) -> list[CriterionResult]:
         return list(self._judge())
@@ -116,6 +125,7 @@ class RunResult:
             "controlled": totals["controlled"]._asdict(),
             "ideal_cost": totals["ideal"].cost,
             "cost_gap_percent": self.cost_gap_percent,
+            "attainable_gap_percent": self.attainable_gap_percent,
             "faults": [
                 {
                     "kind": fault.kind,
@@ -150,6 +160,7 @@ class RunResult:
 
     def _judge(self) -> Iterator[CriterionResult]:
         criteria, gap = self.scenario.criteria, self.cost_gap_percent
+        over = self.attainable_gap_percent
         times = [step.solve_seconds for step in self.steps if step.solve_seconds is not None]
         measures: dict[str, tuple[float | None, str, int]] = {
             "max_voltage_excess_pu": (
@@ -159,6 +170,7 @@ class RunResult:
             ),
             # A cost below the optimum's is bought by breaking a limit, so it counts as well.
             "max_cost_gap_percent": (gap and abs(gap), "cost off the ideal by {}%", 3),
+            "max_attainable_gap_percent": (over and abs(over), "cost off the attainable by {}%", 3),
             "max_solve_seconds": (max(times, default=None), "longest solve {} s", 2),
             "max_impaired_steps": (sum(s.impaired for s in self.steps), "{} impaired steps", 0),
             "recovery_steps": (self._recovery_steps(), "{} impaired steps after a fault's end", 0),
@@ -197,6 +209,7 @@ def _step_dict(step: StepResult) -> dict[str, Any]:
     return {
         "time": clock(step.time),
         **{run: figures(own) if own else None for run, own in step.samples.items()},
+        "attainable": figures(step.attainable) if step.attainable else None,
         "ideal_status": step.ideal_status,
         "unsettled_excess_pu": step.unsettled_excess_pu,
         "nodes": dict(Counter(step.statuses.values())),

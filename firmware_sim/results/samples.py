@@ -5,8 +5,8 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from edgeopf.fleet.provision.areas import breadth_first
-from edgeopf.node.devices.driver import Ratings
-from edgeopf.node.devices.safety import narrow
+from edgeopf.node.devices.driver import Ratings, SetPoint
+from edgeopf.node.devices.safety import narrow, pin
 from edgeopf.result.assembly import cost_at
 from edgeopf.solver import solve_grid
 from edgeopf.view import Generator, Settings, View
@@ -32,11 +32,15 @@ def sample(plant: PlantModel, conditions: Conditions, state: State | None) -> Sa
     solar = [row for row, unit in plant.units.items() if unit.solar and row in state.outputs]
     made = sum(state.outputs[row].real for row in solar)
     sunlit = sum(min(conditions.available[row], plant.units[row].rating) for row in solar)
+    held = plant.sources
+    excess = [
+        max(state.vm[v.id] - v.v_max, v.v_min - state.vm[v.id]) for v in live if v.id not in held
+    ]
     return Sample(
         state.vm,
         max(state.vm.values()),
         min(state.vm.values()),
-        max(max(state.vm[v.id] - v.v_max, v.v_min - state.vm[v.id], 0.0) for v in live),
+        max([0.0, *excess]),
         sum(_cost(unit, state.outputs[unit.row]) for view in live for unit in view.generators),
         made * base,
         max(sunlit - made, 0.0) * base,
@@ -54,12 +58,21 @@ def uncontrolled(plant: PlantModel, power_flow: PowerFlow, conditions: Condition
     return sample(plant, conditions, power_flow.solve(conditions, outputs))
 
 
-def ideal(plant: PlantModel, conditions: Conditions) -> tuple[Sample | None, str]:
-    """The whole grid's OPF on the true loads and sun, in this process, and its status."""
-    base = plant.grid.base_mva
-    result = solve_grid(
-        replace(plant.grid, views=true_views(plant, conditions)), Settings("newton")
+def ideal(
+    plant: PlantModel, conditions: Conditions, fixed: Mapping[int, complex] | None = None
+) -> tuple[Sample | None, str]:
+    """The true plant's OPF in this process, and its status. `fixed` has outputs by row."""
+    base, outputs = plant.grid.base_mva, fixed or {}
+
+    def unit(own: Generator) -> Generator:
+        point = outputs.get(own.row)
+        return own if point is None else pin(own, SetPoint(point.real, point.imag))
+
+    views = tuple(
+        view._replace(generators=tuple(map(unit, view.generators)))
+        for view in true_views(plant, conditions)
     )
+    result = solve_grid(replace(plant.grid, views=views), Settings("newton"))
     if result.status == "not_converged":
         return None, result.status
     state = State(
@@ -88,6 +101,8 @@ def true_views(plant: PlantModel, conditions: Conditions) -> tuple[View, ...]:
         view._replace(
             p_load=conditions.loads[view.id].real,
             q_load=conditions.loads[view.id].imag,
+            v_min=view.v_min + conditions.source_offset * (view.id in plant.sources),
+            v_max=view.v_max + conditions.source_offset * (view.id in plant.sources),
             generators=tuple(map(limited, view.generators)),
             lines=tuple(lines_at[view.id]),
         )

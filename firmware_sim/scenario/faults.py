@@ -8,7 +8,9 @@ from edgeopf.tables import Table, shown
 from firmware_sim.plant.model import PlantModel
 from firmware_sim.scenario.clock import clock, parse_clock
 
+KINDS: tuple[str, ...]
 KINDS = ("node_killed", "device_silent", "device_frozen", "broker_down", "link", "line_switched")
+KINDS += ("sensor_offset", "sensor_stuck", "false_load")
 
 
 class Fault(NamedTuple):
@@ -24,6 +26,8 @@ class Fault(NamedTuple):
     buses: frozenset[int] = frozenset()  # the two ends of a link; none for every link
     delay_seconds: float = 0.0
     loss: float = 0.0
+    offset: float = 0.0  # p.u., of a measured voltage
+    load: complex = 0j  # p.u., that a meter adds to the true load
 
     def active(self, time: float) -> bool:
         return self.start <= time < self.end
@@ -57,6 +61,8 @@ def read_fault(table: Table, plant: PlantModel) -> Fault:
         fault = fault._replace(bus=bus, label=f"node of bus {bus} killed")
     elif kind.startswith("device_"):
         fault = _device(fault, table, plant)
+    elif kind.startswith("sensor_") or kind == "false_load":
+        fault = _measurement(fault._replace(bus=read_bus(table, "bus", plant)), table, plant)
     elif kind == "link":
         fault = _link(fault, table, plant)
     elif kind == "line_switched":
@@ -90,6 +96,17 @@ def _device(fault: Fault, table: Table, plant: PlantModel) -> Fault:
         return fault._replace(bus=bus, label=f"meter of bus {bus} {state}")
     row = read_generator(table, "inverter", plant)
     return fault._replace(generator=row, label=f"inverter of generator {row} {state}")
+
+
+def _measurement(fault: Fault, table: Table, plant: PlantModel) -> Fault:
+    if fault.kind == "sensor_stuck":
+        return fault._replace(label=f"voltage of bus {fault.bus} stuck")
+    if fault.kind == "sensor_offset":
+        offset = table.number("offset_pu", None, -0.5, 0.5)
+        return fault._replace(offset=offset, label=f"voltage of bus {fault.bus} off by {offset:+g}")
+    load = complex(table.number("load_mw"), table.number("load_mvar", 0.0))
+    label = f"load of bus {fault.bus} off by {load.real:+g} MW"
+    return fault._replace(load=load / plant.grid.base_mva, label=label)
 
 
 def _link(fault: Fault, table: Table, plant: PlantModel) -> Fault:

@@ -4,16 +4,18 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from edgeopf.grid import Grid
 from edgeopf.node.devices.config import DeviceConnection, Inverter, Meter
 from edgeopf.view import Method
 from firmware_sim.plant.model import Conditions, PlantModel
 from firmware_sim.scenario.faults import Fault
+from firmware_sim.scenario.mismatch import Mismatch
 from firmware_sim.scenario.profile import Profile
 
 BROKERS = ("auto", "embedded", "mosquitto")
 SIMULATED = DeviceConnection("")  # until the bench has given the device a port
-MAX_PERIODS_PER_STEP = 4  # degraded nodes work by feedback, which takes more than one
-SETTLES_PER_STEP = MAX_PERIODS_PER_STEP + 1  # the plant also settles before the first
+MAX_PERIODS_PER_STEP = 6  # feedback takes several
+SETTLES_PER_STEP = 5  # that must fit a step; as a rule, the plant is at rest after fewer
 
 
 class TimeSettings(NamedTuple):
@@ -42,6 +44,8 @@ class FirmwareSettings(NamedTuple):
     noise_percent: float = 0.1
     line_meters: bool = False
     seed: int = 1
+    metered_buses: frozenset[int] | None = None  # None: all
+    metered_lines: frozenset[int] = frozenset()  # at their from ends
 
 
 class NetworkSettings(NamedTuple):
@@ -61,12 +65,15 @@ class Criteria(NamedTuple):
     max_impaired_steps: int | None = None
     recovery_steps: int | None = None
     reverted: tuple[int, ...] = ()
+    max_attainable_gap_percent: float | None = None
 
 
 @dataclass(frozen=True)
 class Scenario:
     name: str
     plant: PlantModel
+    model: Grid  # what the nodes are told
+    mismatch: Mismatch
     profile: Profile
     method: Method
     schedule: TimeSettings
@@ -81,7 +88,13 @@ class Scenario:
     def active(self, time: float, kind: str) -> list[Fault]:
         return [fault for fault in self.faults if fault.kind == kind and fault.active(time)]
 
+    def has_meter(self, bus: int | None) -> bool:
+        """Whether the bench simulates a meter of the bus's load."""
+        chosen = self.firmware.metered_buses
+        return bus not in self.meters and (chosen is None or bus in chosen)
+
     def conditions(self, step_time: float, time: float) -> Conditions:
-        """Load and sun hold through a step; switches act at their own time."""
+        """Load and sun hold through a step; switches and the source act at their own time."""
         switched = {fault.line or 0 for fault in self.active(time, "line_switched")}
-        return self.plant.conditions(self.profile, step_time, self.plant.open_lines ^ switched)
+        found = self.plant.conditions(self.profile, step_time, self.plant.open_lines ^ switched)
+        return found._replace(source_offset=self.mismatch.source_offset(time))

@@ -20,6 +20,7 @@ from edgeopf.transport.address import parse_url
 from firmware_sim.plant.model import PlantModel, prepare
 from firmware_sim.scenario.clock import clock
 from firmware_sim.scenario.faults import Fault, read_fault, read_generator, read_time
+from firmware_sim.scenario.mismatch import read_mismatch
 from firmware_sim.scenario.model import (
     BROKERS,
     SETTLES_PER_STEP,
@@ -62,11 +63,14 @@ def _parse(top: Table, path: Path) -> Scenario:
     profile_path = _path(top, "profile", path.parent)
     profile = read_profile(profile_path) if profile_path else Profile()
     schedule = _schedule(top.table("time"), profile, profile_path is not None)
-    firmware = _firmware(top.table("firmware"), schedule)
-    plant, inverters = _inverters(top, plant, firmware)
+    firmware = _firmware(top.table("firmware"), schedule, plant)
+    model, inverters = _inverters(top, plant, firmware)
+    plant, mismatch = read_mismatch(top.table("plant"), model, firmware.seed)
     scenario = Scenario(
         name=top.text("name", path.stem),
         plant=plant,
+        model=model.grid,
+        mismatch=mismatch,
         profile=profile,
         method=top.choice("method", NODE_METHODS),
         schedule=schedule,
@@ -129,7 +133,7 @@ def _unplayable(schedule: TimeSettings, profile: Profile, from_file: bool) -> st
     return None
 
 
-def _firmware(table: Table, schedule: TimeSettings) -> FirmwareSettings:
+def _firmware(table: Table, schedule: TimeSettings, plant: PlantModel) -> FirmwareSettings:
     period = schedule.period_seconds if schedule.real else schedule.step
     usual = FirmwareSettings(math.ceil(period * (5 if schedule.real else 1.5)))
     firmware = FirmwareSettings(
@@ -138,7 +142,11 @@ def _firmware(table: Table, schedule: TimeSettings) -> FirmwareSettings:
         table.number("noise_percent", usual.noise_percent, 0, 20),
         table.flag("line_meters", usual.line_meters),
         table.integer("seed", usual.seed),
+        metered_lines=frozenset(_members(table, "metered_lines", [*plant.lines], "lines by row")),
     )
+    if "metered_buses" in table:
+        buses = _members(table, "metered_buses", plant.buses, "buses of the case")
+        firmware = firmware._replace(metered_buses=frozenset(buses))
     if 0 < firmware.reversion_seconds <= period:
         table.fault(f"reversion_seconds must be longer than the {period:g} s between set-points")
     table.finish()
@@ -225,6 +233,7 @@ def _criteria(table: Table, plant: PlantModel) -> Criteria:
         table.integer("max_impaired_steps") if "max_impaired_steps" in table else None,
         table.integer("recovery_steps") if "recovery_steps" in table else None,
         tuple(_members(table, "reverted", list(plant.units), "generators with inverters")),
+        optional(table, "max_attainable_gap_percent", 0),
     )
     table.finish()
     return criteria
@@ -256,7 +265,14 @@ def _ineffective(fault: Fault, scenario: Scenario) -> str | None:
         return "the bench cannot stop a broker that it did not start"
     if fault.kind == "link" and network.broker not in BROKERS and parse_url(network.broker).tls:
         return "the bench cannot disturb links inside TLS"
-    if fault.kind.startswith("device_"):
+    has_meter = scenario.has_meter(fault.bus)
+    if fault.kind.startswith("sensor_"):
+        rows = [row for row, unit in scenario.plant.units.items() if unit.bus == fault.bus]
+        if not has_meter and all(scenario.inverters[row].connection != SIMULATED for row in rows):
+            return f"no simulated meter or inverter measures the voltage of bus {fault.bus}"
+    if fault.kind.startswith(("device_", "false_load")):
+        if fault.bus is not None and not has_meter and fault.bus not in scenario.meters:
+            return f"bus {fault.bus} has no meter (metered_buses)"
         inverter = scenario.inverters.get(fault.generator or -1)
         if fault.bus in scenario.meters or (inverter and inverter.connection != SIMULATED):
             return "the bench cannot disturb a device that it does not simulate"
