@@ -16,7 +16,8 @@ from edgeopf.text import storable
 MAX_FILE_BYTES = 64 << 20
 MAX_FILE_ROWS = 500_000  # in one matrix: a short file can compute, or unpack to, a huge case
 _LEAST_COLUMNS = {"bus": 13, "gen": 10, "branch": 11, "gencost": 4}
-_READ = {"version", "baseMVA", "bus_name", *_LEAST_COLUMNS}
+OWN_FIELDS = ("gen_s_max", "gen_capability")  # edgeopf's, which MATPOWER ignores
+_READ = {"version", "baseMVA", "bus_name", *_LEAST_COLUMNS, *OWN_FIELDS}
 
 
 def read(path: Path) -> Case:
@@ -33,7 +34,7 @@ def from_fields(
 ) -> Case:
     """Copy the fields into a case. `lines` has the line of each row, by the matrix's name."""
     lines, problems, matrices = lines or {}, [], {}
-    for key in ("baseMVA", *_LEAST_COLUMNS):
+    for key in ("baseMVA", *_LEAST_COLUMNS, *OWN_FIELDS):
         try:
             matrices[key] = _matrix(key, fields.get(key))
             if source and len(matrices[key]) > MAX_FILE_ROWS:
@@ -49,6 +50,7 @@ def from_fields(
 
     gen, branch = _as_version_2(matrices["gen"], matrices["branch"], version)
     names, notices = _bus_names(fields.get("bus_name"), len(matrices["bus"]))
+    s_max, half_planes = (matrices[key] for key in OWN_FIELDS)
     return Case(
         name=storable(name),
         base_mva=matrices["baseMVA"].item(),
@@ -61,11 +63,13 @@ def from_fields(
         source=source,
         line_numbers={key: lines[key] for key in _LEAST_COLUMNS if key in lines},
         notices=notices,
+        gen_s_max=(s_max.ravel() if 1 in s_max.shape else s_max) if s_max.size else None,
+        gen_capability=half_planes if half_planes.size else None,
     )
 
 
 def _matrix(key: str, value: Any) -> Matrix:
-    if value is None and key != "gencost":
+    if value is None and key not in ("gencost", *OWN_FIELDS):
         raise ValueError("is missing")
     try:
         array = np.asarray([] if value is None else value)
@@ -80,7 +84,7 @@ def _matrix(key: str, value: Any) -> Matrix:
         if matrix.size != 1:
             raise ValueError("must be one number")
         return matrix
-    least = _LEAST_COLUMNS[key]
+    least = _LEAST_COLUMNS.get(key, 1)
     if not matrix.size:
         return np.zeros((0, least))
     if matrix.shape[1] < least:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from edgeopf.formats.matlab.limits import MAX_NESTING
+from edgeopf.formats.matpower import OWN_FIELDS
 from edgeopf.grid.case import Case, Matrix
 from edgeopf.grid.columns import Branch, Bus, Gen, GenCost
 from edgeopf.grid.islands import is_dispatchable_load
@@ -29,6 +30,10 @@ def render(case: Case, name: str, remark: str = "") -> tuple[str, list[str]]:
         if (matrix := getattr(case, key)) is not None:
             heading = "\t".join(column.name for column in list(columns)[: matrix.shape[1]])
             body += ["", f"%\t{heading}", *_matrix(f"mpc.{key}", matrix)]
+    for key in OWN_FIELDS:
+        if (limits := getattr(case, key)) is not None:
+            body += ["", *_matrix(f"mpc.{key}", limits[:, None] if limits.ndim == 1 else limits)]
+            notices.append(f"mpc.{key} holds limits that edgeopf enforces and MATPOWER ignores")
     fields = dict(case.other_fields)
     if any(case.bus_names):
         fields["bus_name"] = [[name] for name in case.bus_names]

@@ -43,6 +43,10 @@ class Case:
     elements: Mapping[str, Sequence[str]] = field(default_factory=dict)
     notices: tuple[str, ...] = ()
 
+    # edgeopf's own limits, with one entry or row for each row of `gen`.
+    gen_s_max: Matrix | None = None  # the apparent-power rating in MVA; 0 is none
+    gen_capability: Matrix | None = None  # triples for a P + b Q <= c, padded with zeros
+
     def __repr__(self) -> str:
         counts = f"{len(self.bus)} buses, {len(self.gen)} generators, {len(self.branch)} branches"
         return f"<Case {self.name!r}: {counts}>"

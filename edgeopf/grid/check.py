@@ -13,7 +13,7 @@ import numpy as np
 
 from edgeopf._core.methods import METHODS
 from edgeopf.grid.check_network import Complexes, Indices, Network, Reals, column
-from edgeopf.view import Answer, Violation
+from edgeopf.view import Answer, Generator, Violation
 
 DIRECT_TOLERANCE = METHODS["newton"].tolerance
 REPLAY_TOLERANCE = METHODS["admm"].tolerance
@@ -56,6 +56,11 @@ def judge(network: Network, answers: Sequence[Answer], *, by_replay: bool) -> Ch
         measures += [*point.voltage_limits(), *point.line_limits()]
         faults = tuple(fault for measure in measures for fault in _faults(measure))
         return CheckFindings(faults, mismatch, point.flows, point.loading())
+
+
+def capability_excess(unit: Generator, p: float, q: float) -> float:
+    """How far a set-point lies beyond the capability curve, in p.u.; negative inside it."""
+    return max((a * p + b * q - c for a, b, c in unit.capability), default=-inf)
 
 
 def _faults(measure: _Measure) -> Iterator[Violation]:
@@ -151,6 +156,8 @@ class _Point:
             "q_min": column(units, "q_min") - q,
             "q_max": q - column(units, "q_max"),
             "power_factor": np.where(tied, np.abs(q - network.q_per_p * p), 0),
+            "s_max": np.abs(self.outputs) - column(units, "s_max"),
+            "capability": np.array(list(map(capability_excess, units, p, q))),
         }
         rows, allowed = column(units, "row", np.int64), self.power_tolerance[network.generator_bus]
         return [_Measure(kind, rows, amounts, allowed) for kind, amounts in excess.items()]

@@ -3,6 +3,8 @@
 from itertools import pairwise
 from math import isfinite
 
+import numpy as np
+
 from edgeopf.grid.columns import PIECEWISE_LINEAR, POLYNOMIAL, GenCost
 from edgeopf.view import MAX_COEFFICIENTS, MAX_POINTS, Cost
 
@@ -38,7 +40,7 @@ def per_unit_cost(row: list[float], base_mva: float) -> Cost:
         while coefficients and coefficients[-1] == 0:
             coefficients.pop()
         return Cost(coefficients=tuple(coefficients))
-    points = [(power / base_mva, cost) for power, cost in _convex_hull(_points(entries))]
+    points = [(power / base_mva, cost) for power, cost in convex_hull(_points(entries))]
     if len(points) > 2:
         return Cost(points=tuple(points))
     slope = _slope(*points)
@@ -66,18 +68,20 @@ def _curve_problem(points: list[Point]) -> str | None:
         if right[0] - left[0] <= 1e-12 * max(1, abs(left[0])) or not isfinite(_slope(left, right)):
             return f"the cost curve's powers must rise, but {right[0]:g} follows {left[0]:g}"
     costs = [cost for _, cost in points]
-    tolerance = _ROUNDING * (max(costs) - min(costs))
-    segments = pairwise(_convex_hull(points))
-    left, right = next(segments)
-    for power, cost in points:
-        if power > right[0]:
-            left, right = next(segments)
-        if cost - left[1] - _slope(left, right) * (power - left[0]) > tolerance:
-            return f"the cost curve is not convex: it bulges upwards at ({power:g}, {cost:g})"
+    if point := bulge(points, _ROUNDING * (max(costs) - min(costs))):
+        return f"the cost curve is not convex: it bulges upwards at ({point[0]:g}, {point[1]:g})"
     return None
 
 
-def _convex_hull(points: list[Point]) -> list[Point]:
+def bulge(points: list[Point], tolerance: float) -> Point | None:
+    """Return the first point that lies further above the convex hull than the tolerance."""
+    hull = convex_hull(points)
+    heights = np.interp([x for x, _ in points], [x for x, _ in hull], [y for _, y in hull])
+    above = (point for point, y in zip(points, heights, strict=True) if point[1] - y > tolerance)
+    return next(above, None)
+
+
+def convex_hull(points: list[Point]) -> list[Point]:
     """Keep the ends, and the points at which the slope rises."""
     hull: list[Point] = []
     for point in points:

@@ -5,6 +5,7 @@ from math import inf, radians
 
 import numpy as np
 
+from edgeopf.grid import capability
 from edgeopf.grid.case import Case, Mask, Matrix
 from edgeopf.grid.columns import Branch, Bus, Gen
 from edgeopf.grid.costs import per_unit_cost
@@ -132,10 +133,16 @@ def _generators(case: Case, on: Mask, notices: list[str]) -> dict[int, list[Gene
     limits = case.gen[on][:, [Gen.PMIN, Gen.PMAX, Gen.QMIN, Gen.QMAX]]
     limits = signs * _upper_limits(signs * limits, case.base_mva)
     ratios = _power_factors(case, on, notices)
+    ratings = _upper_limits(capability.ratings(case)[on], case.base_mva).tolist()
+    planes = capability.half_planes(case, on)
     at: dict[int, list[Generator]] = {}
-    for i, box in zip(rows, limits.tolist(), strict=True):
-        p_min, p_max, q_min, q_max = box
-        generator = Generator(i + 1, p_min, p_max, q_min, q_max, *_costs(case, i), ratios.get(i))
+    for i, (p_min, p_max, q_min, q_max), s_max in zip(rows, limits.tolist(), ratings, strict=True):
+        generator = Generator(
+            *(i + 1, p_min, p_max, q_min, q_max, *_costs(case, i)),
+            q_per_p=ratios.get(i),
+            s_max=s_max,
+            capability=tuple((a, b, c / case.base_mva) for a, b, c in planes.get(i, ())),
+        )
         at.setdefault(int(case.gen[i, Gen.GEN_BUS]), []).append(generator)
     return at
 

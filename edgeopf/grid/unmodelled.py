@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from edgeopf.grid.case import Case, Mask, Matrix
+from edgeopf.grid.case import Case
 from edgeopf.grid.columns import Branch, Bus, Gen
 from edgeopf.text import some_of
 
@@ -51,23 +51,13 @@ def ignored_fields(case: Case) -> list[str]:
     for name, known in (("bus", len(Bus)), ("gen", len(Gen)), ("branch", len(Branch))):
         if getattr(case, name)[:, known:].any():
             notices.append(f"mpc.{name} holds data beyond column {known}, which are not used")
+    if case.gen.shape[1] > Gen.QC2MAX:
+        first, second = case.gen[:, [Gen.PC1, Gen.PC2]].T
+        odd = ~(first < second) & ((first != 0) | (second != 0)) & case.in_service()[1]
+        if odd.any():
+            units = some_of(case.element("gen", i) for i in np.flatnonzero(odd).tolist())
+            notices.append(f"capability curves are not used unless PC1 is below PC2: {units}")
     return notices
-
-
-def cut_by_capability_curve(gen: Matrix) -> Mask:
-    """Tell which generators have a sloped Q limit that cuts into their box of limits."""
-    cut = np.zeros(len(gen), dtype=bool)
-    if gen.shape[1] <= Gen.QC2MAX:
-        return cut
-    first, span = gen[:, Gen.PC1], gen[:, Gen.PC2] - gen[:, Gen.PC1]
-    sides = ((1, Gen.QMAX, Gen.QC1MAX, Gen.QC2MAX), (-1, Gen.QMIN, Gen.QC1MIN, Gen.QC2MIN))
-    for sign, box, start, end in sides:
-        rise = gen[:, end] - gen[:, start]
-        for corner in (Gen.PMIN, Gen.PMAX):
-            run = np.where(rise == 0, 0, gen[:, corner] - first)
-            cut |= sign * (gen[:, start] + rise * run / span - gen[:, box]) < -1e-9
-    cut &= span != 0
-    return cut
 
 
 def _holds(value: Any) -> bool:

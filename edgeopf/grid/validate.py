@@ -9,11 +9,12 @@ from enum import IntEnum
 import numpy as np
 
 from edgeopf.errors import InputError
+from edgeopf.grid import capability
 from edgeopf.grid.case import Case, Mask, Matrix
 from edgeopf.grid.columns import Branch, Bus, BusType, Gen
 from edgeopf.grid.costs import cost_problem
 from edgeopf.grid.islands import Island, find_islands
-from edgeopf.grid.unmodelled import cut_by_capability_curve, user_terms
+from edgeopf.grid.unmodelled import user_terms
 from edgeopf.tables import MAX_ID
 
 MAX_LISTED = 100  # problems of one kind
@@ -111,6 +112,11 @@ def _check_shapes(case: Case, problems: _Problems) -> None:
             problems.add(f"{name} must be a matrix of at least {least} columns")
     if not len(case.bus):
         problems.add("the case has no buses")
+    count, s_max, stated = len(case.gen), case.gen_s_max, case.gen_capability
+    if s_max is not None and s_max.shape != (count,):
+        problems.add(f"gen_s_max must be a list of {count} numbers, one for each generator")
+    if stated is not None and (stated.ndim != 2 or len(stated) != count or stated.shape[1] % 3):
+        problems.add(f"gen_capability must have {count} rows, and 3 columns for each limit")
 
 
 def _check_buses(case: Case, on: Mask, problems: _Problems) -> None:
@@ -133,13 +139,65 @@ def _check_generators(case: Case, on: Mask, problems: _Problems) -> None:
     problems.numbers("gen", (Gen.GEN_STATUS,), np.ones_like(on))
     problems.limits("gen", Gen.PMIN, Gen.PMAX, on)
     problems.limits("gen", Gen.QMIN, Gen.QMAX, on)
+    _check_curves(case, on, problems)
+    _check_own_limits(case, on, problems)
+    if not problems.found:
+        _check_that_room_is_left(case, on, problems)
+
+
+def _check_curves(case: Case, on: Mask, problems: _Problems) -> None:
+    cuts = capability.cutting_curves(case.gen) & on[:, None]
+    used = cuts[:, 0] | cuts[:, 1]
+    if not used.any():
+        return
+    problems.numbers("gen", (Gen.PC1, Gen.PC2), used)
+    problems.numbers("gen", (Gen.QC1MAX, Gen.QC2MAX), cuts[:, 0])
+    problems.numbers("gen", (Gen.QC1MIN, Gen.QC2MIN), cuts[:, 1])
+    p1, p2, low1, high1, low2, high2 = case.gen[:, Gen.PC1 : Gen.QC2MAX + 1].T
+    problems.values("gen", Gen.PC1, used & (p1 > p2), "must be below PC2 in a capability curve")
     problems.rows(
         "gen",
-        on & cut_by_capability_curve(case.gen),
+        used & (high1 <= low1) & (high2 <= low2),
         lambda _: (
-            "its capability curve (PC1 to QC2MAX) is not modelled: set PC1 and PC2 to 0, "
-            "and narrow QMIN and QMAX instead"
+            "its capability curve is empty: raise QC1MAX above QC1MIN or QC2MAX above QC2MIN, "
+            "or set PC1 and PC2 to 0 for no curve"
         ),
+    )
+
+
+def _check_own_limits(case: Case, on: Mask, problems: _Problems) -> None:
+    if (s_max := case.gen_s_max) is not None:
+        wrong = on & ~((s_max == 0) | (s_max >= _TINY))
+        rule = "must be positive, or 0 for no rating"
+        problems.rows("gen", wrong, lambda i: f"gen_s_max is {_show(s_max[i])}, but {rule}")
+    if (stated := case.gen_capability) is None:
+        return
+    wrong = on & ~(abs(stated) < _HUGE).all(axis=1)
+    problems.rows("gen", wrong, lambda _: "gen_capability must hold finite numbers")
+    lengths = np.hypot(stated[:, 0::3], stated[:, 1::3])
+    wrong = on & ((lengths < _TINY) & ((lengths > 0) | (stated[:, 2::3] != 0))).any(axis=1)
+    problems.rows("gen", wrong, lambda _: "gen_capability has a limit whose a and b are both 0")
+    counts = (lengths > 0).sum(axis=1) + capability.cutting_curves(case.gen).sum(axis=1)
+    most = capability.MAX_HALF_PLANES
+    problems.rows(
+        "gen",
+        on & (counts > most),
+        lambda i: f"its capability curve has {counts[i]} sides, over the limit of {most}",
+    )
+
+
+def _check_that_room_is_left(case: Case, on: Mask, problems: _Problems) -> None:
+    planes, s_max = capability.half_planes(case, on), capability.ratings(case)
+    boxes = case.gen[:, [Gen.PMIN, Gen.PMAX, Gen.QMIN, Gen.QMAX]]
+    least = np.hypot(*np.clip(0, boxes[:, 0::2], boxes[:, 1::2]).T)
+    for i, own in planes.items():
+        least[i] = capability.least_apparent_power(boxes[i].tolist(), own)
+    empty = on & np.isinf(least)
+    problems.rows("gen", empty, lambda _: "its capability curve leaves no point within its limits")
+    problems.rows(
+        "gen",
+        on & ~empty & (least > s_max * (1 + 1e-9)),
+        lambda i: f"its limits need at least {least[i]:.6g} MVA, but its rating is {s_max[i]:.6g}",
     )
 
 

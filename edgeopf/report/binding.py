@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from edgeopf._core.methods import METHODS
 from edgeopf.grid import Grid
+from edgeopf.grid.check import capability_excess
 from edgeopf.report.units import number
 from edgeopf.result.records import Result
 
@@ -70,3 +71,10 @@ def _generators(result: Result, grid: Grid, near: float) -> Iterator[Binding]:
             for side, limit in _reached(value, low, high, near * min(high - low, largest)):
                 size = f"{number(limit)} {symbol}"
                 yield Binding("generator", unit.row, f"{side} {power} power", size)
+        p, q, margin = output.pg_mw / base, output.qg_mvar / base, near * largest / base
+        if math.hypot(p, q) >= unit.s_max - min(near * unit.s_max, margin):
+            size = f"{number(unit.s_max * base)} MVA"
+            yield Binding("generator", unit.row, "apparent-power rating", size)
+        if capability_excess(unit, p, q) >= -min(near * (unit.q_max - unit.q_min), margin):
+            place = f"{number(output.qg_mvar)} MVAr at {number(output.pg_mw)} MW"
+            yield Binding("generator", unit.row, "capability curve", place)

@@ -24,6 +24,8 @@ KINDS = {
     "q_min": ("generator", "MVAr", "{} under its minimum"),
     "q_max": ("generator", "MVAr", "{} over its maximum"),
     "power_factor": ("generator", "MVAr", "{} off its fixed power factor"),
+    "s_max": ("generator", "MVA", "{} over its apparent-power rating"),
+    "capability": ("generator", "MVA", "{} outside its capability curve"),
     "rating": ("branch", "MVA", "{} over its rating"),
     "angle_min": ("branch", "degrees", "{} under its least angle difference"),
     "angle_max": ("branch", "degrees", "{} over its greatest angle difference"),

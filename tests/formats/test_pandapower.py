@@ -179,7 +179,7 @@ def test_all_problems_at_once(net):
         edgeopf.load(net)
     assert sorted(": ".join(p.split(": ")[1:3]) for p in caught.value.problems) == [
         "dcline 0 (link): this kind of element is not modelled",
-        "gen 0: its capability curve is not modelled",
+        "gen 0: id_q_capability_characteristic is missing or NaN",
         "impedance 0: an impedance that differs by direction is not modelled",
         "line 2: zero impedance",
         "load 0: unknown bus 99 in bus",

@@ -97,6 +97,16 @@ def test_binding_limits():
     ]
 
 
+@pytest.mark.parametrize(
+    ("room", "expected"), [(0, ["apparent-power rating", "capability curve"]), (0.001, [])]
+)
+def test_a_circle_and_a_curve_bind(room, expected):
+    grid, answers = ring()  # generator 2 gives 0.2 + 0.1j
+    limits = {"s_max": 0.05**0.5 + room, "capability": ((0.6, 0.8, 0.2 + room),)}
+    grid = with_part(grid, "generators", 2, **limits)
+    assert [limit.limit for limit in binding_limits(result_of(grid, answers), grid)] == expected
+
+
 @pytest.mark.parametrize("size", [1e200, 1.7e308])
 def test_a_diverged_solve_still_has_a_page(size):
     grid, answers = ring()

@@ -61,6 +61,17 @@ def test_generator_limits(method, bad, fine, kind, value, sign):
 
 
 @WAYS
+def test_circles_and_capability_curves(method, bad, fine):
+    grid, answers = ring()  # generator 2 gives 0.2 + 0.1j
+    for excess in (bad, fine):
+        circle = with_part(grid, "generators", 2, s_max=math.hypot(0.2, 0.1) - excess)
+        assert faults(circle, answers, method) == ({("s_max", 2)} if excess == bad else set())
+        sides = ((0, 1, 5), (0.8, -0.6, 0.1 - excess))
+        curve = with_part(grid, "generators", 2, capability=sides)
+        assert faults(curve, answers, method) == ({("capability", 2)} if excess == bad else set())
+
+
+@WAYS
 def test_fixed_power_factor(method, bad, fine):
     grid, answers = ring()
     for excess, expected in ((bad, {("power_factor", 2)}), (fine, set())):

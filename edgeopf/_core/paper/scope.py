@@ -35,11 +35,15 @@ def refuse_unmodelled(views: Sequence[View]) -> None:
     piecewise = (unit.row for unit in units if unit.cost_p.points)
     reactive = (unit.row for unit in units if unit.cost_q.points or any(unit.cost_q.coefficients))
     tied = (unit.row for unit in units if unit.q_per_p is not None)
+    rated = (unit.row for unit in units if isfinite(unit.s_max))
+    curved = (unit.row for unit in units if unit.capability)
     found = {
         "several generators on a bus": _names("bus", crowded),
         "piecewise-linear costs": _names("generator", piecewise),
         "costs of reactive power": _names("generator", reactive),
         "a fixed power factor": _names("generator", tied),
+        "an apparent-power rating": _names("generator", rated),
+        "a capability curve": _names("generator", curved),
     }
     problems = [
         f"{names}: the method paper cannot model {what}; use newton or admm"

@@ -94,6 +94,8 @@ class Unit:
     power: complex
     p_limits: tuple[float, float]
     q_limits: tuple[float, float] = (-inf, inf)
+    s_max: float = inf
+    capability: list[float] = field(default_factory=list)  # triples for a P + b Q <= c
 
 
 @dataclass

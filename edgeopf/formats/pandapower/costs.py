@@ -15,6 +15,9 @@ _COEFFICIENTS = {
     "p": ("cp2_eur_per_mw2", "cp1_eur_per_mw", "cp0_eur"),
     "q": ("cq2_eur_per_mvar2", "cq1_eur_per_mvar", "cq0_eur"),
 }
+_UNLIKE_RUNOPP = (
+    "a load's or storage's quadratic and constant costs are added, though runopp subtracts them"
+)
 _FREE: list[float] = [POLYNOMIAL, 0, 0, 2, 0, 0]
 
 
@@ -53,10 +56,11 @@ def _rows(circuit: Circuit, entry: Element, generates: bool) -> dict[str, list[f
         return {power: _curve(entry, generates)}
     rows = {}
     for power, columns in _COEFFICIENTS.items():
-        terms = [entry.number(column, 0) * (1 if generates else -1) for column in columns]
-        if not generates and (terms[0] or terms[2]):
-            text = "as in runopp, a load's or storage's quadratic and constant costs are subtracted"
-            circuit.remark(text, entry)
+        terms = [entry.number(column, 0) for column in columns]
+        if not generates:
+            terms[1] *= -1  # the power consumed is -P, and only an odd power of it changes sign
+            if terms[0] or terms[2]:
+                circuit.remark(_UNLIKE_RUNOPP, entry)
         if any(terms):
             rows[power] = [POLYNOMIAL, 0, 0, len(terms), *terms]
     return rows

@@ -3,6 +3,7 @@
 from math import inf, sqrt
 
 from edgeopf.formats.pandapower.circuit import Circuit, Demand, Link, Node, Section, Unit
+from edgeopf.formats.pandapower.curves import curve_of
 from edgeopf.formats.pandapower.network import Element
 
 GENERATING = ("ext_grid", "gen", "sgen", "asymmetric_sgen")  # the others count load as positive
@@ -23,7 +24,10 @@ def _unit(circuit: Circuit, element: Element, node: Node, power: complex) -> Uni
             p = q = (-inf, inf)
     if element.table not in GENERATING:
         power, p, q = -power, (-p[1], -p[0]), (-q[1], -q[0])
-    circuit.units.append(Unit(element, node, power, p, q))
+    if (s_max := element.limit("max_s_mva", inf)) <= 0:
+        element.complain(f"max_s_mva is {s_max:g}, but must be positive, or NaN for no rating")
+        s_max = inf
+    circuit.units.append(Unit(element, node, power, p, q, s_max))
     return circuit.units[-1]
 
 
@@ -34,14 +38,6 @@ def _hold_voltage(element: Element, node: Node) -> None:
     node.held_at = voltage
 
 
-def _refuse_capability_curve(element: Element) -> None:
-    if element.flag("reactive_capability_curve"):
-        element.complain(
-            "its capability curve is not modelled: switch reactive_capability_curve off, "
-            "and set min_q_mvar and max_q_mvar"
-        )
-
-
 def add_ext_grid(circuit: Circuit, grid: Element, node: Node) -> None:
     _unit(circuit, grid, node, 0)
     node.reference_deg = grid.number("va_degree", 0)
@@ -50,7 +46,6 @@ def add_ext_grid(circuit: Circuit, grid: Element, node: Node) -> None:
 
 
 def add_gen(circuit: Circuit, gen: Element, node: Node) -> None:
-    _refuse_capability_curve(gen)
     unit = _unit(circuit, gen, node, gen.number("p_mw", 0) * gen.number("scaling", 1))
     low, high = _limits(gen, "vm_pu")
     node.v_min, node.v_max = max(node.v_min, low), min(node.v_max, high)
@@ -60,26 +55,34 @@ def add_gen(circuit: Circuit, gen: Element, node: Node) -> None:
         power = gen.number("p_mw") * gen.number("scaling", 1)
         unit.p_limits = (power, power)
         _hold_voltage(gen, node)
+    if curve := curve_of(circuit.network, gen):
+        curve.confine(unit)
 
 
 def add_pq_element(circuit: Circuit, element: Element, node: Node) -> None:
     """Add a load, a static generator or a storage unit."""
-    _refuse_capability_curve(element)
     if any(element.number(column, 0) for column in _VOLTAGE_DEPENDENCE):
         circuit.remark("voltage-dependent loads are taken as constant power", element)
     scaling = element.number("scaling", 1)
+    curve = curve_of(circuit.network, element) if element.table == "sgen" else None
     if element.flag("controllable"):
         power = complex(element.number("p_mw", 0), element.number("q_mvar", 0))
-        _unit(circuit, element, node, power * scaling)
+        unit = _unit(circuit, element, node, power * scaling)
+        if curve:
+            curve.confine(unit)
         return
     p, q = element.number("p_mw"), element.number("q_mvar")
     if element.table == "sgen":
-        p, q = -_clipped(circuit, element, "p_mw", p), -_clipped(circuit, element, "q_mvar", q)
+        q_limits = curve.limits_at(p) if curve else _limits(element, "q_mvar")
+        p = -_clipped(circuit, element, "p_mw", _limits(element, "p_mw"))
+        q = -_clipped(circuit, element, "q_mvar", q_limits)
+    if abs(complex(p, q) * scaling) > element.limit("max_s_mva", inf):
+        circuit.remark("not controllable, and left above max_s_mva", element)
     circuit.demands.append(Demand(element, node, complex(p, q) * scaling))
 
 
-def _clipped(circuit: Circuit, sgen: Element, quantity: str, value: float) -> float:
-    low, high = _limits(sgen, quantity)
+def _clipped(circuit: Circuit, sgen: Element, quantity: str, limits: tuple[float, float]) -> float:
+    value, (low, high) = sgen.number(quantity), limits
     if not low <= value <= high:
         circuit.remark(f"{quantity} is not controllable, and is cut to its limits", sgen)
     return min(max(value, low), high)

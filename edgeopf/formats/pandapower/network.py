@@ -106,6 +106,7 @@ class NetTables:
     def __init__(self, source: str, default_name: str, settings: Mapping[str, Any]) -> None:
         self.problems: list[str] = []
         self.tables: dict[str, dict[float, Element]] = {}
+        self._groups: dict[str, dict[float, list[Element]]] = {}
         self._steps: dict[str, dict[tuple[float, float], Element]] = {}
         self.settings = Element("the network", -1, settings, self.problems)
         self.name = self.settings.name or storable(default_name)
@@ -143,6 +144,14 @@ class NetTables:
         owner.complain(f"unknown {table} {_show(index)} in {column}")
         return None
 
+    def group(self, table: str, column: str, key: float) -> list[Element]:
+        """Return the rows that hold `key` in the column by which this table is grouped."""
+        if table not in self._groups:
+            groups = self._groups[table] = {}
+            for row in self.all(table):
+                groups.setdefault(row.number(column), []).append(row)
+        return self._groups[table].get(key, [])
+
     def characteristic(self, table: str, owner: Element, column: str) -> Element | None:
         """Return the row of `owner`'s characteristic for the step in one of its columns."""
         if table not in self._steps:
@@ -160,7 +169,8 @@ def _is_input(table: str, columns: Iterable[str]) -> bool:
     """Tell tables of elements, whose indices matter, from results and users' own tables."""
     if table.startswith(("_", "res_")):
         return False
-    marks = {"in_service", "bus", "et", "vn_kv", "from_bus", "hv_bus", "id_characteristic"}
+    marks = {"in_service", "bus", "et", "vn_kv", "from_bus", "hv_bus"}
+    marks |= {"id_characteristic", "id_q_capability_curve"}
     return not marks.isdisjoint(columns)
 
 

@@ -26,6 +26,7 @@ _REFUSED = ("dcline", "svc", "ssc", "tcsc", "vsc", "vsc_stacked", "vsc_bipolar",
 _KNOWN = {
     *("bus", "switch", "poly_cost", "pwl_cost", "measurement", "group"),
     *("trafo_characteristic_table", "shunt_characteristic_table"),
+    *("q_capability_curve_table", "q_capability_characteristic"),
     *(*_BRANCHES, *injections.ADDERS, *_REFUSED),
 }
 
@@ -35,6 +36,7 @@ def translate(network: NetTables) -> tuple[Case, Circuit]:
     circuit = _assemble(network)
     gencost, cost_titles = cost_matrix(circuit)
     branch, shunts = _branch_matrices(circuit)
+    s_max = np.array([unit.s_max for unit in circuit.units])
     case = Case(
         name=network.name,
         base_mva=circuit.base_mva,
@@ -43,6 +45,8 @@ def translate(network: NetTables) -> tuple[Case, Circuit]:
         branch=branch,
         gencost=gencost,
         bus_names=tuple(node.name for node in circuit.nodes),
+        gen_s_max=s_max if np.isfinite(s_max).any() else None,
+        gen_capability=_capability_matrix(circuit),
         branch_shunts=shunts,
         rates_current=True,
         ties_power_factor=False,
@@ -152,6 +156,12 @@ def _gen_matrix(circuit: Circuit) -> Matrix:
     for column, sign in ((Gen.QMIN, -1), (Gen.QMAX, 1)):
         gen[gen[:, column] == sign * np.inf, column] = sign * NO_LIMIT
     return gen
+
+
+def _capability_matrix(circuit: Circuit) -> Matrix | None:
+    rows = [unit.capability for unit in circuit.units]
+    width = max(map(len, rows), default=0)
+    return np.array([row + [0.0] * (width - len(row)) for row in rows]) if width else None
 
 
 def _branch_matrices(circuit: Circuit) -> tuple[Matrix, Matrix]:
