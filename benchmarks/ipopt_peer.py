@@ -43,10 +43,16 @@ class Rows:
         return self.add(casadi.SX.sym("x", len(lower)), lower, upper)
 
 
-class IpoptPeer:
-    """Building the derivatives takes far longer than a solve, and is never timed."""
+class Model:
+    """The problem: variables `x`, constraints `g`, `cost`, their `bounds` and a `start`.
 
-    def __init__(self, views: Sequence[View]) -> None:
+    `x` begins with the buses' angles and then their voltages. `outputs` has the places in it of
+    every generator's P and then of every Q. A line of less impedance than `stiff_below` has its
+    flow as an unknown, since its admittance would swamp all other digits.
+    """
+
+    def __init__(self, views: Sequence[View], stiff_below: float = 0.0) -> None:
+        self.buses, self.stiff_below = len(views), stiff_below
         self.variables, self.constraints = Rows(), Rows()
         held = [view.reference_angle for view in views]
         self.angle = self.variables.new(
@@ -55,7 +61,7 @@ class IpoptPeer:
         )
         self.voltage = self.variables.new([v.v_min for v in views], [v.v_max for v in views])
         self.index = {view.id: k for k, view in enumerate(views)}
-        cost, made = self._add_generators(views)
+        self.cost, made = self._add_generators(views)
         sent = self._add_lines([e for v in views for e in v.lines if e.from_bus == v.id])
         drawn = np.array([(v.p_load, v.q_load, v.g_shunt, -v.b_shunt) for v in views]).T
         for k in range(2):
@@ -64,35 +70,16 @@ class IpoptPeer:
             )
 
         x, g = self.variables, self.constraints
-        problem = {
-            "x": casadi.vertcat(*x.expressions),
-            "g": casadi.vertcat(*g.expressions),
-            "f": cost,
-        }
-        self.solver = casadi.nlpsol(
-            "opf", "ipopt", problem, {"ipopt": OPTIONS, "print_time": False}
-        )
-        lower, upper = np.concatenate(x.lower), np.concatenate(x.upper)
+        self.x, self.g = casadi.vertcat(*x.expressions), casadi.vertcat(*g.expressions)
+        sides = {"lbx": x.lower, "ubx": x.upper, "lbg": g.lower, "ubg": g.upper}
+        self.bounds = {name: np.concatenate(parts).astype(float) for name, parts in sides.items()}
+        self.outputs = 2 * self.buses + np.arange(2 * sum(len(view.generators) for view in views))
+        lower, upper = self.bounds["lbx"], self.bounds["ubx"]
         start = np.zeros(len(lower))
         bounded = np.isfinite(lower) & np.isfinite(upper)
         start[bounded] = (lower[bounded] + upper[bounded]) / 2
-        start[len(views) : 2 * len(views)] = 1
-        arguments = {
-            "x0": start.clip(lower, upper),
-            "lbx": lower,
-            "ubx": upper,
-            "lbg": np.concatenate(g.lower),
-            "ubg": np.concatenate(g.upper),
-        }
-        self.arguments = {name: casadi.DM(values) for name, values in arguments.items()}
-
-    def solve(self) -> tuple[float | None, float, int]:
-        """Return the cost (None on failure), the seconds and the iterations."""
-        began = time.perf_counter()
-        solution = self.solver(**self.arguments)
-        seconds = time.perf_counter() - began
-        stats = self.solver.stats()
-        return float(solution["f"]) if stats["success"] else None, seconds, stats["iter_count"]
+        start[self.buses : 2 * self.buses] = 1
+        self.start = start.clip(lower, upper)
 
     def _at_buses(self, buses: Sequence[int], values: casadi.SX) -> casadi.SX:
         rows, count = [self.index[bus] for bus in buses], len(buses)
@@ -108,6 +95,10 @@ class IpoptPeer:
             cost += self._cost(unit.cost_p, p[k]) + self._cost(unit.cost_q, q[k])
             if unit.q_per_p is not None:
                 self.constraints.add(q[k] - unit.q_per_p * p[k], 0, 0)
+            if unit.s_max < np.inf:
+                self.constraints.add(p[k] ** 2 + q[k] ** 2, -np.inf, unit.s_max**2)
+            for a, b, c in unit.capability:
+                self.constraints.add(a * p[k] + b * q[k], -np.inf, c)
         buses = [view.id for view in views for _ in view.generators]
         return cost, [self._at_buses(buses, p), self._at_buses(buses, q)]
 
@@ -125,17 +116,9 @@ class IpoptPeer:
         at = [[self.index[bus] for bus in end] for end in ends]
         u, w = self.voltage[at[0]] / data.tap, self.voltage[at[1]]
         angle = self.angle[at[0]] - self.angle[at[1]]
-        cos, sin = u * w * casadi.cos(angle - data.shift), u * w * casadi.sin(angle - data.shift)
-        series = 1 / (data.r + 1j * data.x)
-        g, b = series.real, series.imag
-        p = (
-            u**2 * (g + data.g_from) - cos * g - sin * b,
-            w**2 * (g + data.g_to) - cos * g + sin * b,
-        )
-        q = (
-            cos * b - sin * g - u**2 * (b + data.b_from),
-            cos * b + sin * g - w**2 * (b + data.b_to),
-        )
+        sent_p, sent_q, back_p, back_q = self._series_flows(data, u, w, angle - data.shift)
+        p = sent_p + u**2 * data.g_from, back_p + w**2 * data.g_to
+        q = sent_q - u**2 * data.b_from, back_q - w**2 * data.b_to
         if rated := np.flatnonzero(np.isfinite(data.rating)).tolist():
             for side in range(2):
                 square = (p[side] ** 2 + q[side] ** 2) / self.voltage[at[side]] ** (
@@ -145,3 +128,43 @@ class IpoptPeer:
         if bound := np.flatnonzero(np.isfinite([data.angle_min, data.angle_max]).any(0)).tolist():
             self.constraints.add(angle[bound], data.angle_min[bound], data.angle_max[bound])
         return [sum(self._at_buses(ends[k], flows[k]) for k in range(2)) for flows in (p, q)]
+
+    def _series_flows(
+        self, data: Line, u: casadi.SX, w: casadi.SX, angle: casadi.SX
+    ) -> tuple[casadi.SX, ...]:
+        """P and Q into each series impedance from the end at `u`, and then from the end at `w`."""
+        cos, sin = u * w * casadi.cos(angle), u * w * casadi.sin(angle)
+        series = 1 / (data.r + 1j * data.x)
+        g, b = series.real, series.imag
+        p, q = (u**2 - cos) * g - sin * b, (cos - u**2) * b - sin * g
+        back_p, back_q = (w**2 - cos) * g + sin * b, (cos - w**2) * b + sin * g
+        for k in np.flatnonzero(abs(series) * self.stiff_below > 1).tolist():
+            r, x = data.r[k], data.x[k]
+            p[k], q[k] = casadi.vertsplit(self.variables.new([-np.inf] * 2, [np.inf] * 2))
+            # Ohm's law, times the conjugate of the sending voltage.
+            self.constraints.add(u[k] ** 2 - cos[k] - r * p[k] - x * q[k], 0, 0)
+            self.constraints.add(sin[k] - x * p[k] + r * q[k], 0, 0)
+            current_squared = (p[k] ** 2 + q[k] ** 2) / u[k] ** 2
+            back_p[k], back_q[k] = r * current_squared - p[k], x * current_squared - q[k]
+        return p, q, back_p, back_q
+
+
+class IpoptPeer:
+    """Building the derivatives takes far longer than a solve, and is never timed."""
+
+    def __init__(self, views: Sequence[View]) -> None:
+        model = Model(views)
+        problem = {"x": model.x, "g": model.g, "f": model.cost}
+        self.solver = casadi.nlpsol(
+            "opf", "ipopt", problem, {"ipopt": OPTIONS, "print_time": False}
+        )
+        arguments = model.bounds | {"x0": model.start}
+        self.arguments = {name: casadi.DM(values) for name, values in arguments.items()}
+
+    def solve(self) -> tuple[float | None, float, int]:
+        """Return the cost (None on failure), the seconds and the iterations."""
+        began = time.perf_counter()
+        solution = self.solver(**self.arguments)
+        seconds = time.perf_counter() - began
+        stats = self.solver.stats()
+        return float(solution["f"]) if stats["success"] else None, seconds, stats["iter_count"]
