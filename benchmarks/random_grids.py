@@ -9,7 +9,7 @@ from random import Random
 import numpy as np
 
 from edgeopf.grid import Case
-from edgeopf.grid.columns import LOAD_BUS, POLYNOMIAL, REFERENCE_BUS, Branch, Bus, Gen
+from edgeopf.grid.columns import POLYNOMIAL, Branch, Bus, BusType, Gen
 
 # The seeds take these in turn. Each feature also turns up in the other seeds' grids.
 FEATURES = (
@@ -155,9 +155,9 @@ def random_case(seed: int) -> Case:
 
     bus = np.zeros((len(draft.buses), Bus.VMIN + 1))
     for k, (row, drawn) in enumerate(zip(bus, draft.buses, strict=True)):
-        row[: Bus.GS] = k + 1, LOAD_BUS, size * drawn.load.real, size * drawn.load.imag
+        row[: Bus.GS] = k + 1, BusType.PQ, size * drawn.load.real, size * drawn.load.imag
         row[Bus.BUS_AREA :] = 1, 1, 0, 20, 1, 1 + band, 1 - band
-    bus[0, [Bus.BUS_TYPE, Bus.VMAX, Bus.VMIN]] = REFERENCE_BUS, source, source
+    bus[0, [Bus.BUS_TYPE, Bus.VMAX, Bus.VMIN]] = BusType.REF, source, source
 
     plants = [(k, drawn.plant) for k, drawn in enumerate(draft.buses) if drawn.plant]
     gen = np.zeros((len(plants), Gen.APF + 1))
