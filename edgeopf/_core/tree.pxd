@@ -3,6 +3,13 @@ from libc.stdint cimport int64_t, uint64_t
 
 from edgeopf._core.agent cimport Agent
 
+# Sums over the generators that have a cost. Each term is weighted by the range of P, and taken
+# at its middle and at Q = 0.
+cdef struct PriceTotals:
+    double weight
+    double slope_p, slope_q
+    double steepness, curvature  # sizes, for P and Q together
+
 # What the election teaches every agent about its island. All are doubles, as on the wire.
 cdef struct IslandTotals:
     double buses
@@ -13,6 +20,7 @@ cdef struct IslandTotals:
     double gaining_lines  # line ends with a negative resistance or conductance
     double capacity  # the sum of the generators' ranges,
     double capacity_cost  # and of each range times its mid-range marginal cost, made positive
+    PriceTotals prices
     double height  # of the tree
     double reference  # the id of the lowest reference bus; the root's if there is none
 

@@ -12,7 +12,7 @@ The outcome does not depend on the order in which messages arrive.
 """
 
 from libc.math cimport fabs, fmax, fmin, isfinite
-from libc.string cimport memcpy
+from libc.string cimport memcpy, memset
 
 from edgeopf._core.agent cimport BAD_MESSAGE, is_bus_id
 from edgeopf._core.model cimport eo_bus, eo_cost_at, eo_generator, eo_line
@@ -356,13 +356,14 @@ cdef int hand_over(TreeAgent self) except -1 nogil:
 
 
 cdef IslandTotals own_totals(const eo_bus* bus) noexcept nogil:
-    cdef IslandTotals totals = IslandTotals(1, 0, 0, bus.p_load, 0, 0, 0, 0, 0, 0)
+    cdef IslandTotals totals
     cdef double voltage = bus.v_min if bus.g_shunt >= 0 else fmin(bus.v_max, UNLIMITED_VOLTAGE)
     cdef const eo_line* line
     cdef int k
-    totals.lines = bus.line_count / 2.0
+    memset(&totals, 0, sizeof(totals))
+    totals.buses, totals.lines = 1, bus.line_count / 2.0
     totals.load_square = bus.p_load * bus.p_load + bus.q_load * bus.q_load
-    totals.demand += bus.g_shunt * voltage * voltage
+    totals.demand = bus.p_load + bus.g_shunt * voltage * voltage
     totals.reference = bus.id if bus.is_reference else -1
     for k in range(bus.line_count):
         line = &bus.lines[k]
@@ -375,6 +376,8 @@ cdef IslandTotals own_totals(const eo_bus* bus) noexcept nogil:
 cdef void add_generator(IslandTotals* totals, const eo_generator* generator) noexcept nogil:
     # An open end counts as one unit past zero or past the other end.
     cdef double low = generator.p_min, high = generator.p_max, slope = 0, curvature = 0
+    cdef double slope_q = 0, curvature_q = 0
+    cdef PriceTotals own
     if not isfinite(low):
         low = fmin(high, 0) - 1
     if not isfinite(high):
@@ -383,6 +386,20 @@ cdef void add_generator(IslandTotals* totals, const eo_generator* generator) noe
     totals.supply += fmin(generator.p_max, UNLIMITED_POWER)
     totals.capacity += high - low
     totals.capacity_cost += (high - low) * fabs(slope)
+    eo_cost_at(&generator.cost_q, 0, &slope_q, &curvature_q)
+    own = PriceTotals(
+        1, slope, slope_q, fabs(slope) + fabs(slope_q), fabs(curvature) + fabs(curvature_q)
+    )
+    if own.steepness + own.curvature > 0:
+        add_prices(&totals.prices, &own, high - low)
+
+
+cdef void add_prices(PriceTotals* totals, const PriceTotals* part, double weight) noexcept nogil:
+    totals.weight += weight * part.weight
+    totals.slope_p += weight * part.slope_p
+    totals.slope_q += weight * part.slope_q
+    totals.steepness += weight * part.steepness
+    totals.curvature += weight * part.curvature
 
 
 cdef void add_totals(IslandTotals* totals, const IslandTotals* child) noexcept nogil:
@@ -394,6 +411,7 @@ cdef void add_totals(IslandTotals* totals, const IslandTotals* child) noexcept n
     totals.gaining_lines += child.gaining_lines
     totals.capacity += child.capacity
     totals.capacity_cost += child.capacity_cost
+    add_prices(&totals.prices, &child.prices, 1)
     totals.height = fmax(totals.height, child.height + 1)
     if child.reference >= 0 and not 0 <= totals.reference < child.reference:
         totals.reference = child.reference
