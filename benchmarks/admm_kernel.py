@@ -11,9 +11,8 @@ import time
 from collections import Counter, deque
 from collections.abc import Callable, Iterator
 
-from edgeopf._core.admm.agent import AdmmAgent
-
 import edgeopf
+from edgeopf._core.admm.agent import AdmmAgent
 from edgeopf.grid import build
 from edgeopf.view import Settings
 from tests.support import cases, der

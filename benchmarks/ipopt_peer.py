@@ -111,7 +111,7 @@ class Model:
         return height
 
     def _add_lines(self, lines: Sequence[Line]) -> list[casadi.SX]:
-        data = Line(*np.array(lines, dtype=float).T)
+        data = Line(*np.array([line[:-1] for line in lines], dtype=float).T)
         ends = [line.from_bus for line in lines], [line.to_bus for line in lines]
         at = [[self.index[bus] for bus in end] for end in ends]
         u, w = self.voltage[at[0]] / data.tap, self.voltage[at[1]]

@@ -15,12 +15,32 @@ Status = Literal["optimal", "infeasible", "not_converged"]
 
 MAX_COEFFICIENTS, MAX_POINTS = 16, 1000  # of a cost
 
+Terminal = tuple[int, int]  # two indices into a bus's `Phases.nodes`; the second may be GROUND
+GROUND = -1
+MAX_CONDUCTORS = 64  # at one bus
+
 
 class Cost(NamedTuple):
     """A polynomial, or a convex piecewise-linear curve whose end segments run on for ever."""
 
     coefficients: tuple[float, ...] = ()  # lowest power first
     points: tuple[tuple[float, float], ...] = ()  # (power, cost), rising in power; or none
+
+
+class Admittance(NamedTuple):
+    """A square complex matrix, row after row."""
+
+    g: tuple[float, ...] = ()
+    b: tuple[float, ...] = ()
+
+
+class Source(NamedTuple):
+    """Fixed voltages behind an impedance: the currents into `conductors` are Y (E - V)."""
+
+    conductors: tuple[int, ...]
+    vm: tuple[float, ...]
+    va: tuple[float, ...]
+    admittance: Admittance
 
 
 class Generator(NamedTuple):
@@ -36,6 +56,18 @@ class Generator(NamedTuple):
     q_per_p: float | None = None  # a fixed power factor: Q = q_per_p P
     s_max: float = inf  # the apparent-power circle: P^2 + Q^2 <= s_max^2
     capability: tuple[tuple[float, float, float], ...] = ()  # a P + b Q <= c, with a^2 + b^2 = 1
+    # At a bus with phases, a generator has one of these two.
+    terminals: tuple[Terminal, ...] = ()  # each gives an equal share of its output
+    source: Source | None = None  # then its limits are infinite, and its cost is linear in P
+
+
+class Coupling(NamedTuple):
+    """A line by phase: the currents into it are Y V, over the from and then the to conductors."""
+
+    from_conductors: tuple[int, ...]
+    to_conductors: tuple[int, ...]
+    admittance: Admittance
+    ratings: tuple[float, ...] = ()  # of each of those currents; or none
 
 
 class Line(NamedTuple):
@@ -59,6 +91,7 @@ class Line(NamedTuple):
     rates_current: bool = False  # the rating limits |I| and not |S|
     angle_min: float = -inf  # of the from end's angle less the to end's
     angle_max: float = inf
+    coupling: Coupling | None = None  # then r and x only summarise it, and the rest are unused
 
     def far_end(self, bus: int) -> int:
         return self.to_bus if bus == self.from_bus else self.from_bus
@@ -71,6 +104,47 @@ def lines_by_bus(lines: Iterable[Line]) -> defaultdict[int, tuple[Line, ...]]:
         ends[line.from_bus] += (line,)
         ends[line.to_bus] += (line,)
     return ends
+
+
+class Piece(NamedTuple):
+    """A stretch of a load's voltage law. With u its voltage over the rated one, and for each term
+    (a, b, n), a load draws a u^n times its P and b u^n times its Q."""
+
+    up_to: float  # the highest u of this stretch
+    terms: tuple[tuple[float, float, float], ...]
+
+
+class Load(NamedTuple):
+    """A load between two conductors, or one leg of a load with several."""
+
+    terminal: Terminal
+    p: float
+    q: float
+    rated_voltage: float = 1.0
+    law: tuple[Piece, ...] = ()  # by rising voltage, the last without end; none: constant power
+
+
+class Band(NamedTuple):
+    """Limits on the voltage across a terminal, divided by `base`."""
+
+    terminal: Terminal
+    v_min: float
+    v_max: float
+    base: float = 1.0
+
+
+class Phases(NamedTuple):
+    """A bus of an unbalanced grid, conductor by conductor.
+
+    Voltages are per unit of the bus's phase-to-ground base, and a conductor carries V conj(I).
+    """
+
+    nodes: tuple[int, ...]  # each conductor's number in the file; 0 for one inside an element
+    shunt: Admittance = Admittance()  # over all conductors; or none
+    loads: tuple[Load, ...] = ()
+    bands: tuple[Band, ...] = ()
+    sequence: tuple[int, ...] = ()  # three conductors in positive sequence, or none
+    unbalance_max: float = inf  # of their negative- over their positive-sequence voltage
 
 
 class View(NamedTuple):
@@ -86,6 +160,7 @@ class View(NamedTuple):
     reference_angle: float | None = None  # in an island with several, the lowest id counts
     generators: tuple[Generator, ...] = ()
     lines: tuple[Line, ...] = ()
+    phases: Phases | None = None  # then the loads and the band above only summarise it
 
 
 class Settings(NamedTuple):
@@ -113,12 +188,22 @@ class Flow(NamedTuple):
     q: float
     far_vm: float
     far_va: float
+    far_phases: tuple[tuple[float, float], ...] = ()  # vm and va of the coupling's far conductors
+
+
+class Conductor(NamedTuple):
+    """One conductor's voltage to ground, and the prices of a load between the two."""
+
+    vm: float
+    va: float
+    price_p: float
+    price_q: float
 
 
 class Violation(NamedTuple):
     """A limit that was not met, or a place where a method had not settled.
 
-    `element` is a bus id for the kinds voltage_min, voltage_max, p_shortage, p_surplus,
+    `element` is a bus id for the kinds voltage_min, voltage_max, unbalance, p_shortage, p_surplus,
     q_shortage, q_surplus and bus_residual; a generator's row for p_min, p_max, q_min, q_max,
     s_max and capability; a line's row for rating, angle_min, angle_max and line_residual.
     `amount` is positive.
@@ -127,6 +212,7 @@ class Violation(NamedTuple):
     kind: str
     element: int
     amount: float
+    nodes: tuple[int, ...] = ()  # at a bus with phases: the numbers of the conductors concerned
 
 
 class Progress(NamedTuple):
@@ -161,3 +247,4 @@ class Answer(NamedTuple):
     method: str = ""
     memory: tuple[float, ...] = ()  # speeds up a warm start of `method`; ignored if it does not fit
     island_demand: float = 0.0  # the least real power that the island's loads and shunts draw
+    conductors: tuple[Conductor, ...] = ()  # at a bus with phases; the first is repeated above

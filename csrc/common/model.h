@@ -5,9 +5,7 @@
 #include <stdbool.h>
 #include <stdint.h>
 
-typedef struct {
-    double re, im;
-} eo_complex;
+#include "common/phases.h"
 
 /* A polynomial (`count` coefficients, lowest power first), or a convex piecewise-linear curve
  * (`count` >= 2 pairs of power and cost) whose end segments run on for ever. */
@@ -29,8 +27,10 @@ typedef struct {
     double s_max;                      /* of |P + jQ|; INFINITY if none */
     eo_half_plane *capability;
     eo_cost cost_p, cost_q;
+    eo_terminal *terminals; /* at a bus with phases, it has these or is a source */
+    eo_source *source;
     int64_t row;
-    int capability_count;
+    int capability_count, terminal_count;
     bool tied;
 } eo_generator;
 
@@ -42,6 +42,7 @@ typedef struct {
     double tap, shift;
     double rating;               /* of |S|, or of |I| if `rates_current`; INFINITY if none */
     double angle_min, angle_max; /* of angle 0 less angle 1; infinite if none */
+    eo_coupling *coupling;       /* between buses with phases, this is the line */
     int64_t row, far_bus;
     int side;       /* the side of the bus that holds this record */
     int port;       /* the far bus's number among the neighbours; parallel lines share one */
@@ -54,7 +55,8 @@ typedef struct {
     double p_load, q_load, g_shunt, b_shunt, v_min, v_max;
     double reference_angle;
     eo_generator *generators;
-    eo_line *lines; /* sorted by port, then by row: the same order at both ends */
+    eo_line *lines;    /* sorted by port, then by row: the same order at both ends */
+    eo_phases *phases; /* or NULL in a balanced grid */
     int generator_count, line_count, port_count;
     bool is_reference;
 } eo_bus;

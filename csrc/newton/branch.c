@@ -1,8 +1,6 @@
 #include "newton/branch.h"
 
-/* A start's least slack: a share of a rating, and radians. */
-#define RATING_ROOM 0.1
-#define ANGLE_ROOM 0.01
+#define ANGLE_ROOM 0.01 /* a start's least slack, in radians */
 
 /* Sums of a line's terms in (d, v0, v1). */
 typedef struct {
@@ -10,18 +8,21 @@ typedef struct {
     double affine[3], centring[3], residual[3];
 } reduced;
 
-int eo_line_inequalities(const eo_line *line) {
-    return 2 * (line->rating < INFINITY) + (line->angle_max < INFINITY) +
-           (line->angle_min > -INFINITY);
+static int count_of(int sides) { return (sides + 1) / 2; }
+
+int eo_line_inequalities(const eo_line *line, int sides) {
+    return count_of(sides) + (line->angle_max < INFINITY) + (line->angle_min > -INFINITY);
 }
 
-void eo_branch_init(eo_branch *branch, const eo_line *line, eo_inequality *inequalities) {
+void eo_branch_init(eo_branch *branch, const eo_line *line, int sides,
+                    eo_inequality *inequalities) {
     const eo_complex y = line->series;
     const double ratio = 1 / line->tap;
     branch->line = line;
     branch->inequalities = inequalities;
-    branch->rating_count = 2 * (line->rating < INFINITY);
-    branch->inequality_count = eo_line_inequalities(line);
+    branch->rating_count = count_of(sides);
+    branch->first_side = sides == EO_TO_SIDE;
+    branch->inequality_count = eo_line_inequalities(line, sides);
     branch->g = y.re * ratio;
     branch->b = y.im * ratio;
     branch->size = sqrt(branch->g * branch->g + branch->b * branch->b);
@@ -45,7 +46,7 @@ static void update_flows(eo_branch *branch, const double *from, const double *to
 
 void eo_line_flows(const eo_line *line, const double *from, const double *to, double flow[4]) {
     eo_branch branch;
-    eo_branch_init(&branch, line, NULL);
+    eo_branch_init(&branch, line, 0, NULL);
     update_flows(&branch, from, to);
     for (int k = 0; k < 4; k++) flow[k] = branch.flow[k];
 }
@@ -70,8 +71,9 @@ static inline double angle_sign(const eo_branch *branch, int k) {
 static inline double limit_value(const eo_branch *branch, int k) {
     const eo_line *line = branch->line;
     if (k < branch->rating_count) {
-        const double p = branch->flow[2 * k], q = branch->flow[2 * k + 1];
-        const double most = line->rating * (line->rates_current ? magnitude(branch, k) : 1);
+        const int side = branch->first_side + k;
+        const double p = branch->flow[2 * side], q = branch->flow[2 * side + 1];
+        const double most = line->rating * (line->rates_current ? magnitude(branch, side) : 1);
         return (p * p + q * q - most * most) / (2 * line->rating);
     }
     const double angle = branch->ends[0]->x[EO_ANGLE] - branch->ends[1]->x[EO_ANGLE];
@@ -83,7 +85,7 @@ void eo_branch_centre(eo_branch *branch, const eo_scales *scales, double mu) {
     for (int k = 0; k < branch->inequality_count; k++) {
         const bool rating = k < branch->rating_count;
         const double g = limit_value(branch, k);
-        const double room = eo_max(g, rating ? RATING_ROOM * branch->line->rating : ANGLE_ROOM);
+        const double room = eo_max(g, rating ? EO_RATING_ROOM * branch->line->rating : ANGLE_ROOM);
         const double weight = rating ? EO_RATING_WEIGHT : EO_VOLTAGE_WEIGHT * scales->power;
         eo_inequality_centre(&branch->inequalities[k], g, room, mu, weight * scales->penalty);
     }
@@ -179,9 +181,9 @@ static inline void add_limit(const eo_inequality *ineq, const double normal[3], 
 /* `weights` gains what the rating adds to the weight of each flow's Hessian. */
 static inline void add_rating(eo_branch *branch, int side, double gradients[4][3],
                               double weights[4], reduced *terms) {
-    const eo_inequality *ineq = &branch->inequalities[side];
+    const eo_inequality *ineq = &branch->inequalities[side - branch->first_side];
     const double rating = branch->line->rating, inverse = 1 / rating;
-    double *normal = branch->normals[side];
+    double *normal = branch->normals[side - branch->first_side];
     normal[0] = normal[1] = normal[2] = 0;
     for (int k = 2 * side; k < 2 * side + 2; k++) {
         const double share = branch->flow[k] * inverse;
@@ -218,7 +220,7 @@ void eo_branch_assemble(eo_branch *branch, const eo_scales *scales, double regul
         eo_inequality_evaluate(&branch->inequalities[k], limit_value(branch, k), to_power, totals);
         eo_inequality_penalise(&branch->inequalities[k], to_power, totals);
         if (rating)
-            add_rating(branch, k, gradients, weights, &terms);
+            add_rating(branch, branch->first_side + k, gradients, weights, &terms);
         else
             add_limit(&branch->inequalities[k], (const double[3]){angle_sign(branch, k), 0, 0},
                       &terms);
@@ -293,7 +295,8 @@ void eo_branch_direct(eo_branch *branch, double mu, double omega, eo_vector *cor
     if (!correction) return;
 
     for (int k = 0; k < branch->rating_count; k++) {
-        const double second_order = rating_second_order(branch, k, change, first, second);
+        const double second_order =
+            rating_second_order(branch, branch->first_side + k, change, first, second);
         const double multiplier_change =
             eo_inequality_predict(&branch->inequalities[k], second_order);
         for (int r = 0; r < 3; r++) gradient[r] += multiplier_change * branch->normals[k][r];

@@ -9,20 +9,24 @@
 
 #include "newton/variables.h"
 
+enum { EO_FROM_SIDE = 1, EO_TO_SIDE, EO_BOTH_SIDES };
+
 typedef struct {
     const eo_line *line;
     const eo_point *ends[2];
     int index[2]; /* of the two buses in the assembling bus's contribution */
     eo_inequality
         *inequalities; /* the rating at each side, if there is one, then the angle limits */
+    int first_side;    /* of the first rating */
     int rating_count, inequality_count;
     double g, b, size; /* the series admittance over the tap, and its magnitude */
     double self[4], wave[4], flow[4];
     double normals[2][3]; /* the ratings' gradients */
 } eo_branch;
 
-int eo_line_inequalities(const eo_line *line);
-void eo_branch_init(eo_branch *branch, const eo_line *line, eo_inequality *inequalities);
+/* `sides` are those at which the rating holds. */
+int eo_line_inequalities(const eo_line *line, int sides);
+void eo_branch_init(eo_branch *branch, const eo_line *line, int sides, eo_inequality *inequalities);
 
 void eo_branch_centre(eo_branch *branch, const eo_scales *scales, double mu);
 void eo_branch_resume(eo_branch *branch, const eo_scales *scales, const double *multipliers,

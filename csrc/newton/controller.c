@@ -89,7 +89,7 @@ static void start(eo_controller *c, eo_action action, double mu) {
     c->steps = c->short_steps = c->idle_steps = 0;
     c->regularisation = c->last_regularisation = 0;
     c->best_error = INFINITY;
-    issue(c, action, (eo_command){.start = {mu * c->power, c->cost_weight, is_elastic(c)}});
+    issue(c, action, (eo_command){.start = {mu * c->power, c->cost_weight, is_elastic(c), 0}});
 }
 
 static void attempt(eo_controller *c, eo_attempt which) {
@@ -145,7 +145,8 @@ static bool has_converged(const eo_controller *c) {
     const eo_kkt_totals *t = &c->totals;
     return !t->broken && t->inertia == 0 &&
            c->regularisation <= REGULARISATION_RISE * FIRST_REGULARISATION &&
-           are_small(c, t->gap, t->dual, t->mismatch) && t->worst_mismatch <= power_tolerance(c);
+           are_small(c, t->gap, t->dual, t->mismatch) &&
+           eo_max(t->worst_mismatch, t->split_mismatch) <= power_tolerance(c);
 }
 
 static bool violates_nothing(const eo_controller *c) {

@@ -41,6 +41,7 @@ typedef struct {
             double mu;          /* the product of each slack and its multiplier */
             double cost_weight; /* of the cost, against the violations */
             double penalty;     /* on the violations; zero keeps the limits hard */
+            double nudge; /* the share of their ranges by which outputs move apart at random */
         } start;
         eo_step step;
         struct {
@@ -62,7 +63,8 @@ typedef struct {
     double gap;       /* the sum of slack times multiplier */
     double pairs;     /* the number of its terms */
     double mismatch;  /* the sum of the constraints' residuals, as powers */
-    double dual;      /* the sum of the Lagrangian's derivatives, as costs */
+    double split_mismatch; /* between stiff lines' flows and those of their halves */
+    double dual;           /* the sum of the Lagrangian's derivatives, as costs */
     double weighted_dual;  /* the same, less the large but harmless terms of stiff lines */
     double inertia;        /* negative eigenvalues beyond the two that each bus must have */
     double broken;         /* buses that met a singular pivot or a number that is not finite */

@@ -2,9 +2,13 @@
 
 #include <string.h>
 
+static bool precedes(const eo_entry *a, const eo_entry *b) {
+    return a->bus < b->bus || (a->bus == b->bus && a->conductor < b->conductor);
+}
+
 bool eo_is_pattern(const eo_entry *entries, int size) {
     for (int k = 1; k < size; k++)
-        if (!(entries[k - 1].bus < entries[k].bus)) return false;
+        if (!precedes(&entries[k - 1], &entries[k])) return false;
     return true;
 }
 
@@ -13,9 +17,9 @@ static int merge(eo_entry *merged, int count, const eo_entry *entries, int size)
     const int end = count + size;
     int i = count - 1, at = end;
     for (int j = size - 1; j >= 0;) {
-        if (i >= 0 && merged[i].bus >= entries[j].bus) {
+        if (i >= 0 && !precedes(&merged[i], &entries[j])) {
             merged[--at] = merged[i--];
-            if (merged[at].bus == entries[j].bus) merged[at].open += entries[j--].open;
+            if (!precedes(&entries[j], &merged[at])) merged[at].open += entries[j--].open;
         } else {
             merged[--at] = entries[j--];
         }
@@ -28,7 +32,15 @@ void eo_front_analyse(eo_front *front, eo_entry *merged) {
     const eo_contribution *c = front->contributions;
     for (int k = 0; k < front->contribution_count; k++)
         front->size = merge(merged, front->size, c[k].data, c[k].size);
-    for (int k = 0; k < front->size; k++) front->pivot_count += merged[k].open == 0;
+    for (int first = 0, k = 1; k <= front->size; k++) { /* a bus's first entry takes its sum */
+        if (k < front->size && merged[k].bus == merged[first].bus) {
+            merged[first].open += merged[k].open;
+            merged[k].open = 0;
+            continue;
+        }
+        if (merged[first].open == 0) front->pivot_count += k - first;
+        first = k;
+    }
 }
 
 static size_t pivot_blocks(const eo_front *front) {
@@ -46,10 +58,14 @@ size_t eo_front_bytes(const eo_front *front) {
 void eo_front_init(eo_front *front, const eo_entry *merged, double own, int *places, void *memory) {
     /* The front's own bus is the last pivot: at the root it holds the angle, which would leave its
      * block nearly singular until the others have been eliminated into it. */
-    for (int k = 0, pivot = 0, rest = front->pivot_count; k < front->size; k++)
-        places[k] = merged[k].open != 0    ? rest++
-                    : merged[k].bus == own ? front->pivot_count - 1
-                                           : pivot++;
+    int own_count = 0;
+    for (int k = 0; k < front->size; k++) own_count += merged[k].bus == own;
+    int next[] = {0, front->pivot_count - own_count, front->pivot_count}, group = 0;
+    for (int k = 0; k < front->size; k++) {
+        if (k == 0 || merged[k].bus != merged[k - 1].bus)
+            group = merged[k].open != 0 ? 2 : merged[k].bus == own;
+        places[k] = next[group]++;
+    }
     front->eliminated = memory;
     front->rows = (eo_block *)(front->eliminated + front->pivot_count);
     int *place = (int *)(front->rows + pivot_blocks(front));
@@ -58,7 +74,7 @@ void eo_front_init(eo_front *front, const eo_entry *merged, double own, int *pla
         const eo_entry *entries = c->data;
         int *index = place + c->size;
         for (int k = 0, a = 0; k < front->size; k++) {
-            const bool has = a < c->size && entries[a].bus == merged[k].bus;
+            const bool has = a < c->size && !precedes(&merged[k], &entries[a]);
             index[places[k]] = has ? a : -1;
             if (has) place[a++] = places[k];
         }

@@ -8,14 +8,15 @@
 #include "newton/front.h"
 #include "newton/inequality.h"
 
-/* The four variables of a bus: the order within each block and vector. */
+/* The four variables of a balanced bus: the order within each block and vector. A conductor has
+ * its voltage in the first two, and the multiplier of its current balance in the others. */
 enum { EO_ANGLE, EO_MAGNITUDE, EO_PRICE_P, EO_PRICE_Q };
 
-/* A bus's variables. The bus and each neighbour that follows it keep equal copies, by applying
- * the same steps. */
+/* A conductor's variables. The bus and each neighbour that follows it keep equal copies, by
+ * applying the same steps. */
 typedef struct {
     double x[4], dx[4];
-    double v_min, v_max;
+    double v_min, v_max, flat_angle; /* of a balanced bus, for its starts */
 } eo_point;
 
 typedef struct {
@@ -38,6 +39,9 @@ typedef struct {
 #define EO_USUAL_BAND 0.2
 #define EO_USUAL_RANGE 10
 
+#define EO_RATING_ROOM 0.1   /* a start's least slack, as a share of a rating */
+#define EO_VOLTAGE_ROOM 1e-3 /* a warm start's typical slack, in p.u. */
+
 /* A warm start's slack counts as near its bound within this share of its range. */
 #define EO_NEAR 0.01
 
@@ -51,6 +55,11 @@ typedef struct {
 static inline double eo_inside(double x, double lower, double upper, double margin, double scale) {
     const double room = margin * eo_min(upper - lower, scale);
     return eo_min(eo_max(x, lower + room), upper - room);
+}
+
+static inline void eo_add_pair(double *pair, double weight, eo_complex z) {
+    pair[0] += weight * z.re;
+    pair[1] += weight * z.im;
 }
 
 #endif

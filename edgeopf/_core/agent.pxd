@@ -75,6 +75,7 @@ cdef class Agent:
     cdef bint has_iterate(self) noexcept nogil
     cdef int collect(self, Solution* solution, list violations, list notes) except -1
     cdef tuple remember(self)
+    cdef object by_phase(self, answer)
 
     # For a subclass to call.
     cdef int stock(self, int messages, size_t size) except -1 nogil

@@ -8,8 +8,9 @@ from edgeopf._core.loading cimport load_view
 from edgeopf._core.pool cimport allocate, close_pool, free_chain, size_class_of
 from edgeopf._core.wire cimport ABORT, all_finite, decode, encode
 
+from edgeopf._core.methods import METHODS
 from edgeopf._core.wire import MAX_BYTES, WireError
-from edgeopf.view import Answer, Flow, Output, Progress
+from edgeopf.view import Answer, Conductor, Flow, Output, Progress
 
 cdef enum:
     MAX_WAITING = 8  # no method lets a neighbour run this many messages ahead
@@ -39,6 +40,8 @@ cdef class Agent:
         if self.arena.next != NULL:
             raise RuntimeError("an agent serves one solve")
         load_view(view, &self.bus, &self.arena)
+        if self.bus.phases != NULL and not METHODS[settings.method].unbalanced:
+            raise ValueError(f"the method {settings.method} takes no bus with phases")
         self.ports = <Port*>self.reserve(self.bus.port_count * sizeof(Port))
         for k in reversed(range(self.bus.line_count)):
             port = &self.ports[self.bus.lines[k].port]
@@ -74,6 +77,10 @@ cdef class Agent:
     cdef tuple remember(self):
         """The numbers that a warm start of this method wants back."""
         return ()
+
+    cdef object by_phase(self, answer):
+        """Add the values of each conductor to the answer of a bus with phases."""
+        return answer
 
     cdef int stock(self, int messages, size_t size) except -1 nogil:
         """Add messages of `size` bytes to the pool, so that iterations need not allocate."""
@@ -240,13 +247,18 @@ cdef object build_answer(Agent agent, LineFlow* flows, size_t size):
             memory = ()
     if agent.fault != NO_FAULT:
         notes.append(FAULT_NOTES[<int>agent.fault].format(agent.fault_bus))
-    return build(Answer, (
+    answer = build(Answer, (
         agent.bus.id, STATUS_NAMES[<int>status], solution.vm, solution.va, solution.price_p,
         solution.price_q, outputs_of(&agent.bus, outputs), flows_of(&agent.bus, flows),
         tuple(violations), agent.iteration, agent.sent_messages, agent.sent_bytes, agent.hops,
         agent.root_id, agent.island_buses, history_of(agent), tuple(notes), agent.method, memory,
-        agent.island_demand,
+        agent.island_demand, (),
     ))
+    if agent.bus.phases == NULL:
+        return answer
+    if usable:
+        return agent.by_phase(answer)
+    return answer._replace(conductors=(Conductor(1.0, 0.0, 0.0, 0.0),) * agent.bus.phases.count)
 
 
 cdef tuple outputs_of(const eo_bus* bus, const eo_complex* outputs):
@@ -264,7 +276,7 @@ cdef tuple flows_of(const eo_bus* bus, const LineFlow* flows):
     for k in range(bus.line_count):
         flow = flows[k]
         found[bus.lines[k].view_index] = build(
-            Flow, (bus.lines[k].row, flow.power.re, flow.power.im, flow.far_vm, flow.far_va)
+            Flow, (bus.lines[k].row, flow.power.re, flow.power.im, flow.far_vm, flow.far_va, ())
         )
     return tuple(found)
 

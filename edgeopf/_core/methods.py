@@ -10,10 +10,11 @@ class Traits(NamedTuple):
     tolerance: float  # of the AC check and of a node's own, in p.u.
     full_model: bool = True  # it models all that a case may hold, so nodes may run it
     tunable: bool = False  # it takes `form` and `penalty`
+    unbalanced: bool = False  # it takes buses with phases
 
 
 METHODS: dict[Method, Traits] = {
-    "newton": Traits(exact=True, tolerance=1e-5),
+    "newton": Traits(exact=True, tolerance=1e-5, unbalanced=True),
     "admm": Traits(exact=False, tolerance=1e-3),
     "paper": Traits(exact=False, tolerance=1e-3, full_model=False, tunable=True),
 }

@@ -384,6 +384,8 @@ cdef void add_generator(IslandTotals* totals, const eo_generator* generator) noe
         high = fmax(low, 0) + 1
     eo_cost_at(&generator.cost_p, (low + high) / 2, &slope, &curvature)
     totals.supply += fmin(generator.p_max, UNLIMITED_POWER)
+    if generator.terminals != NULL and slope == 0:
+        return  # free sunshine would hide the source's price, which a start by phase needs
     totals.capacity += high - low
     totals.capacity_cost += (high - low) * fabs(slope)
     eo_cost_at(&generator.cost_q, 0, &slope_q, &curvature_q)

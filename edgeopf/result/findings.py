@@ -75,7 +75,7 @@ class Describer:
         return f"{family} {element}"
 
     def _finding(self, violation: Violation) -> Finding:
-        kind, element, amount = violation
+        kind, element, amount, _ = violation
         family, unit, sentence = KINDS.get(kind, ("element", "p.u.", "a violation of {}"))
         factor = {"p.u.": 1.0, "degrees": math.degrees(1)}.get(unit, self._grid.base_mva)
         amount = finite(amount * factor)

@@ -44,7 +44,7 @@ static void assemble(const eo_line *line, const eo_point points[2], int first, t
     eo_branch branch = {.ends = {&points[0], &points[1]}, .index = {first, 1 - first}};
     eo_kkt_totals totals = {0};
     memset(out, 0, sizeof *out);
-    eo_branch_init(&branch, line, inequalities);
+    eo_branch_init(&branch, line, EO_BOTH_SIDES, inequalities);
     eo_branch_assemble(&branch, &(eo_scales){.power = 1}, 0, 2, out->vectors, &totals);
 }
 

@@ -121,7 +121,7 @@ def test_a_bad_file_is_refused_with_the_place_and_the_cause(tmp_path, message):
 
 
 def numbers(answer):
-    return [*answer[2:6], *(x for part in answer.outputs + answer.flows for x in part)]
+    return [*answer[2:6], *(x for part in answer.outputs + answer.flows for x in part[:5])]
 
 
 def test_a_result_turns_back_into_the_answers():

@@ -55,7 +55,7 @@ cdef Start* read_start(Agent agent, answer) except? NULL:
     for k in range(bus.generator_count):
         if (output := outputs.get(bus.generators[k].row)) is not None:
             start.outputs[k] = cx(output.p, output.q)
-    flows = {flow.row: flow for flow in answer.flows if are_sane(flow)}
+    flows = {flow.row: flow for flow in answer.flows if are_sane(flow[:5])}
     for k in range(bus.line_count):
         if (flow := flows.get(bus.lines[k].row)) is not None:
             read_flow(start, &start.lines[k], flow)

@@ -7,36 +7,40 @@ deeper one, which follows the other's voltage and prices from the same commands.
 
 cimport cython
 from libc.math cimport fmax, fmin, isfinite
+from libc.stdint cimport uint64_t
 from libc.string cimport memcpy, memset
 
 from edgeopf._core.agent cimport (
     BAD_MESSAGE, INFEASIBLE, MAX_ITERATIONS, NOT_CONVERGED, OPTIMAL, TOO_LARGE, Solution
 )
-from edgeopf._core.newton.answer cimport Start, Voltage, list_violations, read_solution, read_start
+from edgeopf._core.model cimport eo_complex
+from edgeopf._core.newton.answer cimport (
+    Iterate, Start, add_conductors, list_violations, read_solution, read_start, write_memory
+)
 from edgeopf._core.newton.kernels cimport *
 from edgeopf._core.pool cimport Message, borrow, recycle
 from edgeopf._core.tree cimport TreeAgent, typical_load, typical_price
 from edgeopf._core.wire cimport NEWTON_KINDS
 
 cdef enum:
-    HELLO = NEWTON_KINDS  # to a follower: a Hello
+    HELLO = NEWTON_KINDS  # to a follower: a Hello for each conductor that their lines join
     PATTERN  # up, once: a Pattern
     COMMAND  # down: an eo_command, then the step of the child's boundary if one was solved for
     TOTALS  # up: a contribution block, then eo_kkt_totals
     BOUNDS  # up: a correction for the boundary if one was asked for, then eo_step_bounds
-    VOLTAGE  # from a follower, at the end: a Voltage
+    VOLTAGE  # from a follower, at the end: the voltage of each such conductor
 
 cdef struct Hello:
-    double v_min, v_max, shift_angle
+    double v_min, v_max, flat_angle
     double[4] x  # of a warm start
 
 cdef struct Pattern:
     double warm_start_level  # the least in the subtree
-    eo_entry entries[0]  # the buses of the contributions to come
+    eo_entry entries[0]  # the conductors of the contributions to come
 
 cdef enum:
     USUAL_ITERATIONS = 500  # several times what all attempts need on the hardest public cases
-    MAX_BOUNDARY = 1000  # buses; a contribution of this size nearly fills the largest message
+    MAX_BOUNDARY = 1000  # conductors; a contribution of this size nearly fills the largest message
     MAX_FRONT = 3000
 
 cdef double LEAST_LOAD = 1e-4  # of the capacity: with next to no load, that is the only scale
@@ -61,11 +65,9 @@ cdef class NewtonAgent(TreeAgent):
     cdef eo_bus_block block
     cdef eo_controller* controller  # at the root
 
-    cdef double* flat_angles  # for each of block.points
-    cdef Voltage* followers  # for each port
+    cdef Iterate iterate
     cdef const Start* warm
     cdef int max_iterations
-    cdef double rotation
 
     def __init__(self, view, settings, start=None):
         TreeAgent.__init__(self, view, settings, start)
@@ -74,13 +76,16 @@ cdef class NewtonAgent(TreeAgent):
         self.warm = read_start(start, &self.bus, &self.arena)
 
     cdef int begin(self) except -1 nogil:
-        cdef int ports = self.bus.port_count
-        self.followers = <Voltage*>self.reserve(
-            (ports + 1) * (sizeof(double) + sizeof(eo_contribution))
-            + ports * (sizeof(Voltage) + 2 * sizeof(int))
+        cdef Iterate* iterate = &self.iterate
+        cdef int port, ports = self.bus.port_count
+        for port in range(ports):
+            iterate.stride = max(iterate.stride, count_bits(far_conductors(self, port)))
+        iterate.block = &self.block
+        iterate.followers = <eo_complex*>self.reserve(
+            (ports + 1) * sizeof(eo_contribution)
+            + ports * (iterate.stride * sizeof(eo_complex) + 2 * sizeof(int))
         )
-        self.flat_angles = <double*>(self.followers + ports)
-        self.front.contributions = <eo_contribution*>(self.flat_angles + ports + 1)
+        self.front.contributions = <eo_contribution*>(iterate.followers + ports * iterate.stride)
         self.children = <int*>(self.front.contributions + ports + 1)
         self.block.followed = self.children + ports
         assign_lines(self)
@@ -102,7 +107,7 @@ cdef class NewtonAgent(TreeAgent):
                     break
                 wait(self, FOR_PATTERNS)
             elif self.waiting == FOR_VOLTAGES:
-                if not hear_all(self, VOLTAGE, sizeof(Voltage)):
+                if not hear_all(self, VOLTAGE, sizeof(eo_complex)):
                     break
                 self.finished = True
             else:
@@ -120,11 +125,11 @@ cdef class NewtonAgent(TreeAgent):
         return 0
 
     cdef int collect(self, Solution* solution, list violations, list notes) except -1:
-        read_solution(&self.block, self.followers, self.rotation, solution)
-        if self.island.reference == self.bus.id and self.waiting == FOR_VOLTAGES:
+        read_solution(&self.iterate, solution)
+        if holds_reference(self) and self.waiting == FOR_VOLTAGES:
             solution.va = self.bus.reference_angle  # without the rounding of the rotation
         if self.status != OPTIMAL:
-            list_violations(&self.block, solution, violations)
+            list_violations(&self.block, violations)
         if self.status == NOT_CONVERGED and self.parent < 0 and self.waiting == FOR_VOLTAGES:
             notes.append(
                 f"newton found neither an optimum nor a least violation in {self.iteration} "
@@ -133,12 +138,19 @@ cdef class NewtonAgent(TreeAgent):
         return 0
 
     cdef tuple remember(self):
-        if self.status != OPTIMAL:
-            return ()
-        cdef int k, count = eo_bus_block_multipliers(&self.block, NULL)
-        cdef double* multipliers = <double*>self.reserve(count * sizeof(double))
-        eo_bus_block_multipliers(&self.block, multipliers)
-        return tuple([multipliers[k] for k in range(count)])
+        return write_memory(&self.block, &self.arena) if self.status == OPTIMAL else ()
+
+    cdef object by_phase(self, answer):
+        return add_conductors(&self.iterate, answer)
+
+
+cdef inline uint64_t far_conductors(NewtonAgent self, int port) noexcept nogil:
+    return eo_port_conductors(&self.bus, port, True)
+
+
+cdef inline bint holds_reference(NewtonAgent self) noexcept nogil:
+    """Whether the answer is turned to this bus's angle. By phase, the sources fix the angles."""
+    return self.island.reference == self.bus.id and self.bus.phases == NULL
 
 
 cdef inline void wait(NewtonAgent self, Wait waiting) noexcept nogil:
@@ -147,20 +159,15 @@ cdef inline void wait(NewtonAgent self, Wait waiting) noexcept nogil:
 
 cdef void assign_lines(NewtonAgent self) noexcept nogil:
     """Follow each neighbour that is nearer the root, or as near and of a lower id."""
-    cdef eo_bus_block* block = &self.block
-    cdef bint lower
+    cdef bint lower, follows
     cdef int port, depth
-    block.size = 1
     for port in range(self.bus.port_count):
         depth, lower = self.links[port].depth, self.ports[port].neighbour < self.bus.id
-        block.followed[port] = -1
+        follows = port == self.parent or depth < self.depth or depth == self.depth and lower
+        self.block.followed[port] = 0 if follows and not self.links[port].is_child else -1
         if self.links[port].is_child:
             self.children[self.child_count] = port
             self.child_count += 1
-        elif port == self.parent or depth < self.depth or depth == self.depth and lower:
-            block.followed[port] = block.size - lower
-            block.own += lower
-            block.size += 1
     self.front.contribution_count = self.child_count + 1
 
 
@@ -173,47 +180,64 @@ cdef int build_block(NewtonAgent self) except -1 nogil:
         block.scales.power = 1
     block.scales.price = typical_price(&self.island)
     block.bus, block.holds_angle = &self.bus, self.parent < 0
-    eo_bus_block_init(block, self.reserve(eo_bus_block_bytes(block)))
+    eo_bus_block_init(block, self.reserve(eo_bus_block_init(block, NULL)))
     return 0
 
 
 cdef int send_hellos(NewtonAgent self) except -1 nogil:
     cdef eo_point* own = &self.block.points[self.block.own]
-    cdef Hello* hello
-    cdef int port
-    own.x[EO_MAGNITUDE] = 1
+    cdef int k, port
+    own.x[EO_MAGNITUDE], own.flat_angle = 1, self.shift_angle
     if self.warm != NULL:
-        memcpy(own.x, self.warm.x, sizeof(own.x))
-    self.flat_angles[self.block.own] = self.shift_angle
+        for k in range(1 if self.bus.phases == NULL else self.bus.phases.count):
+            memcpy(own[k].x, self.warm.points[k], sizeof(eo_vector))
     for port in range(self.bus.port_count):
         if self.block.followed[port] < 0:
-            hello = <Hello*>self.compose(port, HELLO, sizeof(Hello))
-            hello.v_min, hello.v_max, hello.shift_angle = own.v_min, own.v_max, self.shift_angle
-            hello.x = own.x
+            tell(self, port, HELLO, sizeof(Hello))
+    return 0
+
+
+cdef int tell(NewtonAgent self, int port, int kind, size_t size) except -1 nogil:
+    """Send a HELLO or a VOLTAGE, with `size` bytes for each conductor at the port."""
+    cdef uint64_t conductors = eo_port_conductors(&self.bus, port, False)
+    cdef char* data = <char*>self.compose(port, kind, count_bits(conductors) * size)
+    cdef const eo_point* point
+    cdef Hello* hello
+    while conductors:
+        point, hello = &self.block.points[self.block.own + lowest_bit(conductors)], <Hello*>data
+        if kind == HELLO:
+            hello.v_min, hello.v_max, hello.flat_angle = point.v_min, point.v_max, point.flat_angle
+            memcpy(hello.x, point.x, sizeof(eo_vector))
+        else:
+            memcpy(data, point.x, size)
+        conductors &= conductors - 1
+        data += size
     return 0
 
 
 cdef bint hear_all(NewtonAgent self, int kind, size_t size) except -1 nogil:
     """Take a HELLO from each followed bus, or a VOLTAGE from each follower; false until then."""
     cdef const void* data
+    cdef int k, port, count
     while self.arrived < self.bus.port_count:
-        if (self.block.followed[self.arrived] >= 0) == (kind == HELLO):
-            data = self.expect(self.arrived, kind, size)
+        port = self.arrived
+        if (self.block.followed[port] >= 0) == (kind == HELLO):
+            count = count_bits(far_conductors(self, port))
+            data = self.expect(port, kind, count * size)
             if data == NULL:
                 return False
-            if kind == HELLO:
-                follow(self, self.block.followed[self.arrived], <const Hello*>data)
-            else:
-                self.followers[self.arrived] = (<const Voltage*>data)[0]
-            self.drop(self.arrived)
+            if kind == VOLTAGE:
+                memcpy(self.iterate.followers + port * self.iterate.stride, data, count * size)
+            for k in range(count if kind == HELLO else 0):
+                follow(&self.block.points[self.block.followed[port] + k], <const Hello*>data + k)
+            self.drop(port)
         self.arrived += 1
     return True
 
 
-cdef inline void follow(NewtonAgent self, int index, const Hello* hello) noexcept nogil:
-    cdef eo_point* point = &self.block.points[index]
-    point.v_min, point.v_max, self.flat_angles[index] = hello.v_min, hello.v_max, hello.shift_angle
-    memcpy(point.x, hello.x, sizeof(point.x))
+cdef inline void follow(eo_point* point, const Hello* hello) noexcept nogil:
+    point.v_min, point.v_max, point.flat_angle = hello.v_min, hello.v_max, hello.flat_angle
+    memcpy(point.x, hello.x, sizeof(eo_vector))
 
 
 cdef int analyse_front(NewtonAgent self) except -1 nogil:
@@ -228,7 +252,9 @@ cdef int analyse_front(NewtonAgent self) except -1 nogil:
 
     cdef Message* scratch = borrow(self.pool, total * (2 * sizeof(eo_entry) + sizeof(int)))
     cdef eo_entry* merged = <eo_entry*>scratch.data + total
-    own_pattern(self, <eo_entry*>scratch.data)
+    cdef int* places = <int*>(merged + total)
+    eo_bus_block_pattern(&self.block, <eo_entry*>scratch.data)
+    front.contributions[0].size, front.contributions[0].data = self.block.size, scratch.data
     eo_front_analyse(front, merged)
     self.boundary = front.size - front.pivot_count
     if self.boundary > MAX_BOUNDARY or front.size > MAX_FRONT:
@@ -236,10 +262,8 @@ cdef int analyse_front(NewtonAgent self) except -1 nogil:
     elif self.parent < 0 and self.boundary > 0:
         self.give_up(BAD_MESSAGE)
     else:
-        eo_front_init(
-            front, merged, self.bus.id, <int*>(merged + total), self.reserve(eo_front_bytes(front))
-        )
-        report_pattern(self, merged, level)
+        eo_front_init(front, merged, self.bus.id, places, self.reserve(eo_front_bytes(front)))
+        report_pattern(self, merged, places, level)
     recycle(self.pool, scratch)
     return 0
 
@@ -255,17 +279,10 @@ cdef bint take_pattern(const Message* message, eo_contribution* child, int* leve
     return True
 
 
-cdef void own_pattern(NewtonAgent self, eo_entry* entries) noexcept nogil:
-    cdef int port
-    self.front.contributions[0].size, self.front.contributions[0].data = self.block.size, entries
-    entries[self.block.own] = eo_entry(self.bus.id, self.bus.port_count - (self.block.size - 1))
-    for port in range(self.bus.port_count):
-        if self.block.followed[port] >= 0:
-            entries[self.block.followed[port]] = eo_entry(self.ports[port].neighbour, -1)
-
-
-cdef int report_pattern(NewtonAgent self, const eo_entry* merged, int level) except -1 nogil:
-    cdef int k, at = 0
+cdef int report_pattern(
+    NewtonAgent self, const eo_entry* merged, const int* places, int level
+) except -1 nogil:
+    cdef int k, pivots = self.front.pivot_count
     drop_reports(self)
     if self.parent < 0:
         eo_control_begin(self.controller, level)
@@ -275,16 +292,15 @@ cdef int report_pattern(NewtonAgent self, const eo_entry* merged, int level) exc
     )
     pattern.warm_start_level = level
     for k in range(self.front.size):
-        if merged[k].open != 0:
-            pattern.entries[at] = merged[k]
-            at += 1
+        if places[k] >= pivots:
+            pattern.entries[places[k] - pivots] = merged[k]
     return 0
 
 
-cdef inline size_t step_bytes(double action, int buses) noexcept nogil:
+cdef inline size_t step_bytes(double action, int size) noexcept nogil:
     """The length of what follows a command."""
     cdef bint solves = action == <int>EO_FLAT or <int>EO_PREDICT <= action <= <int>EO_DIRECT
-    return solves * buses * sizeof(eo_vector)
+    return solves * size * sizeof(eo_vector)
 
 
 cdef bint take_command(NewtonAgent self) except -1 nogil:
@@ -363,11 +379,11 @@ cdef inline bint keep_finite(void* doubles, size_t size, double substitute) noex
     return False
 
 
-cdef inline size_t algebra_bytes(int action, int buses) noexcept nogil:
+cdef inline size_t algebra_bytes(int action, int size) noexcept nogil:
     """The length of a report's linear algebra, which its totals follow."""
     if action >= EO_PREDICT:
-        return buses * sizeof(eo_vector) if action == EO_PREDICT else 0
-    return buses * sizeof(eo_vectors) if action == EO_LAST_STEP else eo_contribution_bytes(buses)
+        return size * sizeof(eo_vector) if action == EO_PREDICT else 0
+    return size * sizeof(eo_vectors) if action == EO_LAST_STEP else eo_contribution_bytes(size)
 
 
 cdef bint gather_reports(NewtonAgent self, int kind, size_t totals) except -1 nogil:
@@ -399,11 +415,9 @@ cdef inline void drop_reports(NewtonAgent self) noexcept nogil:
 cdef void move(NewtonAgent self, void* contribution, eo_kkt_totals* totals) noexcept nogil:
     """Go to the point that the command names, and write this bus's contribution there."""
     cdef eo_bus_block* block = &self.block
-    cdef int k, action = <int>self.command.action
+    cdef int action = <int>self.command.action
     cdef double regularisation = 0
     if action == EO_SMOOTH:
-        for k in range(block.size):
-            block.points[k].x[EO_ANGLE] = self.flat_angles[k]
         eo_bus_block_smooth(block, contribution)
         return
     if action == EO_FLAT:
@@ -416,7 +430,7 @@ cdef void move(NewtonAgent self, void* contribution, eo_kkt_totals* totals) noex
         eo_bus_block_step(block, &self.command.step)
         regularisation = self.command.step.regularisation
     eo_bus_block_assemble(block, regularisation, contribution, totals)
-    if self.island.reference == self.bus.id:
+    if holds_reference(self):
         totals.rotation = self.bus.reference_angle - block.points[block.own].x[EO_ANGLE]
 
 
@@ -428,18 +442,15 @@ cdef inline double load_share(NewtonAgent self) noexcept nogil:
 cdef int warm_start_level(NewtonAgent self) noexcept nogil:
     if self.warm == NULL:
         return EO_COLD
-    if self.warm.multiplier_count == eo_bus_block_multipliers(&self.block, NULL):
+    if self.warm.multiplier_count == self.block.inequality_count:
         return EO_MULTIPLIERS
     return EO_POINT
 
 
 cdef void start_warm(NewtonAgent self) noexcept nogil:
     cdef bint fits = warm_start_level(self) == EO_MULTIPLIERS
-    cdef int k
-    for k in range(self.bus.generator_count):
-        self.block.injections[2 * k].x = self.warm.outputs[k].re
-        self.block.injections[2 * k + 1].x = self.warm.outputs[k].im
-    eo_bus_block_start_warm(&self.block, &self.command, self.warm.multipliers if fits else NULL)
+    cdef const double* multipliers = self.warm.multipliers if fits else NULL
+    eo_bus_block_start_warm(&self.block, &self.command, self.warm.outputs, multipliers)
 
 
 cdef int report_totals(NewtonAgent self) except -1 nogil:
@@ -523,16 +534,14 @@ cdef int report_bounds(NewtonAgent self) except -1 nogil:
 
 
 cdef int conclude(NewtonAgent self) except -1 nogil:
-    cdef const double* own = self.block.points[self.block.own].x
-    cdef Voltage voltage = Voltage(own[EO_ANGLE], own[EO_MAGNITUDE])
     cdef int port
-    self.rotation = self.command.rotation
+    self.iterate.rotation = self.command.rotation
     if self.command.ending == <int>EO_SOLVED:
         self.status = OPTIMAL
     elif self.command.ending == <int>EO_INFEASIBLE:
         self.status = INFEASIBLE
     for port in range(self.bus.port_count):
         if self.block.followed[port] >= 0:
-            (<Voltage*>self.compose(port, VOLTAGE, sizeof(Voltage)))[0] = voltage
+            tell(self, port, VOLTAGE, sizeof(eo_complex))
     wait(self, FOR_VOLTAGES)
     return 0

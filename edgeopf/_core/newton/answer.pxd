@@ -3,18 +3,22 @@ from edgeopf._core.arena cimport Arena
 from edgeopf._core.model cimport eo_bus, eo_complex
 from edgeopf._core.newton.kernels cimport eo_bus_block, eo_vector
 
-cdef struct Voltage:
-    double angle, magnitude
-
 # What an earlier answer says of a bus.
 cdef struct Start:
-    double[4] x
+    eo_vector* points  # one for each conductor
     eo_complex* outputs
     double* multipliers
     int multiplier_count
 
+# What an answer is made from. A voltage is the first two numbers of a point.
+cdef struct Iterate:
+    const eo_bus_block* block
+    eo_complex* followers  # for each port, `stride` voltages of the far bus, if that follows
+    int stride
+    double rotation
+
 cdef const Start* read_start(answer, const eo_bus* bus, Arena* arena) except? NULL
-cdef void read_solution(
-    const eo_bus_block* block, const Voltage* followers, double rotation, Solution* solution
-) noexcept
-cdef int list_violations(const eo_bus_block* block, const Solution* solution, list found) except -1
+cdef tuple write_memory(const eo_bus_block* block, Arena* arena)
+cdef void read_solution(const Iterate* iterate, Solution* solution) noexcept
+cdef object add_conductors(const Iterate* iterate, answer)
+cdef int list_violations(const eo_bus_block* block, list found) except -1

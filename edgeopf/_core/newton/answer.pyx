@@ -1,17 +1,25 @@
-"""From an earlier Answer to a start, and from the last iterate to an Answer."""
+"""From an earlier Answer to a start, and from the last iterate to an Answer.
 
-from libc.math cimport fabs, fmax, fmin, hypot
-from libc.stdint cimport int64_t
+`Answer.memory` holds the inequalities' multipliers. At a bus with phases, each conductor's point
+comes before them.
+"""
+
+from libc.math cimport NAN, atan2, hypot
 
 from edgeopf._core.agent cimport LineFlow
 from edgeopf._core.arena cimport reserve_in
-from edgeopf._core.model cimport eo_generator, eo_line
+from edgeopf._core.model cimport EO_GROUND, eo_coupling, eo_line
 from edgeopf._core.newton.kernels cimport *
 from edgeopf._core.wire cimport all_finite
 
-from edgeopf.view import Violation
+from edgeopf.view import Conductor, Violation
 
 cdef double NEGLIGIBLE = 1e-6  # of a limit's scale: the solve's own tolerance
+cdef double LIVE = 0.05  # p.u.; power has no price at a neutral
+cdef tuple KINDS = (  # in the order of eo_limit_kind
+    "voltage_min", "voltage_max", "unbalance", "p_shortage", "p_surplus", "q_shortage", "q_surplus",
+    "p_min", "p_max", "q_min", "q_max", "s_max", "capability", "rating", "angle_min", "angle_max",
+)
 
 
 cdef const Start* read_start(answer, const eo_bus* bus, Arena* arena) except? NULL:
@@ -19,102 +27,156 @@ cdef const Start* read_start(answer, const eo_bus* bus, Arena* arena) except? NU
     if answer is None or answer.status != "optimal":
         return NULL
     cdef dict outputs = {output.row: output for output in answer.outputs}
-    memory = answer.memory if answer.method == "newton" else ()
+    cdef tuple memory = tuple(answer.memory) if answer.method == "newton" else ()
+    cdef int k, points = 1 if bus.phases == NULL else bus.phases.count
+    if bus.phases == NULL:
+        memory = (answer.va, answer.vm, answer.price_p, answer.price_q) + memory
     cdef size_t size = bus.generator_count * sizeof(eo_complex) + len(memory) * sizeof(double)
     cdef Start* start = <Start*>reserve_in(arena, sizeof(Start))
-    cdef int k
-    start.x[:] = [answer.va, answer.vm, answer.price_p, answer.price_q]
     start.outputs = <eo_complex*>reserve_in(arena, size)
-    start.multipliers = <double*>(start.outputs + bus.generator_count)
-    start.multiplier_count = len(memory)
+    start.points = <eo_vector*>(start.outputs + bus.generator_count)
+    start.multiplier_count = len(memory) - points * sizeof(eo_vector) // sizeof(double)
+    if start.multiplier_count < 0:
+        return NULL
+    start.multipliers = <double*>(start.points + points)
     for k in range(bus.generator_count):
         if (output := outputs.get(bus.generators[k].row)) is not None:
             start.outputs[k] = eo_complex(output.p, output.q)
-    for k in range(start.multiplier_count):
-        start.multipliers[k] = memory[k]
-    if all_finite(start.x, sizeof(eo_vector)) and all_finite(start.outputs, size):
-        return start
-    return NULL
+    for k in range(len(memory)):
+        (<double*>start.points)[k] = memory[k]
+    return start if all_finite(start.outputs, size) else NULL
 
 
-cdef void read_solution(
-    const eo_bus_block* block, const Voltage* followers, double rotation, Solution* solution
-) noexcept:
-    cdef const double* own = block.points[block.own].x
-    cdef const eo_injection* injection
-    cdef double power
+cdef tuple write_memory(const eo_bus_block* block, Arena* arena):
+    cdef double* multipliers = <double*>reserve_in(arena, block.inequality_count * sizeof(double))
+    cdef const double* x
+    cdef list memory = []
     cdef int k
-    solution.vm, solution.va = own[EO_MAGNITUDE], own[EO_ANGLE] + rotation
-    if block.scales.penalty == 0 and block.scales.cost > 0:
-        solution.price_p = own[EO_PRICE_P] / block.scales.cost
-        solution.price_q = own[EO_PRICE_Q] / block.scales.cost
-    for k in range(2 * block.bus.generator_count):
-        injection = &block.injections[k]
-        power = fmin(fmax(injection.x, injection.lower), injection.upper)
-        if fabs(power - injection.x) > NEGLIGIBLE * block.scales.power:
-            power = injection.x
-        solution.outputs[k // 2].re += injection.share[0] * power
-        solution.outputs[k // 2].im += injection.share[1] * power
-    for k in range(block.bus.line_count):
-        solution.flows[k] = read_flow(block, &block.bus.lines[k], followers)
-        solution.flows[k].far_va += rotation
+    for k in range(block.width if block.bus.phases != NULL else 0):
+        x = block.points[block.own + k].x
+        memory += (x[0], x[1], x[EO_PRICE_P] / block.scales.cost, x[EO_PRICE_Q] / block.scales.cost)
+    eo_bus_block_multipliers(block, multipliers)
+    for k in range(block.inequality_count):
+        memory.append(multipliers[k])
+    return tuple(memory)
 
 
-cdef LineFlow read_flow(
-    const eo_bus_block* block, const eo_line* line, const Voltage* followers
-) noexcept:
-    cdef const double* own = block.points[block.own].x
-    cdef const double* far = &followers[line.port].angle
-    cdef eo_complex[2] flows
+cdef inline eo_complex pair(const double* numbers) noexcept:
+    return eo_complex(numbers[0], numbers[1])
+
+
+cdef struct Phasor:
+    double vm, va
+    eo_complex price
+
+
+cdef Phasor read_point(const Iterate* iterate, eo_complex voltage, eo_complex multiplier) noexcept:
+    cdef const eo_bus_block* block = iterate.block
+    cdef Phasor found
+    found.vm, found.va = voltage.im, voltage.re + iterate.rotation
+    if block.bus.phases != NULL:
+        found.vm, found.va = hypot(voltage.re, voltage.im), atan2(voltage.im, voltage.re)
+        multiplier = cx_mul(multiplier, cx_inverse(voltage))
+        multiplier.im = -multiplier.im
+    found.price.re = found.price.im = 0
+    if block.scales.penalty == 0 and block.scales.cost > 0 and found.vm > LIVE:
+        found.price.re = multiplier.re / block.scales.cost
+        found.price.im = multiplier.im / block.scales.cost
+    return found
+
+
+cdef Phasor read_own(const Iterate* iterate, int conductor) noexcept:
+    cdef const double* x = iterate.block.points[iterate.block.own + conductor].x
+    return read_point(iterate, pair(x), pair(x + EO_PRICE_P))
+
+
+cdef eo_complex voltage_at(const Iterate* iterate, const eo_line* line, int end) noexcept:
+    """The voltage at one of a line's conductors; a balanced line's are its two sides."""
+    cdef const eo_bus_block* block = iterate.block
+    cdef const eo_coupling* coupling = line.coupling
+    cdef int conductor = coupling.conductors[end] if coupling != NULL else 0
+    cdef eo_complex heard
+    if (end >= (coupling.from_count if coupling != NULL else 1)) == line.side:
+        return pair(block.points[block.own + conductor].x)
+    cdef int rank = eo_rank_of(eo_port_conductors(block.bus, line.port, True), conductor)
     if block.followed[line.port] >= 0:
-        far = block.points[block.followed[line.port]].x
-    elif far[EO_MAGNITUDE] == 0:  # not heard before the solve is done
-        far = own
-    eo_line_flows(line, far if line.side else own, own if line.side else far, <double*>flows)
-    return LineFlow(flows[line.side], far[EO_MAGNITUDE], far[EO_ANGLE])
+        return pair(block.points[block.followed[line.port] + rank].x)
+    heard = iterate.followers[line.port * iterate.stride + rank]
+    # A follower speaks only once the solve is done.
+    return heard if heard.im != 0 or coupling != NULL else pair(block.points[block.own].x)
 
 
-cdef int note(list violations, str kind, int64_t element, double amount, double scale) except -1:
-    if amount > NEGLIGIBLE * scale:
-        violations.append(Violation(kind, element, amount))
-    return 0
-
-
-cdef int list_violations(const eo_bus_block* block, const Solution* solution, list found) except -1:
-    cdef const eo_bus* bus = block.bus
-    cdef const eo_generator* generator
-    cdef double power = block.scales.power, p, q
+cdef void read_solution(const Iterate* iterate, Solution* solution) noexcept:
+    cdef const eo_bus_block* block = iterate.block
+    cdef Phasor own = read_own(iterate, 0)
     cdef int k
-    note(found, "voltage_min", bus.id, bus.v_min - solution.vm, 1)
-    note(found, "voltage_max", bus.id, solution.vm - bus.v_max, 1)
-    if block.scales.penalty > 0:
-        p, q = block.balance[0].e - block.balance[0].s, block.balance[1].e - block.balance[1].s
-        note(found, "p_shortage" if p > 0 else "p_surplus", bus.id, fabs(p), power)
-        note(found, "q_shortage" if q > 0 else "q_surplus", bus.id, fabs(q), power)
-    for k in range(bus.generator_count):
-        generator, p, q = &bus.generators[k], solution.outputs[k].re, solution.outputs[k].im
-        note(found, "p_min", generator.row, generator.p_min - p, power)
-        note(found, "p_max", generator.row, p - generator.p_max, power)
-        note(found, "q_min", generator.row, generator.q_min - q, power)
-        note(found, "q_max", generator.row, q - generator.q_max, power)
+    solution.vm, solution.va = own.vm, own.va
+    solution.price_p, solution.price_q = own.price.re, own.price.im
+    for k in range(block.size):
+        if not all_finite(block.points[k].x, sizeof(eo_vector)):
+            solution.vm = NAN
+    for k in range(block.bus.generator_count):
+        solution.outputs[k] = eo_bus_block_output(block, k, NEGLIGIBLE * block.scales.power)
+    for k in range(block.bus.line_count):
+        read_flow(iterate, &block.bus.lines[k], &solution.flows[k])
+
+
+cdef void read_flow(const Iterate* iterate, const eo_line* line, LineFlow* flow) noexcept:
+    cdef const eo_coupling* coupling = line.coupling
+    cdef eo_complex[2] ends, flows
+    cdef eo_complex voltage, current
+    cdef int i, j, far = 0 if line.side else coupling.from_count if coupling != NULL else 1
+    cdef Phasor seen = read_point(iterate, voltage_at(iterate, line, far), eo_complex(0, 0))
+    flow.far_vm, flow.far_va = seen.vm, seen.va
+    if coupling == NULL:
+        ends[0], ends[1] = voltage_at(iterate, line, 0), voltage_at(iterate, line, 1)
+        eo_line_flows(line, &ends[0].re, &ends[1].re, <double*>flows)
+        flow.power = flows[line.side]
+        return
+    for j in range(coupling.count):
+        voltage = voltage_at(iterate, line, j)
+        for i in range(coupling.count):
+            if (i >= coupling.from_count) == line.side:
+                current = cx_mul(coupling.admittance[coupling.count * i + j], voltage)
+                flow.power = cx_add(flow.power, cx_mul_conj(voltage_at(iterate, line, i), current))
+
+
+cdef object add_conductors(const Iterate* iterate, answer):
+    cdef const eo_bus* bus = iterate.block.bus
+    cdef const eo_line* line
+    cdef list conductors = [], flows = list(answer.flows), far
+    cdef Phasor seen
+    cdef int k, end
+    for k in range(bus.phases.count):
+        seen = read_own(iterate, k)
+        conductors.append(Conductor(seen.vm, seen.va, seen.price.re, seen.price.im))
     for k in range(bus.line_count):
-        if block.followed[bus.lines[k].port] >= 0:
-            list_line_violations(block, &bus.lines[k], found)
+        line, far = &bus.lines[k], []
+        for end in range(line.coupling.count):
+            if (end >= line.coupling.from_count) != line.side:
+                seen = read_point(iterate, voltage_at(iterate, line, end), eo_complex(0, 0))
+                far.append((seen.vm, seen.va))
+        flows[line.view_index] = flows[line.view_index]._replace(far_phases=tuple(far))
+    return answer._replace(conductors=tuple(conductors), flows=tuple(flows))
+
+
+cdef void note(void* found, eo_excess excess) noexcept nogil:
+    if excess.amount > NEGLIGIBLE * excess.scale:
+        with gil:
+            (<list>found).append((
+                excess.kind, excess.element, excess.amount, excess.terminal.first,
+                excess.terminal.second,
+            ))
+
+
+cdef int list_violations(const eo_bus_block* block, list found) except -1:
+    cdef list excesses = []
+    cdef dict worst = {}  # a line by phase is named once, by its most loaded conductor
+    eo_bus_block_list_excess(block, note, <void*>excesses)
+    for kind, element, amount, *terminal in excesses:
+        nodes = tuple([block.bus.phases.nodes[k] for k in terminal if k != EO_GROUND])
+        key = (kind, element, () if KINDS[kind] == "rating" else nodes)
+        if key not in worst or amount > worst[key].amount:
+            worst[key] = Violation(KINDS[kind], element, amount, nodes)
+    found += worst.values()
     return 0
-
-
-cdef int list_line_violations(const eo_bus_block* block, const eo_line* line, list found) except -1:
-    cdef const double* ends[2]
-    cdef eo_complex[2] flows
-    cdef double angle, load = 0
-    cdef int side
-    ends[line.side] = block.points[block.own].x
-    ends[1 - line.side] = block.points[block.followed[line.port]].x
-    eo_line_flows(line, ends[0], ends[1], <double*>flows)
-    for side in range(2):
-        load = fmax(load, hypot(flows[side].re, flows[side].im)
-                    / (ends[side][EO_MAGNITUDE] if line.rates_current else 1))
-    angle = ends[0][EO_ANGLE] - ends[1][EO_ANGLE]
-    note(found, "rating", line.row, load - line.rating, line.rating)
-    note(found, "angle_min", line.row, line.angle_min - angle, 1)
-    return note(found, "angle_max", line.row, angle - line.angle_max, 1)

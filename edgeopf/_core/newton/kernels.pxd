@@ -1,4 +1,17 @@
-from edgeopf._core.model cimport eo_bus, eo_line
+from libc.stdint cimport int64_t, uint64_t
+
+from edgeopf._core.model cimport eo_bus, eo_complex, eo_line, eo_terminal
+
+
+cdef extern from "common/arithmetic.h" nogil:
+    eo_complex cx_add(eo_complex a, eo_complex b)
+    eo_complex cx_mul(eo_complex a, eo_complex b)
+    eo_complex cx_mul_conj(eo_complex a, eo_complex b)
+    eo_complex cx_inverse(eo_complex a)
+
+
+cdef extern from "newton/branch.h" nogil:
+    void eo_line_flows(const eo_line* line, const double* at_from, const double* at_to, double* out)
 
 
 cdef extern from "newton/symbolic.h" nogil:
@@ -8,7 +21,7 @@ cdef extern from "newton/symbolic.h" nogil:
         pass
 
     ctypedef struct eo_entry:
-        double bus, open
+        pass
 
     ctypedef struct eo_contribution:
         int size
@@ -71,39 +84,45 @@ cdef extern from "newton/bus_block.h" nogil:
     enum:
         EO_ANGLE, EO_MAGNITUDE, EO_PRICE_P, EO_PRICE_Q
 
-    ctypedef struct eo_inequality:
-        double s, e
-
     ctypedef struct eo_point:
         double[4] x, dx
-        double v_min, v_max
+        double v_min, v_max, flat_angle
 
     ctypedef struct eo_scales:
         double power, price, cost, penalty
-
-    ctypedef struct eo_injection:
-        double x, lower, upper
-        double share[2]
 
     ctypedef struct eo_bus_block:
         const eo_bus* bus
         int* followed
         eo_scales scales
-        int size, own
-        eo_point* points
-        eo_injection* injections
         bint holds_angle
-        eo_inequality* balance
+        int size, own, width, inequality_count
+        eo_point* points
 
-    size_t eo_bus_block_bytes(const eo_bus_block* b)
-    void eo_bus_block_init(eo_bus_block* b, void* memory)
-    int eo_bus_block_multipliers(const eo_bus_block* b, double* multipliers)
+    ctypedef struct eo_excess:
+        int kind
+        int64_t element
+        double amount, scale
+        eo_terminal terminal
+
+    ctypedef void eo_excess_listener(void* context, eo_excess excess) noexcept
+
+    int count_bits "__builtin_popcountll"(uint64_t bits)
+    int lowest_bit "__builtin_ctzll"(uint64_t bits)
+    int eo_rank_of(uint64_t conductors, int conductor)
+    uint64_t eo_port_conductors(const eo_bus* bus, int port, bint far)
+    size_t eo_bus_block_init(eo_bus_block* b, void* memory)
+    void eo_bus_block_pattern(const eo_bus_block* b, eo_entry* entries)
+    void eo_bus_block_multipliers(const eo_bus_block* b, double* multipliers)
     void eo_bus_block_smooth(eo_bus_block* b, void* contribution)
     void eo_bus_block_start_flat(eo_bus_block* b, const eo_command* command, double share)
-    void eo_bus_block_start_warm(eo_bus_block* b, const eo_command* command, const double* z)
+    void eo_bus_block_start_warm(
+        eo_bus_block* b, const eo_command* command, const eo_complex* outputs, const double* z
+    )
     void eo_bus_block_restart(eo_bus_block* b, const eo_command* command)
     void eo_bus_block_assemble(eo_bus_block* b, double delta, void* out, eo_kkt_totals* totals)
     void eo_add_residuals(const eo_front* front, const eo_scales* scales, eo_kkt_totals* totals)
     void eo_bus_block_direct(eo_bus_block* b, double mu, double omega, void* out, eo_step_bounds* s)
     void eo_bus_block_step(eo_bus_block* b, const eo_step* step)
-    void eo_line_flows(const eo_line* line, const double* at_from, const double* at_to, double* out)
+    eo_complex eo_bus_block_output(const eo_bus_block* b, int generator, double negligible)
+    void eo_bus_block_list_excess(const eo_bus_block* b, eo_excess_listener* listen, void* context)

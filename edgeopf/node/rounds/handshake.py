@@ -41,7 +41,7 @@ class Handshake(NamedTuple):
 
     def encode(self) -> bytes:
         head = _HEAD.pack(self.method.encode(), self.max_iterations, self.base_mva)
-        lines = (_LINE.pack(*own.line, own.switch, own.rating) for own in self.lines.values())
+        lines = (_LINE.pack(*own.line[:-1], own.switch, own.rating) for own in self.lines.values())
         return b"".join([head, *lines])
 
     @classmethod
@@ -99,7 +99,7 @@ def _differences(mine: Line, theirs: Line, base_mva: float) -> Iterator[str]:
     if mine == theirs:
         return
     fields = {field.attribute: field for field in LINE}
-    for name, here, there in zip(Line._fields, mine, theirs, strict=True):
+    for name, here, there in zip(Line._fields, mine[:-1], theirs[:-1], strict=False):
         if here != there and name in fields:
             key, scale = fields[name].key, fields[name].scale(base_mva)
             yield f"{key} is {here * scale:.15g} here and {there * scale:.15g}"
