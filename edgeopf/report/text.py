@@ -17,6 +17,8 @@ def summary(result: Result) -> str:
     lines += (f"  {label:<16}{value}" for label, value in facts(result))
     if result.violations:
         lines += ["", f"{violations_title(result)}:", *_findings(result.violations)]
+    elif result.status != "optimal" and result.notes:
+        lines += ["", "Notes:", *(f"  {note}" for note in result.notes[-MAX_ROWS:])]
     if result.generators:
         lines += ["", *_dispatch(result)]
     return "\n".join(map(printable, lines))
@@ -75,7 +77,7 @@ def _check_outcome(result: Result) -> str:
     if check is None:
         return "not recorded"
     if not check.passed:
-        return "failed"
+        return "failed" + "".join(f" at {fault.text}" for fault in check.faults[:1])
     if check.replayed:
         return "passed, by a power flow of the set-points"
     return f"passed, with a largest mismatch of {check.mismatch_pu:.0e} p.u."

@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect_left
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from operator import attrgetter
 
 import numpy as np
@@ -47,6 +47,10 @@ def assemble(
     if status == "optimal" and (found.faults or violations):
         status = "not_converged"
         remarks.append("the agents agreed on a point, but it failed the AC check")
+    elif status != "optimal":
+        from edgeopf.grid.hints import unit_hints  # scipy is slow to import
+
+        remarks += [*_unexplained_stops(ordered), *unit_hints(network, grid.base_mva)]
     return Result(
         name=grid.name,
         method=method,
@@ -102,6 +106,21 @@ def _joint_status(answers: Iterable[Answer]) -> Status:
     if "infeasible" in statuses:
         return "infeasible"
     return "optimal" if statuses == {"optimal"} else "not_converged"
+
+
+def _unexplained_stops(answers: Sequence[Answer]) -> Iterator[str]:
+    """Give a reason for each island whose agents gave up with neither a place nor a note."""
+    explained = {answer.root for answer in answers if answer.violations or answer.notes}
+    for island in _islands([answer for answer in answers if answer.root not in explained]):
+        if island.status == "not_converged":
+            residuals = "".join(
+                f", with residuals of {step.primal:.1e} (primal) and {step.dual:.1e} (dual)"
+                for step in island.history[-1:]
+            )
+            yield (
+                f"the agents in the island of bus {island.root} had not reached an optimum when "
+                f"they stopped after {island.iterations:,} iterations{residuals}"
+            )
 
 
 def _objective(grid: Grid, answers: Sequence[Answer]) -> float:

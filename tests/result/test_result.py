@@ -7,6 +7,7 @@ from dataclasses import replace
 import pytest
 
 from edgeopf import InputError, Result, TransportError
+from edgeopf.report.text import summary
 from edgeopf.result.assembly import cost_at
 from edgeopf.result.starts import starts_from
 from edgeopf.view import Cost, Violation
@@ -38,12 +39,21 @@ def test_one_dissenting_bus_denies_optimal(status):
     assert (result.status, result.check.passed, result.notes) == (status, True, ("why",))
 
 
+def test_a_stop_without_a_reason_gets_one():
+    grid, answers = ring()
+    result = result_of(grid, changed(answers, 3, status="not_converged", iterations=1234))
+    (note,) = result.notes
+    assert "the island of bus" in note and "after 1,234 iterations, with residuals of" in note
+    assert note in summary(result)
+
+
 def test_a_failed_check_is_explained_and_repairs_nothing():
     grid, answers = ring()
     result = result_of(with_bus(grid, 3, v_min=0.993), answers)
     assert result.status == "not_converged"
     assert "failed the AC check" in result.notes[0]
     assert [v.text for v in result.violations] == ["bus 3: 0.013 p.u. under its minimum"]
+    assert "failed at bus 3: 0.013 p.u. under its minimum" in summary(result)
     assert result.buses[2].vm == answers[2].vm
 
 
