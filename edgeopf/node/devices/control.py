@@ -166,7 +166,7 @@ def open_driver(
     """Devices at one address share an entry of `ports`, since many accept a single connection."""
     from edgeopf.node.devices.modbus import Port
     from edgeopf.node.devices.register_map import RegisterMap
-    from edgeopf.node.devices.sunspec import SunSpec
+    from edgeopf.node.devices.sunspec.driver import SunSpec
 
     text, unit, driver, _, registers = device.connection
     address = split_address(text)

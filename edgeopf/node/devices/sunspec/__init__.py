@@ -1,0 +1,1 @@
+"""The driver for SunSpec devices. It chooses its points by what a device implements."""
