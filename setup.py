@@ -5,6 +5,7 @@ EDGEOPF_CHECKED=1 turns on bounds checks and keeps the debugging symbols.
 
 import os
 import sys
+import sysconfig
 from pathlib import Path
 
 from Cython.Build import cythonize
@@ -17,6 +18,27 @@ CHECKED = os.environ.get("EDGEOPF_CHECKED") == "1"
 FLAGS = ["-std=c11", "-O3", "-ffp-contract=off", "-fno-math-errno", "-fvisibility=hidden"]
 FLAGS += ["-g" if CHECKED else "-g0", "-Wno-unused-function"]  # Cython writes spare converters
 STRIP = ["-s"] if sys.platform == "linux" and not CHECKED else []
+
+# pymodbus changes its interface in minor releases, and some cannot be imported without pyserial.
+NODE_NEEDS = ["paho-mqtt>=2.1,<3", "pymodbus>=3.16,<3.17", "pyserial>=3.5"]
+SOLVE_NEEDS = ["numpy>=2.0", "scipy>=1.13", "amqtt>=0.12,<0.13", "tomlkit>=0.13"]
+WORKSTATION_NEEDS = [
+    "cryptography>=43; platform_machine != 'aarch64'",
+    "cryptography<49; sys_platform == 'darwin' and platform_machine == 'x86_64'",  # its last wheels
+    "power-grid-model>=1.12; platform_machine != 'aarch64'",
+    "pysunspec2>=1.3; platform_machine != 'aarch64'",
+]
+
+
+def dependencies() -> list[str]:
+    """numpy and scipy have no wheels for 32-bit ARM, which so gets what a node needs and no more.
+
+    No marker can choose this: a 32-bit system on a 64-bit kernel calls itself aarch64.
+    """
+    target = sysconfig.get_platform()  # a cross-build sets it
+    if target.startswith("linux-arm") or (target == "linux-aarch64" and sys.maxsize < 2**32):
+        return NODE_NEEDS
+    return [*NODE_NEEDS, *SOLVE_NEEDS, *WORKSTATION_NEEDS]
 
 
 class BuildWithKernels(build_ext):
@@ -49,6 +71,7 @@ extensions = [
 ]
 
 setup(
+    install_requires=dependencies(),
     ext_modules=cythonize(
         extensions,
         build_dir="build/checked" if CHECKED else "build/cython",

@@ -7,6 +7,7 @@ _EXTRAS = {
     "cryptography": "provision",
     "tomlkit": "provision",
     "power_grid_model": "hil",
+    "sunspec2": "hil",
     "pandapower": "pandapower",
     "pandas": "pandapower",
 }

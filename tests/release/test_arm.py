@@ -18,6 +18,13 @@ from tests.support.wheels import ROOT, assert_lean, built, run
 
 # The processors of the Raspberry Pi 3 and 2.
 EMULATORS = {"aarch64": ("qemu-aarch64", "cortex-a53"), "armv7l": ("qemu-arm", "cortex-a7")}
+# A Pi 4 or 5 boots a 64-bit kernel under a 32-bit system too, so pip is told that in either case.
+PIP = """
+import os, runpy
+real = os.uname()
+os.uname = lambda: os.uname_result((*real[:4], "aarch64"))
+runpy.run_module("pip", run_name="__main__")
+"""
 MACHINES = pytest.mark.parametrize("machine", EMULATORS)
 
 
@@ -54,7 +61,7 @@ class Device:
             for large in downloads.glob(f"{name}-*_{machine}.whl"):
                 shutil.unpack_archive(large, packages, "zip")
         options = ["--no-index", "--find-links", downloads, "--only-binary=:all:", "--no-compile"]
-        run(*self.python, "-m", "pip", "--isolated", "install", *options, self.wheel, cwd=folder)
+        run(*self.python, "-c", PIP, "--isolated", "install", *options, self.wheel, cwd=folder)
         for name in ("edgeopf", "paho"):
             compileall.compile_dir(packages / name, quiet=1)  # natively, which is much faster
 
@@ -90,10 +97,10 @@ def test_the_kernels_agree_with_this_machines(devices, machine):
         assert there["methods"][method]["cost"] == pytest.approx(cost, rel=tolerance)
 
 
-def test_armv7l_gets_the_light_install(devices):
+def test_armv7l_gets_the_light_install_on_a_64_bit_kernel(devices):
     device = devices["armv7l"]
     installed = {path.name.partition("-")[0] for path in device.folder.rglob("*.dist-info")}
-    assert installed == {"edgeopf", "paho_mqtt", "pymodbus"}
+    assert installed == {"edgeopf", "paho_mqtt", "pymodbus", "pyserial"}
     assert "pip install 'edgeopf[solve]'" in device.edgeopf("solve", FEEDER, status=2).stderr
 
 
