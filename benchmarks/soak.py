@@ -22,7 +22,8 @@ from edgeopf.fleet.monitor.config import read_monitor_config
 from edgeopf.fleet.provision.deployment import provision
 from edgeopf.transport.mqtt import Connection
 from edgeopf.transport.topics import Topics
-from firmware_sim.devices.firmware import InverterFirmware, Nameplate
+from firmware_sim.devices.controls import Nameplate
+from firmware_sim.devices.firmware import InverterFirmware
 from firmware_sim.devices.servers import Servers
 from tests.support import village
 from tests.support.brokers import Mosquitto

@@ -142,6 +142,8 @@ class _Bench:
         results, state = self._nodes.results, self._rig.state
         if state is None or set(self._statuses().values()) != {"optimal"}:
             return False
+        if not all(own.personality.reports_available for own in self._rig.inverters.values()):
+            return False  # the plan itself may move, as the nodes find the available power
         return all(abs(vm - results[bus].vm) < AT_REST_PU for bus, vm in state.vm.items())
 
     def _statuses(self) -> dict[int, str]:

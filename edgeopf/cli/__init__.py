@@ -17,6 +17,7 @@ COMMANDS = {
     "solve": "solve a case",
     "convert": "write a case as plain MATPOWER literals",
     "provision": "write the configs and credentials of a field deployment",
+    "probe": "show what a node would make of a meter or an inverter",
     "node": "run one device's controller",
     "monitor": "watch a running deployment",
     "bench": "measure the kernels on this device",

@@ -4,11 +4,11 @@ import math
 import time
 
 from edgeopf.errors import TransportError
-from edgeopf.node.devices.config import Inverter, Meter
+from edgeopf.node.devices.config import DeviceConfig, Inverter, Meter
 from edgeopf.node.devices.control import open_driver
 from edgeopf.node.devices.driver import DeviceError, Reading
 from edgeopf.node.devices.modbus import Port
-from edgeopf.node.devices.safety import implausible
+from edgeopf.node.devices.safety import implausible, per_unit_volts
 from firmware_sim.plant.model import Conditions
 from firmware_sim.scenario.model import SIMULATED, Scenario
 
@@ -24,8 +24,9 @@ class ExternalDevices:
         self._readings: dict[Meter | Inverter, Reading] = {}
         self._failed: dict[Meter | Inverter, tuple[float, str]] = {}
         devices: list[Meter | Inverter] = [*scenario.meters.values(), *scenario.inverters.values()]
+        config = DeviceConfig(timeout_seconds=scenario.schedule.timeout_seconds)
         self._drivers = {
-            device: open_driver(device, self._ports, scenario.schedule.timeout_seconds)[0]
+            device: open_driver(device, self._ports, config)[0]
             for device in devices
             if device.connection != SIMULATED
         }
@@ -37,7 +38,7 @@ class ExternalDevices:
     @property
     def outputs(self) -> dict[int, complex]:
         return {
-            device.generator: complex(reading.p, reading.q) / self._watts
+            device.generator: reading.power / self._watts
             for device, reading in self._readings.items()
             if isinstance(device, Inverter)
         }
@@ -46,11 +47,10 @@ class ExternalDevices:
     def voltages(self) -> dict[int, float]:
         """What external meters see. An inverter on a test stand sees the stand's own voltage."""
         return {
-            device.bus: reading.volts / nominal
+            device.bus: vm
             for device, reading in self._readings.items()
             if isinstance(device, Meter)
-            and reading.volts is not None
-            and (nominal := device.connection.nominal_volts)
+            and (vm := per_unit_volts(reading, device.connection.nominal_volts)) is not None
         }
 
     def connect(self) -> None:
@@ -79,7 +79,7 @@ class ExternalDevices:
         loads, available = dict(conditions.loads), dict(conditions.available)
         for device, reading in self._readings.items():
             if isinstance(device, Meter):
-                loads[device.bus] = -device.sign * complex(reading.p, reading.q) / self._watts
+                loads[device.bus] = -device.sign * reading.power / self._watts
             elif reading.available is not None:
                 available[device.generator] = max(reading.available, 0.0) / self._watts
         return conditions._replace(loads=loads, available=available)

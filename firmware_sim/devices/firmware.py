@@ -3,64 +3,70 @@
 import math
 import random
 import threading
+import time
+from collections import deque
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from firmware_sim.devices.controls import Controls, Nameplate
 from firmware_sim.devices.models import (
     BASE,
     CAPACITY,
     COMMON,
-    CONTROLS,
     MEASUREMENTS,
+    NAMEPLATE,
+    SETTINGS,
     STATUS,
+    VOLT_VAR,
     Image,
     scale_factor,
 )
+from firmware_sim.devices.personalities import INVERTERS, METERS, Personality
 
-NOMINAL_VOLTS = 400.0  # every device sees its bus through a transformer to this voltage
+# Every device sees its bus through a transformer to its own voltage, by its number of phases.
+NOMINAL_VOLTS = {1: 230.0, 2: 240.0, 3: 400.0}
 VOLTAGE_NOISE_SHARE = 0.1  # instruments measure voltage ten times better than power
-_AXES = ("WSet", "VarSet")
-_SWITCH = range(2)
-_WRITABLE: dict[str, range | None] = {  # with the values allowed, where there is a choice
-    **{f"{axis}{suffix}": None for axis in _AXES for suffix in ("", "Rvrt", "RvrtTms")},
-    **{f"{axis}{suffix}": _SWITCH for axis in _AXES for suffix in ("Ena", "EnaRvrt")},
-    "WSetMod": range(1, 2),  # watts
-    "VarSetMod": range(4, 5),  # vars
-    "VarSetPri": _SWITCH,  # active or reactive
-}
+_PHASE_POINTS = (  # in model 701, and in the others: to neutral, to the next phase, W and var
+    ("VL1 VL1L2 WL1 VarL1", "PhVphA PPVphAB WphA VARphA"),
+    ("VL2 VL2L3 WL2 VarL2", "PhVphB PPVphBC WphB VARphB"),
+    ("VL3 VL3L1 WL3 VarL3", "PhVphC PPVphCA WphC VARphC"),
+)
 
 
-class Nameplate(NamedTuple):
-    p_min: float
-    p_max: float
-    q_min: float
-    q_max: float
-    s_max: float
+class _Sample(NamedTuple):
+    power: complex
+    volts: float
+    hertz: float
 
 
 class Firmware:
-    """Model 701 alone, which makes a meter. Servers call `read` and `write` from their thread."""
+    """A meter. Servers call `read` and `write` from their thread."""
 
     def __init__(
-        self, name: str, noise: float, seed: int, models: Sequence[int] = (COMMON, MEASUREMENTS)
+        self, name: str, noise: float, seed: int, personality: Personality = METERS["701"]
     ) -> None:
-        self.silent = False
-        self.frozen = False
+        self.personality = personality
+        self.nominal_volts = NOMINAL_VOLTS[personality.phases]
+        self.silent = self.frozen = self.asleep = False
         self._noise = noise
         self._random = random.Random(f"{seed} {name}")
         self._lock = threading.RLock()
-        self._image = image = Image(models)
-        image.put(COMMON, Mn="edgeopf", Md=f"simulated {name.split()[0]}", SN=name)
-        image.put(MEASUREMENTS, ACType=2, V_SF=-2, Hz_SF=-3)
+        self._coarse = False
+        models = (COMMON, personality.measurement, *personality.others)
+        self.image = Image(models, personality.lengths)
+        self.image.put(COMMON, Mn=personality.maker, Md=f"simulated {name.split()[0]}", SN=name)
         self.measure(0j, None)
 
     @property
     def size(self) -> int:
-        return len(self._image.words)
+        return len(self.image.words)
 
     def read(self, address: int, count: int) -> list[int]:
         with self._lock:
-            return self._image.words[address - BASE : address - BASE + count]
+            if self.personality.rescales and not self.frozen:
+                self._coarse = not self._coarse
+                self._show()
+            return self.image.words[address - BASE : address - BASE + count]
 
     def write(self, address: int, words: Sequence[int]) -> None:
         """Raise KeyError for a register that is not writable, and ValueError for a bad value."""
@@ -71,119 +77,125 @@ class Firmware:
         errors = [self._random.gauss(0, self._noise) for _ in range(4)]
         if self.frozen:
             return
-        p, q = injected.real * (1 + errors[0]), injected.imag * (1 + errors[1])
-        volts = (vm or 0.0) * NOMINAL_VOLTS * (1 + VOLTAGE_NOISE_SHARE * errors[2])
-        factor = scale_factor(math.hypot(p, q))  # the instrument picks its range
         with self._lock:
-            self._image.put(MEASUREMENTS, W_SF=factor, VA_SF=factor, Var_SF=factor, St=1)
-            self._image.put(MEASUREMENTS, W=p, Var=q, VA=math.hypot(p, q), ConnSt=vm is not None)
-            self._image.put(MEASUREMENTS, LLV=volts, LNV=volts / math.sqrt(3))
-            self._image.put(MEASUREMENTS, Hz=self._random.gauss(50, 0.01) if vm else 0)
+            self._sample = _Sample(
+                complex(injected.real * (1 + errors[0]), injected.imag * (1 + errors[1])),
+                (vm or 0.0) * self.nominal_volts * (1 + VOLTAGE_NOISE_SHARE * errors[2]),
+                self._random.gauss(50, 0.01) if vm else 0.0,
+            )
+            self._show()
+
+    def _show(self) -> None:
+        (power, volts, hertz), model = self._sample, self.personality.measurement
+        phases, is_der = self.personality.phases, model == MEASUREMENTS
+        if 200 < model < 300:
+            power = -power  # the meter models count import as positive
+        factor = scale_factor(abs(power)) + self._coarse  # the instrument picks its range
+        to_neutral = volts / (1, 2, math.sqrt(3))[phases - 1]
+        values = {"W": power.real, "VA": abs(power), "Hz": hertz}
+        values |= dict.fromkeys(("Var", "VAr", "VAR"), power.imag)
+        values |= dict.fromkeys(("LNV", "PhV"), to_neutral)
+        if phases == 3:
+            values |= dict.fromkeys(("LLV", "PPV"), volts)
+        for names in _PHASE_POINTS[:phases]:
+            own, between, p, q = names[not is_der].split()
+            values |= {own: to_neutral, p: power.real / phases, q: power.imag / phases}
+            if phases == 3:  # the integer meters spell these differently
+                values |= {between: volts, between.replace("PPV", "PhV"): volts}
+        put = self.image.put
+        put(model, **dict.fromkeys(("W_SF", "VA_SF", "Var_SF", "VAr_SF", "VAR_SF"), factor))
+        put(model, V_SF=-2 if model not in range(200, 300) else -1, Hz_SF=-3 if is_der else -2)
+        put(model, **(dict.fromkeys(values) if self.asleep else values))
+        if is_der:
+            put(model, ACType=phases - 1, St="ON", InvSt="RUNNING", ConnSt=volts > 0)
+        else:
+            put(model, St=None if self.asleep else "MPPT" if volts else "OFF")
 
 
 class InverterFirmware(Firmware):
-    """Follows WSet and VarSet within its ratings and ramp, and reverts when their timers end."""
+    """Follows its controls within its ratings and its ramp."""
 
-    def __init__(self, name: str, noise: float, seed: int, plate: Nameplate, ramp: float) -> None:
+    def __init__(
+        self,
+        name: str,
+        noise: float,
+        seed: int,
+        plate: Nameplate,
+        ramp: float,
+        personality: Personality = INVERTERS["complete"],
+    ) -> None:
         """`ramp` is the share of the apparent-power rating by which each axis moves a second."""
-        super().__init__(name, noise, seed, (COMMON, STATUS, MEASUREMENTS, CAPACITY, CONTROLS))
+        super().__init__(name, noise, seed, personality)
         self.output = 0j
-        self.reversions = 0
-        self._plate, self._ramp = plate, ramp * plate.s_max
+        self.controls = Controls(self.image, personality, plate)
+        self._ramp = ramp * plate.s_max
         self._available, self._own = 0.0, 0j
-        self._timers: dict[str, float] = {}
-        image, factor = self._image, scale_factor(plate.s_max / 2)
-        image.put(STATUS, PVConn=7, StorConn=0, ECPConn=1, WAval_SF=factor, WAval=0)
-        image.put(MEASUREMENTS, InvSt=3)
-        image.put(CAPACITY, W_SF=factor, VA_SF=factor, Var_SF=factor, V_SF=0, VNomRtg=NOMINAL_VOLTS)
-        image.put(
-            CAPACITY,
-            WMaxRtg=plate.p_max,
-            WChaRteMaxRtg=-plate.p_min,
-            VAMaxRtg=plate.s_max,
-        )
-        image.put(CAPACITY, VarMaxInjRtg=plate.q_max, VarMaxAbsRtg=-plate.q_min)
-        image.put(CONTROLS, WSet_SF=factor, VarSet_SF=factor, WSetRvrtRem=0, VarSetRvrtRem=0)
-        image.put(CONTROLS, **{name: own[0] if own else 0 for name, own in _WRITABLE.items()})
+        self._lagging: deque[tuple[float, dict[str, float]]] = deque()  # due by the real clock
+        self._state_ratings(plate)
 
     @property
     def commanded(self) -> bool:
         """Whether a set-point is in force whose timer has not run out."""
         with self._lock:
-            return any(
-                self._setting(f"{axis}Ena")
-                and (axis in self._timers or not self._setting(f"{axis}RvrtTms"))
-                for axis in _AXES
-            )
+            return self.controls.commanded
+
+    @property
+    def reversions(self) -> int:
+        return self.controls.reversions
 
     def supply(self, available: float, own: complex) -> None:
         """Set the power at hand, and the output under its own control. A loss acts at once."""
         with self._lock:
             self._available, self._own = available, own
+            self.asleep = self.personality.sleeps and available <= 0
             self.output = complex(min(self.output.real, available), self.output.imag)
-            if not self.frozen:
-                self._image.put(STATUS, WAval=available)
+            if self.personality.reports_available and not self.frozen:
+                self.image.put(STATUS, WAval=available)
 
     def advance(self, seconds: float) -> None:
         with self._lock:
+            self._apply_writes(time.monotonic() + seconds)
             while seconds > 0:
-                span = min([seconds, *self._timers.values()])
-                self._ramp_for(span)
-                self._count_down(span)
+                span = min(seconds, self.controls.next_timeout)
+                target = 0j if self.asleep else self.controls.target(self._own, self._available)
+                gap, reach = target - self.output, self._ramp * span
+                self.output += complex(*(max(-reach, min(x, reach)) for x in (gap.real, gap.imag)))
+                self.controls.count_down(span)
                 seconds -= span
 
-    def write(self, address: int, words: Sequence[int]) -> None:
-        image, start = self._image, address - BASE
-        touched = [
-            (name, point)
-            for name in _WRITABLE
-            if start <= (point := image.points[CONTROLS, name]).offset
-            and point.offset + point.size <= start + len(words)
-        ]
-        if sum(point.size for _, point in touched) != len(words):
-            raise KeyError(address)
-        for name, point in touched:
-            if (allowed := _WRITABLE[name]) and words[point.offset - start] not in allowed:
-                raise ValueError(name)
+    def read(self, address: int, count: int) -> list[int]:
         with self._lock:
-            image.words[start : start + len(words)] = words
-            for axis in _AXES:
-                if any(name in (axis, f"{axis}Ena", f"{axis}RvrtTms") for name, _ in touched):
-                    self._restart_timer(axis)
+            self._apply_writes(time.monotonic())
+            return super().read(address, count)
 
-    def _restart_timer(self, axis: str) -> None:
-        self._timers.pop(axis, None)
-        if self._setting(f"{axis}Ena") and (seconds := self._setting(f"{axis}RvrtTms")):
-            self._timers[axis] = seconds
-        self._image.put(CONTROLS, **{f"{axis}RvrtRem": self._timers.get(axis, 0)})
+    def write(self, address: int, words: Sequence[int]) -> None:
+        with self._lock:
+            values = self.controls.parse(address, words)
+            self._lagging.append((time.monotonic() + self.personality.lag_seconds, values))
+            self._apply_writes(time.monotonic())
 
-    def _count_down(self, seconds: float) -> None:
-        for axis in list(self._timers):
-            self._timers[axis] -= seconds
-            self._image.put(CONTROLS, **{f"{axis}RvrtRem": math.ceil(self._timers[axis])})
-            if self._timers[axis] <= 0:
-                del self._timers[axis]
-                self.reversions += not self._timers
-                reverted = {axis: f"{axis}Rvrt", f"{axis}Ena": f"{axis}EnaRvrt"}
-                self._image.put(CONTROLS, **{to: self._setting(of) for to, of in reverted.items()})
+    def _apply_writes(self, until: float) -> None:
+        while self._lagging and self._lagging[0][0] <= until:
+            self.controls.apply(self._lagging.popleft()[1])
 
-    def _ramp_for(self, seconds: float) -> None:
-        gap, reach = self._target() - self.output, self._ramp * seconds
-        self.output += complex(_within(gap.real, reach), _within(gap.imag, reach))
-
-    def _target(self) -> complex:
-        plate = self._plate
-        p = self._setting("WSet") if self._setting("WSetEna") else self._own.real
-        q = self._setting("VarSet") if self._setting("VarSetEna") else self._own.imag
-        p = _within(max(plate.p_min, min(p, plate.p_max, self._available)), plate.s_max)
-        q = _within(max(plate.q_min, min(q, plate.q_max)), plate.s_max)
-        if self._setting("VarSetPri"):
-            return complex(_within(p, math.sqrt(plate.s_max**2 - q**2)), q)
-        return complex(p, _within(q, math.sqrt(plate.s_max**2 - p**2)))
-
-    def _setting(self, name: str) -> float:
-        return self._image.get(CONTROLS, name)
-
-
-def _within(value: float, limit: float) -> float:
-    return max(-limit, min(value, limit))
+    def _state_ratings(self, plate: Nameplate) -> None:
+        put, factor = self.image.put, scale_factor(plate.s_max / 2)
+        if not self.personality.rates_watts:
+            plate = Nameplate(0, 0, 0, 0, plate.s_max)
+        put(STATUS, PVConn=7, StorConn=0, ECPConn=1)
+        if self.personality.reports_available:
+            put(STATUS, WAval_SF=factor, WAval=0)
+        put(VOLT_VAR, ModEna=0, NCrv=0)
+        put(CAPACITY, W_SF=factor, VA_SF=factor, Var_SF=factor, V_SF=0, VNomRtg=self.nominal_volts)
+        put(CAPACITY, WMaxRtg=plate.p_max, WChaRteMaxRtg=-plate.p_min, VAMaxRtg=plate.s_max)
+        put(CAPACITY, VarMaxInjRtg=plate.q_max, VarMaxAbsRtg=-plate.q_min)
+        signed = scale_factor(max(plate.q_max, -plate.q_min))
+        put(NAMEPLATE, DERTyp="PV", WRtg_SF=factor, VARtg_SF=factor, VArRtg_SF=signed)
+        put(NAMEPLATE, WRtg=plate.p_max, VARtg=plate.s_max)
+        put(NAMEPLATE, VArRtgQ1=plate.q_max, VArRtgQ4=plate.q_min)
+        put(SETTINGS, WMax_SF=factor, VAMax_SF=factor, WMax=plate.p_max, VAMax=plate.s_max)
+        put(SETTINGS, VRef_SF=0, VRef=self.nominal_volts)
+        if self.personality.write_only:  # such devices also leave the sign off absorbed vars
+            put(NAMEPLATE, VArRtgQ4=-plate.q_min)
+        else:
+            put(SETTINGS, VArMax_SF=signed, VArMaxQ1=plate.q_max, VArMaxQ4=plate.q_min)

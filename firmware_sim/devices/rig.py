@@ -4,10 +4,18 @@ import math
 from collections.abc import Iterator
 from typing import Self
 
-from edgeopf.node.devices.config import DeviceConfig, DeviceConnection, Inverter, Meter
+from edgeopf.node.devices.config import (
+    DeviceConfig,
+    DeviceConnection,
+    Inverter,
+    Meter,
+    default_refresh,
+)
 from edgeopf.view import View
+from firmware_sim.devices.controls import Nameplate
 from firmware_sim.devices.external import ExternalDevices
-from firmware_sim.devices.firmware import NOMINAL_VOLTS, Firmware, InverterFirmware, Nameplate
+from firmware_sim.devices.firmware import Firmware, InverterFirmware
+from firmware_sim.devices.personalities import INVERTERS, METERS
 from firmware_sim.devices.servers import Servers
 from firmware_sim.plant.errors import MeasurementErrors
 from firmware_sim.plant.model import Conditions, InverterModel, own_output
@@ -88,13 +96,16 @@ class Rig:
         firmware, schedule = self._scenario.firmware, self._scenario.schedule
         rows = [row for row, unit in self._plant.units.items() if unit.bus == view.id]
         timeout, frozen_periods = schedule.timeout_seconds, STEPPED_FROZEN_PERIODS
+        refresh = 0.0  # stepped nodes cannot tell how much of the plant's time has passed
         if schedule.real:
+            refresh = default_refresh(firmware.reversion_seconds, schedule.period_seconds)
             timeout, frozen_periods = schedule.period_seconds / 2, DeviceConfig().frozen_periods
         return DeviceConfig(
             tuple(self._start_meters(view.id)),
             tuple(map(self._start_inverter, rows)),
             timeout_seconds=timeout,
             reversion_seconds=firmware.reversion_seconds,
+            refresh_seconds=refresh,
             frozen_periods=frozen_periods,
         )
 
@@ -109,7 +120,9 @@ class Rig:
                 places.append(own.row)
         for line in places:
             name = f"meter {bus}" if line is None else f"meter {bus} line {line}"
-            self._meters[bus, line] = Firmware(name, firmware.noise_percent / 100, firmware.seed)
+            self._meters[bus, line] = Firmware(
+                name, firmware.noise_percent / 100, firmware.seed, METERS[firmware.meters]
+            )
         if places:
             connection = self._serve([self._meters[bus, line] for line in places])
             for unit, line in enumerate(places, 1):
@@ -119,21 +132,27 @@ class Rig:
         inverter, firmware = self._scenario.inverters[row], self._scenario.firmware
         if inverter.connection != SIMULATED:
             return inverter
+        unit = self._plant.units[row]
         self.inverters[row] = InverterFirmware(
             f"inverter {row}",
             firmware.noise_percent / 100,
             firmware.seed,
-            self._nameplate(self._plant.units[row]),
+            self._nameplate(unit),
             firmware.ramp_percent_per_second / 100,
+            INVERTERS[unit.personality],
         )
-        return inverter._replace(connection=self._serve([self.inverters[row]]))
+        return inverter._replace(connection=self._serve([self.inverters[row]], unit.link))
 
     def _nameplate(self, unit: InverterModel) -> Nameplate:
         g, rating = unit.generator, unit.rating
         limits = (min(g.p_min, 0), max(g.p_max, 0), min(g.q_min, 0), max(g.q_max, 0), rating)
         return Nameplate(*(max(-rating, min(limit, rating)) * self._watts for limit in limits))
 
-    def _serve(self, units: list[Firmware]) -> DeviceConnection:
-        host = self._scenario.network.host
-        port = self._servers.serve(units, host, next(self._ports))
-        return DeviceConnection(f"{host}:{port}", nominal_volts=NOMINAL_VOLTS)
+    def _serve(self, units: list[Firmware], link: str = "tcp") -> DeviceConnection:
+        host, first = self._scenario.network.host, units[0]
+        if link == "serial":
+            address = self._servers.serve_serial(units)
+        else:
+            address = f"{host}:{self._servers.serve(units, host, next(self._ports), link == 'rtu')}"
+        framing = "rtu" if link == "rtu" else "tcp"
+        return DeviceConnection(address, nominal_volts=first.nominal_volts, framing=framing)

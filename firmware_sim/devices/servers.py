@@ -1,12 +1,14 @@
 """The bench's servers, on one event loop in a thread of their own."""
 
 import asyncio
+import itertools
 import logging
 import threading
-from collections.abc import Callable, Coroutine, Sequence
+from collections.abc import Awaitable, Callable, Coroutine, Iterator, Sequence
 from functools import partial
 from typing import Any, Self, TypeVar
 
+from pymodbus import FramerType
 from pymodbus.constants import ExcCodes
 from pymodbus.exceptions import NoSuchIdException
 from pymodbus.server import ModbusTcpServer
@@ -14,9 +16,11 @@ from pymodbus.simulator import DataType, SimData, SimDevice
 
 from edgeopf.errors import TransportError
 from firmware_sim.devices.firmware import Firmware
+from firmware_sim.devices.links import SerialLine, relay
 from firmware_sim.devices.models import BASE
 
 T = TypeVar("T")
+LOOPBACK = "127.0.0.1"
 _REGISTER_FUNCTIONS = (3, 6, 16)
 
 logging.getLogger("pymodbus.logging").setLevel(logging.CRITICAL)
@@ -41,29 +45,67 @@ class Servers:
     def run(self, work: Coroutine[Any, Any, T]) -> T:
         return asyncio.run_coroutine_threadsafe(work, self._loop).result()
 
-    def on_close(self, closer: Callable[[], object]) -> None:
-        self._closers.append(closer)
-
-    def serve(self, units: Sequence[Firmware], host: str = "127.0.0.1", port: int = 0) -> int:
+    def serve(
+        self, units: Sequence[Firmware], host: str = LOOPBACK, port: int = 0, rtu: bool = False
+    ) -> int:
         """Serve firmware as Modbus units 1, 2 and so on, and return the port."""
         devices = [
             SimDevice(
                 unit,
                 [SimData(BASE, count=firmware.size, datatype=DataType.REGISTERS)],
-                action=partial(_answer, firmware),
+                action=partial(_answer, firmware, itertools.count(1)),
             )
             for unit, firmware in enumerate(units, 1)
         ]
-        return self.listen(devices, host, port)
 
-    def listen(self, devices: list[SimDevice], host: str = "127.0.0.1", port: int = 0) -> int:
+        def mute(sending: bool, frame: bytes) -> bytes:
+            """A silent device does not even refuse a bad address."""
+            unit = frame[0 if rtu else 6] if sending else 0
+            return b"" if 0 < unit <= len(units) and units[unit - 1].silent else frame
+
+        personality = units[0].personality
+        if not (personality.deaf_seconds or personality.idle_seconds):
+            return self.listen(devices, host, port, rtu, mute)
+        behind = LOOPBACK, self.listen(devices, rtu=rtu, trace=mute)
+        return self.accept(partial(relay, personality, behind), host, port)
+
+    def serve_serial(self, units: Sequence[Firmware]) -> str:
+        """Serve firmware by RTU on a pseudo-terminal, and return its path."""
+        line = SerialLine()
+        self.run(line.join((LOOPBACK, self.serve(units, rtu=True))))
+        self._closers.append(line.close)
+        return line.path
+
+    def accept(self, handler: Callable[..., Awaitable[None]], host: str, port: int) -> int:
+        """Give each TCP connection's reader and writer to the handler. Return the port."""
+        try:
+            server = self.run(asyncio.start_server(handler, host, port))
+        except OSError as error:
+            raise TransportError(f"cannot listen on {host}, port {port}: {error}") from None
+        self._closers.append(server.close)
+        return int(server.sockets[0].getsockname()[1])
+
+    def listen(
+        self,
+        devices: list[SimDevice],
+        host: str = LOOPBACK,
+        port: int = 0,
+        rtu: bool = False,
+        trace: Callable[[bool, bytes], bytes] | None = None,
+    ) -> int:
         async def start() -> int:
-            server = ModbusTcpServer(devices, address=(host, port), ignore_missing_devices=True)
+            server = ModbusTcpServer(
+                devices,
+                framer=FramerType.RTU if rtu else FramerType.SOCKET,
+                address=(host, port),
+                ignore_missing_devices=True,
+                trace_packet=trace,
+            )
             try:
                 await server.serve_forever(background=True)
             except RuntimeError:
                 raise TransportError(f"cannot serve Modbus on {host}, port {port}") from None
-            self.on_close(server.close)
+            self._closers.append(server.close)
             assert isinstance(server.transport, asyncio.Server)
             return int(server.transport.sockets[0].getsockname()[1])
 
@@ -81,6 +123,7 @@ class Servers:
 
 async def _answer(
     firmware: Firmware,
+    requests: Iterator[int],
     function: int,
     first: int,
     address: int,
@@ -90,6 +133,11 @@ async def _answer(
 ) -> ExcCodes | None:
     if firmware.silent:
         raise NoSuchIdException("silent")  # the server then sends nothing at all
+    personality = firmware.personality
+    if personality.answer_seconds:
+        await asyncio.sleep(personality.answer_seconds)
+    if personality.busy_every and next(requests) % personality.busy_every == 0:
+        return ExcCodes.DEVICE_BUSY
     if function not in _REGISTER_FUNCTIONS:
         return ExcCodes.ILLEGAL_FUNCTION
     try:

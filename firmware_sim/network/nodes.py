@@ -212,7 +212,7 @@ class Nodes:
         if self.relay is None:
             broker = (self._address.host, self._address.port)
             self.relay = Relay(broker, self._impairment, self._scenario.firmware.seed)
-            self._relay_port = self.relay.start(self._servers, host, next(self._ports))
+            self._relay_port = self._servers.accept(self.relay.serve, host, next(self._ports))
         return self._address._replace(host=host, port=self._relay_port)
 
     def _impairment(self, topic: str) -> tuple[float, float]:

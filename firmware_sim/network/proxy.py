@@ -5,9 +5,6 @@ import random
 from collections.abc import Callable
 from contextlib import suppress
 
-from edgeopf.errors import TransportError
-from firmware_sim.devices.servers import Servers
-
 _PUBLISH_AT_MOST_ONCE = 0x30  # an MQTT packet's first byte; any other would need its reply
 
 Impairment = Callable[[str], tuple[float, float]]  # from a topic to its delay and its loss
@@ -21,16 +18,7 @@ class Relay:
         self._random = random.Random(seed)
         self.lost = self.delayed = 0
 
-    def start(self, servers: Servers, host: str, port: int) -> int:
-        """Listen on the servers' loop, and return the port."""
-        try:
-            server = servers.run(asyncio.start_server(self._serve, host, port))
-        except OSError as error:
-            raise TransportError(f"cannot listen on {host}, port {port}: {error}") from None
-        servers.on_close(server.close)
-        return int(server.sockets[0].getsockname()[1])
-
-    async def _serve(self, source: asyncio.StreamReader, node: asyncio.StreamWriter) -> None:
+    async def serve(self, source: asyncio.StreamReader, node: asyncio.StreamWriter) -> None:
         with suppress(OSError, asyncio.CancelledError):
             answers, broker = await asyncio.open_connection(*self._broker)
             await asyncio.gather(self._pass(source, broker, True), self._pass(answers, node, False))

@@ -24,6 +24,9 @@ class InverterModel(NamedTuple):
     solar: bool
     schedule: complex  # what it gives under its own control, sun permitting
     rating: float
+    personality: str = "complete"  # of its firmware
+    link: str = "tcp"
+    axes: str = "pq"  # that a node can command
 
 
 class Conditions(NamedTuple):

@@ -1,5 +1,6 @@
 """What a run measured, and whether it meets the scenario's criteria."""
 
+import operator
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -76,6 +77,12 @@ class RunResult:
         return 100 * (cost - best) / abs(best) if best else 0.0
 
     @property
+    def solar_percent(self) -> float | None:
+        """The solar energy delivered, of the ideal's."""
+        made, best = self.totals["controlled"].solar_mwh, self.totals["ideal"].solar_mwh
+        return 100 * made / best if made is not None and best else None
+
+    @property
     def attainable_gap_percent(self) -> float | None:
         """The worst step's cost over the best that its uncommanded inverters allow."""
         pairs = [(step.samples["controlled"], step.attainable) for step in self.steps]
@@ -125,6 +132,7 @@ class RunResult:
             "controlled": totals["controlled"]._asdict(),
             "ideal_cost": totals["ideal"].cost,
             "cost_gap_percent": self.cost_gap_percent,
+            "solar_percent": self.solar_percent,
             "attainable_gap_percent": self.attainable_gap_percent,
             "faults": [
                 {
@@ -171,6 +179,7 @@ class RunResult:
             # A cost below the optimum's is bought by breaking a limit, so it counts as well.
             "max_cost_gap_percent": (gap and abs(gap), "cost off the ideal by {}%", 3),
             "max_attainable_gap_percent": (over and abs(over), "cost off the attainable by {}%", 3),
+            "min_solar_percent": (self.solar_percent, "{}% of the ideal's solar energy", 2),
             "max_solve_seconds": (max(times, default=None), "longest solve {} s", 2),
             "max_impaired_steps": (sum(s.impaired for s in self.steps), "{} impaired steps", 0),
             "recovery_steps": (self._recovery_steps(), "{} impaired steps after a fault's end", 0),
@@ -178,7 +187,8 @@ class RunResult:
         for name, (value, wording, decimals) in measures.items():
             if (limit := getattr(criteria, name)) is not None:
                 text = "not measurable" if value is None else wording.format(fixed(value, decimals))
-                passed = value is not None and value <= limit
+                within = operator.ge if name.startswith("min_") else operator.le
+                passed = value is not None and within(value, limit)
                 yield CriterionResult(name, limit, value, passed, f"{text} ({name} = {limit:g})")
         for row in criteria.reverted:
             count = self.reversions.get(row, 0)

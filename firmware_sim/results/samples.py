@@ -5,11 +5,12 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from edgeopf.fleet.provision.areas import breadth_first
-from edgeopf.node.devices.driver import Ratings, SetPoint
+from edgeopf.node.devices.driver import Ratings
 from edgeopf.node.devices.safety import narrow, pin
 from edgeopf.result.assembly import cost_at
 from edgeopf.solver import solve_grid
 from edgeopf.view import Generator, Settings, View
+from firmware_sim.devices.personalities import INVERTERS
 from firmware_sim.plant.model import Conditions, PlantModel, own_output
 from firmware_sim.plant.power_flow import PowerFlow, State
 
@@ -66,7 +67,7 @@ def ideal(
 
     def unit(own: Generator) -> Generator:
         point = outputs.get(own.row)
-        return own if point is None else pin(own, SetPoint(point.real, point.imag))
+        return own if point is None else pin(own, point.real, point.imag)
 
     views = tuple(
         view._replace(generators=tuple(map(unit, view.generators)))
@@ -95,7 +96,15 @@ def true_views(plant: PlantModel, conditions: Conditions) -> tuple[View, ...]:
     def limited(generator: Generator) -> Generator:
         if (unit := plant.units.get(generator.row)) is None:
             return generator
-        return narrow(generator, Ratings(s_max=unit.rating), conditions.available[generator.row])
+        available = conditions.available[generator.row]
+        own = own_output(unit, available)
+        if INVERTERS[unit.personality].sleeps and available <= 0:
+            return pin(generator, 0.0, 0.0)
+        return pin(
+            narrow(generator, Ratings(s_max=unit.rating), available),
+            None if "p" in unit.axes else own.real,
+            None if "q" in unit.axes else own.imag,
+        )
 
     return tuple(
         view._replace(

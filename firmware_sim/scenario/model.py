@@ -46,6 +46,7 @@ class FirmwareSettings(NamedTuple):
     seed: int = 1
     metered_buses: frozenset[int] | None = None  # None: all
     metered_lines: frozenset[int] = frozenset()  # at their from ends
+    meters: str = "701"  # their personality
 
 
 class NetworkSettings(NamedTuple):
@@ -66,6 +67,7 @@ class Criteria(NamedTuple):
     recovery_steps: int | None = None
     reverted: tuple[int, ...] = ()
     max_attainable_gap_percent: float | None = None
+    min_solar_percent: float | None = None
 
 
 @dataclass(frozen=True)

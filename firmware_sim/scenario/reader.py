@@ -17,6 +17,7 @@ from edgeopf.report.units import counted
 from edgeopf.tables import Table, shown
 from edgeopf.text import some_of
 from edgeopf.transport.address import parse_url
+from firmware_sim.devices.personalities import INVERTERS, METERS
 from firmware_sim.plant.model import PlantModel, prepare
 from firmware_sim.scenario.clock import clock
 from firmware_sim.scenario.faults import Fault, read_fault, read_generator, read_time
@@ -143,6 +144,7 @@ def _firmware(table: Table, schedule: TimeSettings, plant: PlantModel) -> Firmwa
         table.flag("line_meters", usual.line_meters),
         table.integer("seed", usual.seed),
         metered_lines=frozenset(_members(table, "metered_lines", [*plant.lines], "lines by row")),
+        meters=table.choice("meters", tuple(METERS)),
     )
     if "metered_buses" in table:
         buses = _members(table, "metered_buses", plant.buses, "buses of the case")
@@ -197,14 +199,17 @@ def _inverters(
         if "address" in table:
             inverter = devices.parse_inverter(table, plant.grid.views, firmware.reversion_seconds)
         else:
-            rating = optional(table, "rating_mva", 1e-6)
-            inverter = Inverter(row, SIMULATED, rating, *devices.fallback(table))
+            inverter = devices.parse_dispatch(table, row, SIMULATED)
+            name = table.choice("firmware", tuple(INVERTERS))
+            link = table.choice("link", ("tcp", "rtu", "serial"))
+            units[row] = units[row]._replace(personality=name, link=link, axes=INVERTERS[name].axes)
             table.finish()
         if stated.setdefault(row, inverter) is not inverter:
             table.fault(f"generator {row} is listed twice")
         if solar and math.isinf(units[row].generator.p_max):
             table.fault("a solar generator needs a finite Pmax")
-        units[row] = units[row]._replace(solar=solar)
+        axes = "".join(axis for axis in units[row].axes if axis in inverter.control)
+        units[row] = units[row]._replace(solar=solar, axes=axes)
         if inverter.rating_mva:
             units[row] = units[row]._replace(rating=inverter.rating_mva / plant.grid.base_mva)
     for row, unit in units.items():
@@ -234,6 +239,7 @@ def _criteria(table: Table, plant: PlantModel) -> Criteria:
         table.integer("recovery_steps") if "recovery_steps" in table else None,
         tuple(_members(table, "reverted", list(plant.units), "generators with inverters")),
         optional(table, "max_attainable_gap_percent", 0),
+        optional(table, "min_solar_percent", 0),
     )
     table.finish()
     return criteria

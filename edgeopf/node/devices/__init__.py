@@ -1,4 +1,4 @@
-"""Meters and inverters on Modbus TCP: what a node measures, and where its set-points go.
+"""Meters and inverters on Modbus: what a node measures, and where its set-points go.
 
 pymodbus loads only when a config names a device.
 """

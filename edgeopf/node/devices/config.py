@@ -1,12 +1,14 @@
 """The `[devices]` section of a node's config."""
 
 import math
+import os
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from edgeopf import toml_writer
 from edgeopf.node.devices.registers import TYPES, Register
+from edgeopf.node.devices.sunspec.models import MEASUREMENT_MODELS
 from edgeopf.tables import Table, shown
 from edgeopf.view import View
 
@@ -17,9 +19,13 @@ TIMEOUT_RANGE_SECONDS = (0.1, 1.0)  # of the default: from a LAN's round trips t
 _ADDRESS = re.compile(
     r"(?:\[([0-9A-Fa-f:.]+)\]|([\w-]{1,63}(?:\.[\w-]{1,63})*))(?::(\d{1,5}))?", re.A
 )
+FRAMINGS, PARITIES = ("tcp", "rtu"), ("none", "even", "odd")
+MAX_SERIAL_UNIT = 247
+MAX_NO_VALUE_CODES = 16
 _MEASURED = ("p", "q", "volts", "heartbeat")
-_REQUIRED = ("p", "q", "p_set", "q_set")
-_COMMANDED = ("p_set", "q_set", "enable", "reversion")
+_SET_POINTS = ("p_set", "q_set")
+_SWITCHES = tuple(axis + name for axis in ("", "p_", "q_") for name in ("enable", "reversion"))
+_LINE_SETTINGS = ("framing", "baud", "parity", "stop_bits", "connect_pause_seconds")
 
 
 class DeviceConnection(NamedTuple):
@@ -30,6 +36,27 @@ class DeviceConnection(NamedTuple):
     driver: str = "sunspec"
     nominal_volts: float | None = None
     registers: tuple[tuple[str, Register], ...] = ()
+    model: int | None = None  # the SunSpec model to measure by
+    framing: str = "tcp"  # a serial port has RTU in any case
+    baud: int = 9600
+    parity: str = "none"
+    stop_bits: int = 1
+    connect_pause_seconds: float = 0.0
+
+    @property
+    def is_serial(self) -> bool:
+        return self.address.startswith("/")
+
+    @property
+    def is_rtu(self) -> bool:
+        return self.is_serial or self.framing == "rtu"
+
+    @property
+    def line(self) -> tuple[str, int]:
+        """Host and port, or the serial port's real path: the same for all units on one line."""
+        if self.is_serial:
+            return os.path.realpath(self.address), 0
+        return split_address(self.address) or ("", 0)
 
 
 class Meter(NamedTuple):
@@ -55,6 +82,10 @@ class Inverter(NamedTuple):
     rating_mva: float | None = None
     fallback_p_mw: float | None = None  # None: the device's own control
     fallback_q_mvar: float | None = None
+    control: str = "pq"  # the axes to command, of those that the device has
+    without_timer: bool = False
+    estimate_available: bool = True
+    silent_at_night: bool = False
 
     @property
     def name(self) -> str:
@@ -67,9 +98,14 @@ class DeviceConfig(NamedTuple):
     dry_run: bool = False
     timeout_seconds: float = 1.0
     reversion_seconds: int = 60  # 0: no timer
+    refresh_seconds: float = 30.0  # from one restart of a device's timer to the next
     hold_periods: int = 3
     frozen_periods: int = 30  # 0: never
     on_infeasible: str = "write"
+
+    @property
+    def devices(self) -> list[Meter | Inverter]:
+        return [*self.meters, *self.inverters]
 
 
 def split_address(address: str) -> tuple[str, int] | None:
@@ -94,6 +130,7 @@ def parse_devices(
     reversion = table.integer("reversion_seconds", outlasting, 0, 2**31)
     if 0 < reversion <= period_seconds:
         table.fault(f"reversion_seconds must be longer than the period of {period_seconds:g} s")
+    refresh = default_refresh(reversion, period_seconds)
     shortest, longest = TIMEOUT_RANGE_SECONDS
     timeout = max(shortest, min(period_seconds / 4, longest))
     config = DeviceConfig(
@@ -102,6 +139,9 @@ def parse_devices(
         dry_run=table.flag("dry_run", False),
         timeout_seconds=table.number("timeout_seconds", timeout, 0.01, 60),
         reversion_seconds=reversion,
+        refresh_seconds=table.number(
+            "refresh_seconds", refresh, 0, max(reversion - period_seconds, 0)
+        ),
         hold_periods=hold_periods,
         frozen_periods=table.integer("frozen_periods", usual.frozen_periods, 0, 10**6),
         on_infeasible=table.choice("on_infeasible", ("write", "fallback")),
@@ -109,6 +149,11 @@ def parse_devices(
     table.finish()
     _check_together(config, table)
     return config
+
+
+def default_refresh(reversion_seconds: float, period_seconds: float) -> float:
+    """A timer is restarted only at the end of a period, and the next period may end late."""
+    return max(0.0, min(reversion_seconds / 2, reversion_seconds - 2.5 * period_seconds))
 
 
 def parse_meter(table: Table, views: Sequence[View]) -> Meter:
@@ -119,7 +164,7 @@ def parse_meter(table: Table, views: Sequence[View]) -> Meter:
         table.fault(f"there is no bus {bus} here")
     if view and line not in (None, -1, *(own.row for own in view.lines)):
         table.fault(f"line {line} does not end at bus {bus}")
-    connection = _connection(table, _MEASURED)
+    connection = parse_connection(table, _MEASURED)
     meter = Meter(bus, connection, line, _sign(table), optional(table, "max_mva", 1e-9))
     table.finish()
     return meter
@@ -129,19 +174,30 @@ def parse_inverter(table: Table, views: Sequence[View], reversion_seconds: int) 
     row = table.integer("generator")
     if row >= 0 and all(unit.row != row for view in views for unit in view.generators):
         table.fault(f"there is no generator {row} here")
-    connection = _connection(table, (*_MEASURED, "available", *_COMMANDED))
-    inverter = Inverter(row, connection, optional(table, "rating_mva", 1e-9), *fallback(table))
+    connection = parse_connection(table, (*_MEASURED, "available", *_SET_POINTS, *_SWITCHES))
+    inverter = parse_dispatch(table, row, connection)
     if connection.driver == "registers":
         _check_commands(inverter, table, reversion_seconds)
     table.finish()
     return inverter
 
 
-def fallback(table: Table) -> tuple[float | None, float | None]:
+def parse_dispatch(table: Table, row: int, connection: DeviceConnection) -> Inverter:
+    """Read the keys that say how an inverter is commanded."""
     p_mw, q_mvar = optional(table, "fallback_p_mw"), optional(table, "fallback_q_mvar")
     if p_mw is None and q_mvar is not None:
         table.fault("fallback_q_mvar needs fallback_p_mw")
-    return p_mw, q_mvar
+    return Inverter(
+        row,
+        connection,
+        optional(table, "rating_mva", 1e-9),
+        p_mw,
+        q_mvar,
+        table.choice("control", ("pq", "p", "q", "none")),
+        table.flag("without_timer", False),
+        table.flag("estimate_available", True),
+        table.flag("silent_at_night", False),
+    )
 
 
 def optional(table: Table, key: str, low: float = -1e9, high: float = 1e9) -> float | None:
@@ -156,29 +212,59 @@ def _sign(table: Table) -> int:
     return 1
 
 
-def _connection(table: Table, quantities: Sequence[str]) -> DeviceConnection:
-    address = table.text("address")
-    if table.raw("address", 0) == address and split_address(address) is None:
-        table.fault(f"address must be HOST or HOST:PORT, not {shown(address)}")
+def parse_connection(table: Table, quantities: Sequence[str]) -> DeviceConnection:
+    """`quantities` are the registers that a map may name."""
+    usual = DeviceConnection(table.text("address"))
+    serial = usual.is_serial and usual.address.isprintable()
+    if table.raw("address", 0) == usual.address and not (serial or split_address(usual.address)):
+        wanted = "HOST or HOST:PORT, or the path of a serial port"
+        table.fault(f"address must be {wanted}, not {shown(usual.address)}")
+        usual = DeviceConnection("")
     driver = table.choice("driver", ("sunspec", "registers"))
+    connection = DeviceConnection(
+        usual.address,
+        table.integer("unit", 1, 0, 255),
+        driver,
+        optional(table, "nominal_volts", 1e-3),
+        _registers(table, quantities, driver),
+        table.integer("model") if "model" in table else None,
+        table.choice("framing", FRAMINGS),
+        table.integer("baud", usual.baud, 300, 4_000_000),
+        table.choice("parity", PARITIES),
+        table.integer("stop_bits", usual.stop_bits, 1, 2),
+        table.number("connect_pause_seconds", usual.connect_pause_seconds, 0, 60),
+    )
+    if "volts" in dict(connection.registers) and connection.nominal_volts is None:
+        table.fault("the volts register needs nominal_volts")
+    if connection.model not in (None, -1, *(MEASUREMENT_MODELS if driver == "sunspec" else ())):
+        table.fault("model must be a SunSpec model of AC measurements, such as 103, 203 or 701")
+    if connection.is_rtu and not 1 <= connection.unit <= MAX_SERIAL_UNIT:
+        table.fault(f"with RTU, unit must be from 1 to {MAX_SERIAL_UNIT}")
+    for key in ("baud", "parity", "stop_bits"):
+        if key in table and not serial:
+            table.fault(f"{key} belongs to a serial port")
+    return connection
+
+
+def _registers(
+    table: Table, quantities: Sequence[str], driver: str
+) -> tuple[tuple[str, Register], ...]:
     listed = Table(table.raw("registers", {}), f"{table.where}: registers", table.problems)
     if driver == "sunspec":
         quantities = [name for name in quantities if name == "available"]
-    registers = {
-        name: _register(Table(raw, f"{listed.where}.{name}", table.problems), name in _COMMANDED)
+    registers = tuple(
+        (name, _register(Table(raw, f"{listed.where}.{name}", table.problems), name))
         for name in quantities
-        if (name in listed or name in _REQUIRED) and (raw := listed.raw(name)) is not None
-    }
+        if (name in listed or name == "p") and (raw := listed.raw(name)) is not None
+    )
     listed.finish()
-    nominal_volts = optional(table, "nominal_volts", 1e-3)
-    if "volts" in registers and nominal_volts is None:
-        table.fault("the volts register needs nominal_volts")
-    unit = table.integer("unit", 1, 0, 255)
-    return DeviceConnection(address, unit, driver, nominal_volts, tuple(registers.items()))
+    return registers
 
 
-def _register(table: Table, written: bool) -> Register:
+def _register(table: Table, name: str) -> Register:
     table.raw("type")  # it has no default
+    written = name in (*_SET_POINTS, *_SWITCHES)
+    scaled = name not in _SWITCHES and "scale_register" in table
     register = Register(
         table.integer("address", high=65535),
         table.choice("type", tuple(TYPES)),
@@ -186,21 +272,50 @@ def _register(table: Table, written: bool) -> Register:
         _sign(table),
         table.choice("word_order", ("big", "little")),
         table.choice("table", ("holding",) if written else ("holding", "input")),
+        table.integer("scale_register", high=65535) if scaled else None,
+        percent_of=optional(table, "percent_of", 1e-3, 1e12) if name in _SET_POINTS else None,
     )
     if register.address + register.size > 65536:
         table.fault("it runs past address 65535")
+    if not written and "no_value" in table:
+        register = register._replace(no_value=_codes(table, 16 * register.size))
+    elif name == "heartbeat":
+        register = register._replace(no_value=())  # a counter passes through every code
     table.finish()
     return register
 
 
+def _codes(table: Table, bits: int) -> tuple[int, ...]:
+    """A negative code stands for its two's complement."""
+    given = table.raw("no_value")
+    codes = given if isinstance(given, list) else [given]
+    if len(codes) <= MAX_NO_VALUE_CODES and all(
+        type(code) is int and -(1 << (bits - 1)) <= code < 1 << bits for code in codes
+    ):
+        return tuple(code % (1 << bits) for code in codes)
+    wanted = f"up to {MAX_NO_VALUE_CODES} whole numbers of {bits} bits, such as [0x7FFF]"
+    table.fault(f"no_value must be {wanted}, not {shown(given)}")
+    return ()
+
+
 def _check_commands(inverter: Inverter, table: Table, reversion_seconds: int) -> None:
     registers = dict(inverter.connection.registers)
-    if reversion_seconds and "reversion" not in registers:
-        table.fault("name a reversion register, or set reversion_seconds = 0 to go without a timer")
-    if "enable" not in registers and inverter.fallback_p_mw is None:
-        table.fault("name an enable register, or set fallback_p_mw")
+    axes = [axis for axis in "pq" if f"{axis}_set" in registers and axis in inverter.control]
+    for name in ("enable", "reversion"):
+        if name in registers and registers.keys() & {f"p_{name}", f"q_{name}"}:
+            table.fault(f"registers: name either {name}, or p_{name} and q_{name}")
+    if "enable" in registers and len(axes) == 1 and registers.keys() >= set(_SET_POINTS):
+        table.fault("one enable switches on both set-points, so both must be commanded")
+
+    def lacks(name: str) -> bool:
+        return any(not registers.keys() & {name, f"{axis}_{name}"} for axis in axes)
+
+    if lacks("reversion") and reversion_seconds and not inverter.without_timer:
+        table.fault("name a reversion register for each set-point, or set without_timer = true")
+    if lacks("enable") and inverter.fallback_p_mw is None:
+        table.fault("name an enable register for each set-point, or set fallback_p_mw")
     taken: dict[int, str] = {}
-    for name in (name for name in _COMMANDED if name in registers):
+    for name in (name for name in (*_SET_POINTS, *_SWITCHES) if name in registers):
         words = range(registers[name].address, registers[name].address + registers[name].size)
         if other := next((taken[word] for word in words if word in taken), None):
             table.fault(f"registers: {name} overlaps {other}")
@@ -208,19 +323,24 @@ def _check_commands(inverter: Inverter, table: Table, reversion_seconds: int) ->
 
 
 def _check_together(config: DeviceConfig, table: Table) -> None:
-    if len(config.meters) + len(config.inverters) > MAX_DEVICES:
+    if len(config.devices) > MAX_DEVICES:
         table.fault(f"more than the limit of {MAX_DEVICES} devices")
         return
     rows = [inverter.generator for inverter in config.inverters]
     for row in sorted({row for row in rows if row >= 0 and rows.count(row) > 1}):
         table.fault(f"generator {row} has more than one inverter")
     places = [
-        (split_address(own.address), own.unit, dict(own.registers).get("p_set"))
+        (own.line, own.unit, dict(own.registers).get("p_set") or own.registers)
         for own in (inverter.connection for inverter in config.inverters)
     ]
     for index, place in enumerate(places):
-        if place[0] and (first := places.index(place)) < index:
+        if place[0][0] and (first := places.index(place)) < index:
             table.fault(f"inverters {first + 1} and {index + 1} are the same device")
+    lines: dict[tuple[str, int], DeviceConnection] = {}
+    for own in (device.connection for device in config.devices if device.connection.address):
+        other = lines.setdefault(own.line, own)
+        for key in (key for key in _LINE_SETTINGS if getattr(own, key) != getattr(other, key)):
+            table.fault(f"the devices at {own.address} share a line, so their {key} must agree")
 
 
 def dump_devices(config: DeviceConfig) -> str:
@@ -228,10 +348,21 @@ def dump_devices(config: DeviceConfig) -> str:
     if config == DeviceConfig():
         return ""
     tables = [toml_writer.table("[devices]", config._asdict() | dict(meters=None, inverters=None))]
-    for kind, devices in (("meter", config.meters), ("inverter", config.inverters)):
-        for device in devices:
-            keys = device._asdict() | device.connection._asdict()
-            del keys["connection"]
-            keys |= {f"registers.{name}": own._asdict() for name, own in keys.pop("registers")}
-            tables.append(toml_writer.table(f"[[devices.{kind}]]", keys))
+    for device in config.devices:
+        heading = f"[[devices.{'meter' if isinstance(device, Meter) else 'inverter'}]]"
+        keys = _stated(device) | {"connection": None} | connection_keys(device.connection)
+        tables.append(toml_writer.table(heading, keys))
     return "\n".join(["", *tables])
+
+
+def connection_keys(connection: DeviceConnection) -> dict[str, object]:
+    keys = _stated(connection) | {"registers": None}
+    for name, register in connection.registers:
+        keys[f"registers.{name}"] = _stated(register) | {"type": register.type}
+    return keys
+
+
+def _stated(record: Meter | Inverter | DeviceConnection | Register) -> dict[str, object]:
+    """The fields that differ from their defaults."""
+    defaults = record._field_defaults
+    return {key: own for key, own in record._asdict().items() if defaults.get(key, ...) != own}

@@ -1,5 +1,6 @@
 """The read, solve, write cycle of a node's devices."""
 
+import logging
 import math
 import time
 from collections import defaultdict
@@ -9,14 +10,17 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from edgeopf.node.devices import safety
+from edgeopf.node.devices.capabilities import describe
 from edgeopf.node.devices.channel import Channel
-from edgeopf.node.devices.config import DeviceConfig, Inverter, Meter, split_address
+from edgeopf.node.devices.config import DeviceConfig, Inverter, Meter
 from edgeopf.node.devices.driver import Driver, Reading
 from edgeopf.node.devices.inverter import InverterController
 from edgeopf.view import Answer, View
 
 if TYPE_CHECKING:
     from edgeopf.node.devices.modbus import Port
+
+log = logging.getLogger(__name__)
 
 
 class Snapshot(NamedTuple):
@@ -33,7 +37,7 @@ class Snapshot(NamedTuple):
 class Devices:
     """All devices of a node. Each period: `start_read`, `snapshot`, `write`.
 
-    Only `close` blocks. Each address has a thread, which calls `wake` when a request ends.
+    Only `close` blocks. Each line has a thread, which calls `wake` when a request ends.
     """
 
     def __init__(
@@ -58,11 +62,10 @@ class Devices:
         return any(own.jobs for own in self._channels) and time.monotonic() < self._deadline
 
     def start_read(self) -> None:
-        # Failed devices go last, or they would use up the time of others behind their gateway.
         for channel in self._channels:
             channel.cancel()
-            channel.take_write(final=True)
-        for channel in sorted(self._channels, key=lambda own: own.read_fault is not None):
+            channel.take_write()
+        for channel in sorted(self._channels, key=lambda own: own.turn):
             channel.start_read()
         self._deadline = time.monotonic() + self._config.timeout_seconds
 
@@ -71,9 +74,11 @@ class Devices:
         voltages: dict[int, float] = {}
         flows: dict[tuple[int, int], tuple[float, float]] = {}
         measured = tuple(self._measure(view, voltages, flows) for view in views)
-        faults = tuple(f"{own.name}: {own.fault}" for own in self._channels if own.fault)
+        found = [(channel.name, channel.read_fault) for _, channel in self._meters]
+        found += [(own.channel.name, own.fault) for own in self._inverters.values()]
+        faults = tuple(f"{name}: {fault}" for name, fault in found if fault)
         outputs = {
-            row: complex(reading.p, reading.q) / self._watts
+            row: reading.power / self._watts
             for row, own in self._inverters.items()
             if not own.channel.read_fault and (reading := own.channel.good)
         }
@@ -98,10 +103,14 @@ class Devices:
     def report(self) -> list[dict[str, Any]]:
         """Each device's state, for the node's result."""
         meters: list[dict[str, Any]] = [
-            {"kind": "meter", "bus": meter.bus, "line": meter.line, "fault": channel.fault}
+            {"kind": "meter", "bus": meter.bus, "line": meter.line, "fault": channel.read_fault}
             for meter, channel in self._meters
         ]
-        return meters + [inverter.report() for inverter in self._inverters.values()]
+        entries = meters + [inverter.report() for inverter in self._inverters.values()]
+        if self._config.dry_run:
+            for entry, channel in zip(entries, self._channels, strict=True):
+                entry["probe"] = channel.good and describe(channel.good)
+        return entries
 
     def close(self) -> None:
         """Write the fallbacks, waiting at most twice `timeout_seconds`, and disconnect."""
@@ -112,16 +121,22 @@ class Devices:
         wait([job for own in self._channels for job in own.jobs], 2 * self._config.timeout_seconds)
         self._wake = lambda: None
         for channel in self._channels:
-            channel.take_write(final=True)
+            channel.take_write()
+            if channel.is_writing or channel.write_fault:
+                cause = channel.write_fault or "no answer"
+                log.warning("%s may not have its fallback: %s", channel.name, cause)
         for port, worker in self._workers.items():
+            port.interrupt()
             worker.submit(port.close)
             worker.shutdown(wait=False)
         self._workers.clear()
         self._inverters, self._meters, self._channels = {}, [], []
 
     def _open(self, device: Meter | Inverter) -> Channel:
-        driver, port = open_driver(device, self._ports, self._config.timeout_seconds)
-        return Channel(device, self._config, driver, self._workers[port], lambda: self._wake())
+        driver, port = open_driver(device, self._ports, self._config)
+        return Channel(
+            device, self._config, driver, port, self._workers[port], lambda: self._wake()
+        )
 
     def _measure(
         self,
@@ -130,18 +145,21 @@ class Devices:
         flows: dict[tuple[int, int], tuple[float, float]],
     ) -> View:
         meters = [(meter, channel) for meter, channel in self._meters if meter.bus == view.id]
-        loads: list[complex | None] = []
+        loads: list[Reading | None] = []
         for meter, channel in meters:
             channel.take_reading(partial(self._meter_limit, meter, view))
-            reading = channel.recent
-            power = reading and -meter.sign * complex(reading.p, reading.q) / self._watts
             if meter.line is None:
-                loads.append(power)
-            elif power is not None and not channel.fault:
-                flows[view.id, meter.line] = (power.real, power.imag)
+                loads.append(channel.recent)
+            elif (reading := channel.fresh) and reading.q is not None:
+                flow = -meter.sign * reading.power / self._watts
+                flows[view.id, meter.line] = (flow.real, flow.imag)
         if loads and None not in loads:
-            load = sum(power or 0j for power in loads)
-            view = view._replace(p_load=load.real, q_load=load.imag)
+            signs = [meter.sign for meter, _ in meters if meter.line is None]
+            readings = list(filter(None, loads))
+            load = sum(-sign * own.power for sign, own in zip(signs, readings, strict=True))
+            has_q = all(own.q is not None for own in readings)  # a meter need not measure vars
+            q_load = load.imag / self._watts if has_q else view.q_load
+            view = view._replace(p_load=load.real / self._watts, q_load=q_load)
 
         channels = [channel for _, channel in meters]
         generators = list(view.generators)
@@ -161,16 +179,14 @@ class Devices:
 
 
 def open_driver(
-    device: Meter | Inverter, ports: dict[object, "Port"], timeout_seconds: float
+    device: Meter | Inverter, ports: dict[object, "Port"], config: DeviceConfig
 ) -> tuple[Driver, "Port"]:
-    """Devices at one address share an entry of `ports`, since many accept a single connection."""
+    """Devices on one line share an entry of `ports`, since many accept a single connection."""
     from edgeopf.node.devices.modbus import Port
     from edgeopf.node.devices.register_map import RegisterMap
     from edgeopf.node.devices.sunspec.driver import SunSpec
 
-    text, unit, driver, _, registers = device.connection
-    address = split_address(text)
-    assert address is not None
-    port = ports.setdefault(address, Port(*address, timeout_seconds))
-    driver_type = SunSpec if driver == "sunspec" else RegisterMap
-    return driver_type(port, unit, dict(registers), isinstance(device, Meter)), port
+    connection = device.connection
+    port = ports.setdefault(connection.line, Port(connection, config.timeout_seconds))
+    port.add(connection.unit)
+    return (SunSpec if connection.driver == "sunspec" else RegisterMap)(port, device, config), port

@@ -1,45 +1,102 @@
 """The driver for devices whose registers are listed in the config."""
 
-from collections.abc import Mapping
+from functools import partial
+from math import inf
 
-from edgeopf.node.devices.driver import Reading, SetPoint
+from edgeopf.node.devices.config import DeviceConfig, Inverter, Meter
+from edgeopf.node.devices.driver import AXES, Axis, Control, DeviceError, Powers, Reading
 from edgeopf.node.devices.modbus import Port
 from edgeopf.node.devices.registers import Register
+from edgeopf.node.devices.writer import Command, Writer, encoded
+
+ATTEMPTS = 3  # at reading a value between two equal readings of its scale factor
+
+
+def read_value(port: Port, unit: int, register: Register) -> float | None:
+    """A device may change a scale factor at any time, so a value must be read with its own."""
+    read = partial(port.read, unit, table=register.table)
+    address, size, factor_at = register.address, register.size, register.scale_register
+    if factor_at is None:
+        words, factor = read(address, size), 0
+    elif factor_at == address + size:
+        *words, factor = read(address, size + 1)
+    elif factor_at == address - 1:
+        factor, *words = read(factor_at, size + 1)
+    else:
+        (factor,) = read(factor_at, 1)
+        for _ in range(ATTEMPTS):
+            before, words, (factor,) = factor, read(address, size), read(factor_at, 1)
+            if factor == before:
+                break
+        else:
+            raise DeviceError(f"the scale factor at register {factor_at} changes with every read")
+    scaled = register.scaled(factor)
+    return None if scaled is None or register.is_blank(words) else scaled.decode(words)
 
 
 class RegisterMap:
-    def __init__(
-        self, port: Port, unit: int, registers: Mapping[str, Register], is_meter: bool
-    ) -> None:
-        self._port, self._unit, self._registers = port, unit, registers
-        self._sign = -1 if is_meter else 1  # a meter's registers count consumption
+    def __init__(self, port: Port, device: Meter | Inverter, config: DeviceConfig) -> None:
+        self._port, self._unit, self._config = port, device.connection.unit, config
+        self._registers = dict(device.connection.registers)
+        self._is_meter = isinstance(device, Meter)
+        self._writer = Writer(port, self._unit)
 
     def read(self) -> Reading:
-        values = {
-            name: self._port.value(self._unit, self._registers[name])
-            for name in ("p", "q", "volts", "available", "heartbeat")
-            if name in self._registers
-        }
+        try:
+            values = {
+                name: read_value(self._port, self._unit, register)
+                for name in ("p", "q", "volts", "available", "heartbeat")
+                if (register := self._registers.get(name))
+            }
+        except DeviceError:
+            self._writer.forget()
+            raise
+        sign = -1 if self._is_meter else 1  # a meter's registers count consumption
+        p, q = (None if (value := values.get(axis)) is None else sign * value for axis in AXES)
+        if p is None:
+            self._writer.forget()  # a sleeping device may wake with its defaults
         return Reading(
-            self._sign * values["p"],
-            self._sign * values["q"],
+            p,
+            q,
             values.get("volts"),
-            values.get("available"),
+            available=values.get("available"),
+            state="asleep" if p is None else "running",
+            controls={axis: self._control(axis) for axis in AXES if self._find(axis, "set")},
+            own_sign=sign,
             heartbeat=values.get("heartbeat", values),
         )
 
-    def write(self, point: SetPoint, reversion_seconds: int, fallback: SetPoint | None) -> None:
-        self._put(reversion=reversion_seconds, q_set=point.q, p_set=point.p, enable=1)
+    def write(self, point: Powers, fallback: Powers | None) -> None:
+        builders = {axis: partial(self._command, axis, value) for axis, value in point.items()}
+        self._writer.write(builders, shared_enable="enable" in self._registers)
 
-    def release(self) -> None:
-        self._put(enable=0)
+    def release(self, axes: tuple[Axis, ...]) -> None:
+        self._writer.release({axis: encoded([(self._find(axis, "enable"), 0)]) for axis in axes})
 
-    def _put(self, **values: float) -> None:
-        # Encoding comes first: a value that does not fit must not leave half a set-point.
-        writes = [
-            (self._registers[name].address, self._registers[name].encode(value))
-            for name, value in values.items()
-            if name in self._registers
-        ]
-        for address, words in writes:
-            self._port.write(self._unit, address, words)
+    def _find(self, axis: Axis, name: str) -> Register | None:
+        return self._registers.get(f"{axis}_{name}") or self._registers.get(name)
+
+    def _control(self, axis: Axis) -> Control:
+        return Control(
+            f"{axis}_set",
+            has_timer=self._find(axis, "reversion") is not None,
+            fault=self._writer.fault(axis),
+            in_force=self._writer.in_force.get(axis),
+        )
+
+    def _command(self, axis: Axis, value: float) -> Command:
+        register: Register | None = self._registers[f"{axis}_set"]
+        if register and (factor_at := register.scale_register) is not None:
+            register = register.scaled(*self._port.read(self._unit, factor_at, 1))
+        if register is None:
+            raise DeviceError(f"register {factor_at} holds no scale factor")
+        timer, seconds = self._find(axis, "reversion"), self._config.reversion_seconds
+        return Command(
+            encoded([(timer, seconds)]),
+            register,
+            value,
+            rating=register.percent_of or abs(value),
+            enable=encoded([(self._find(axis, "enable"), 1)]),
+            refresh_seconds=self._config.refresh_seconds if timer and seconds else inf,
+            rearms=True,  # the register may be a watchdog that counts down
+        )

@@ -36,8 +36,8 @@ def test_scan_finds_every_model_at_its_standard_length(connect, inverter):
     models = connect(inverter).model_list
     assert [(m.model_id, m.L.value) for m in models] == [
         (1, 66),
-        (122, 44),
         (701, 153),
+        (122, 44),
         (702, 50),
         (704, 65),
     ]
@@ -54,7 +54,7 @@ def test_reads_measurements_and_ratings(connect, inverter):
     assert models[122][0].WAval.cvalue == 90e3
     assert (capacity.WMaxRtg.cvalue, capacity.VAMaxRtg.cvalue) == (100e3, 110e3)
     assert (capacity.VarMaxInjRtg.cvalue, capacity.VarMaxAbsRtg.cvalue) == (60e3, 60e3)
-    assert ac.TmpAmb.value is ac.WL3.value is capacity.WMax.value is None
+    assert ac.TmpAmb.value is capacity.WMax.value is None
 
 
 def test_a_command_ramps_and_then_reverts_to_local_control(connect, inverter):

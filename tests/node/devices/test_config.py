@@ -14,6 +14,11 @@ registers.q = {{ address = 2, type = "int16", scale = 1e-7, sign = -1 }}
 registers.p_set = {{ address = 10, type = "int32" }}
 registers.q_set = {{ address = 12, type = "int32" }}
 """
+SERIAL = METER.replace("meter.local", "/dev/ttyUSB0")
+
+
+def switch(name, address):
+    return f'registers.{name} = {{ address = {address}, type = "uint16" }}\n'
 
 
 def parse(text):
@@ -22,7 +27,11 @@ def parse(text):
 
 
 def test_a_config_survives_being_written():
-    config, problems = parse(f"reversion_seconds = 0\n{METER}sign = -1\n{MAPPED}fallback_p_mw = 0")
+    config, problems = parse(
+        f"reversion_seconds = 0\n{METER}sign = -1\n{SERIAL}parity = 'even'\nmodel = 203\n"
+        f"{MAPPED}fallback_p_mw = 0\nsilent_at_night = true\nconnect_pause_seconds = 2\n"
+        "registers.available = { address = 5, type = 'int16', no_value = [], scale_register = 0 }"
+    )
     assert not problems
     assert parse_devices(tomllib.loads(dump_devices(config))["devices"], VIEWS, 1, []) == config
     assert dump_devices(DeviceConfig()) == ""
@@ -57,6 +66,18 @@ def test_the_default_timer_outlasts_the_hold():
         (MAPPED.replace("= 12", "= 65535"), "past address 65535"),
         (MAPPED.replace("= 12,", '= 12, table = "input",'), "table must be 'holding'"),
         (MAPPED.replace(', type = "int16"', ""), "registers.q: type is missing"),
+        (METER + "baud = 19200", "baud belongs to a serial port"),
+        (METER + "model = 120", "model of AC measurements"),
+        (SERIAL + "unit = 0", "unit must be from 1 to 247"),
+        (SERIAL + SERIAL + "unit = 2\nbaud = 19200", "their baud must agree"),
+        (METER + METER + 'framing = "rtu"', "their framing must agree"),
+        (INVERTER + 'control = "s"', "control must be"),
+        ("reversion_seconds = 30\nrefresh_seconds = 25", "refresh_seconds must be"),
+        (MAPPED.replace("sign = -1", "no_value = 0x10000"), "no_value must be"),
+        (MAPPED.replace("sign = -1", "percent_of = 10"), "unknown key 'percent_of'"),
+        (MAPPED + switch("p_enable", 20), "name an enable register"),
+        (MAPPED + switch("p_enable", 20) + switch("enable", 21), "either enable, or"),
+        (MAPPED + switch("enable", 20) + 'control = "p"', "both must be commanded"),
         (MAPPED + 'registers.volts = { address = 4, type = "int16" }', "needs nominal_volts"),
     ],
 )

@@ -2,73 +2,23 @@
 
 import math
 import socket
-import struct
 import subprocess
 import sys
 import time
-import tomllib
+from functools import partial
 
 import pytest
-from pymodbus.simulator import DataType, SimData, SimDevice
 
-from edgeopf.node.devices import Devices, parse_devices
-from edgeopf.view import Answer, Generator, Line, Output, View
+from edgeopf.view import Answer, Output
 from firmware_sim.devices.firmware import Firmware
 from firmware_sim.devices.models import CAPACITY, CONTROLS, MEASUREMENTS, STATUS
-from tests.support.brokers import wait_until
-
-BASE_MVA = 0.1  # so that 1 p.u. is the inverter's 100 kW
-VIEW = View(
-    *(7, 0.5, 0.1, 0, 0, 0.95, 1.05),
-    generators=(Generator(2, 0, 1.2, -1, 1),),
-    lines=(Line(4, 6, 7, 0.01, 0.01),),
-)
-
-
-class Loop:
-    """The node's side: one period at a time."""
-
-    def __init__(self, text):
-        problems = []
-        raw = {"timeout_seconds": 30} | tomllib.loads(text)
-        self.devices = Devices(parse_devices(raw, [VIEW], 2, problems), BASE_MVA)
-        assert not problems
-
-    def read(self):
-        self.devices.start_read()
-        wait_until(lambda: not self.devices.busy)
-        return self.devices.snapshot([VIEW])
-
-    def limits(self):
-        return self.read().views[0].generators[0][1:5]
-
-    def period(self, p=0.0, q=0.0, status="optimal"):
-        self.read()
-        self.devices.write([Answer(7, status, 1, 0, 0, 0, (Output(2, p, q),))] if status else [])
-        wait_until(lambda: not self.devices.busy)
-        return self.devices.report()[-1]
+from firmware_sim.devices.personalities import METERS
+from tests.support.devices import VIEW, plain_server
 
 
 @pytest.fixture
-def loop():
-    made = []
-
-    def make(text):
-        made.append(Loop(text))
-        return made[-1]
-
-    yield make
-    for own in made:
-        own.devices.close()
-
-
-@pytest.fixture
-def control(servers, inverter, loop):
-    def make(section="", device=""):
-        address = f'address = "127.0.0.1:{servers.serve([inverter])}"'
-        return loop(f"{section}\n[[inverter]]\ngenerator = 2\n{address}\n{device}")
-
-    return make
+def control(attach, inverter):
+    return partial(attach, inverter)
 
 
 @pytest.fixture
@@ -90,21 +40,6 @@ def metered(servers, meter, loop):
 def settled(inverter, seconds=9):
     inverter.advance(seconds)
     return pytest.approx(inverter.output / 1e5, abs=2e-4)
-
-
-def plain_server(servers, holding, inputs=(0,), start=0):
-    """Serve lists of registers. Returns the address, and the holding registers as written."""
-    stored = dict(enumerate(holding, start))
-
-    async def keep(function, first, address, count, registers, values):
-        stored.update(enumerate(values or (), address))
-
-    bits = [SimData(0, values=[False] * 16, datatype=DataType.BITS)]
-    blocks = [
-        [SimData(start, values=list(v), datatype=DataType.REGISTERS)] for v in (holding, inputs)
-    ]
-    port = servers.listen([SimDevice(1, (bits, bits, *blocks), action=keep)])
-    return f'address = "127.0.0.1:{port}"', stored
 
 
 def test_a_meter_gives_load_and_voltage(metered):
@@ -150,7 +85,7 @@ def test_a_set_point_is_written_with_a_timer(control, inverter):
 )
 def test_set_points_are_clamped_before_they_leave(control, inverter, device, wanted, written):
     assert control(device=device).period(*wanted)["clamped"]
-    sent = [inverter._image.get(CONTROLS, name) / 1e5 for name in ("WSet", "VarSet")]
+    sent = [inverter.image.get(CONTROLS, name) / 1e5 for name in ("WSet", "VarSet")]
     assert sent == pytest.approx(written, abs=2e-4)
 
 
@@ -247,13 +182,14 @@ def test_frozen_readings_are_stale(metered, meter):
     assert not node.read().faults
 
 
-def test_no_set_point_goes_to_a_device_that_ignores_its_timer(control, inverter):
-    write, timer = inverter.write, inverter._image.points[CONTROLS, "WSetEnaRvrt"].offset + 40000
+def test_no_set_point_goes_to_a_device_that_ignores_its_timer(control, inverter, monkeypatch):
+    monkeypatch.setattr("edgeopf.node.devices.writer.LAG_SECONDS", 0.0)
+    write, timer = inverter.write, inverter.image.points[CONTROLS, "WSetRvrtTms"].offset + 40000
     inverter.write = lambda address, words: address == timer or write(address, words)
     node = control()
-    assert "did not keep" in node.period(0.5)["fault"]
-    assert not inverter.commanded
-    assert node.limits() == pytest.approx((0.9, 0.9, 0, 0))
+    assert "did not keep" in node.period(0.5, -0.1)["fault"]
+    assert settled(inverter) == 0.9 - 0.1j  # Q has a timer of its own
+    assert node.limits() == pytest.approx((0.9, 0.9, -0.6, 0.6))
 
 
 @pytest.mark.parametrize("base", [0, 50000])
@@ -265,7 +201,7 @@ def test_discovery_at_other_bases_past_unknown_models(servers, meter, loop, base
 
 def test_unimplemented_points(control, inverter):
     def blank(model, name, word):
-        inverter._image.words[inverter._image.points[model, name].offset] = word
+        inverter.image.words[inverter.image.points[model, name].offset] = word
 
     node = control(device="nominal_volts = 400")
     blank(MEASUREMENTS, "LLV", 0xFFFF)
@@ -273,59 +209,20 @@ def test_unimplemented_points(control, inverter):
     blank(CAPACITY, "Var_SF", 0x8000)
     assert node.read().voltages == pytest.approx({7: 1.03}, abs=1e-4)
     assert node.limits() == pytest.approx((0, 1.0, -1, 1))
-    blank(MEASUREMENTS, "W", 0x8000)
-    assert "does not implement W" in node.read().faults[0]
+    blank(MEASUREMENTS, "W", 0x8000)  # which is the sum of its phases
+    assert node.read().outputs == pytest.approx({2: 0.9})
 
 
-def test_devices_of_the_wrong_kind_are_named(servers, meter, loop):
+def test_devices_of_the_wrong_kind_are_named(servers, loop):
     def fault(address):
         return loop(f"[[inverter]]\ngenerator = 2\n{address}").read().faults[0]
 
-    assert "no SunSpec model 702, 704" in fault(f'address = "127.0.0.1:{servers.serve([meter])}"')
+    port = servers.serve([Firmware("meter", 0, 1, METERS["203"])])
+    assert "it is a meter" in fault(f'address = "127.0.0.1:{port}"')
     assert "no SunSpec marker" in fault(plain_server(servers, [1, 2, 3])[0])
     with socket.socket() as unused:
         unused.bind(("127.0.0.1", 0))
         assert "cannot connect" in fault(f'address = "127.0.0.1:{unused.getsockname()[1]}"')
-
-
-MAP = """
-[[inverter]]
-generator = 2
-{address}
-driver = "registers"
-nominal_volts = 230
-registers.p = {{ address = 0, type = "float32", scale = 1000, table = "input" }}
-registers.q = {{ address = 2, type = "int16", scale = 10, sign = -1, table = "input" }}
-registers.volts = {{ address = 3, type = "uint16", scale = 0.1, table = "input" }}
-registers.available = {{ address = 4, type = "uint32", word_order = "little", table = "input" }}
-registers.p_set = {{ address = 0, type = "int32", word_order = "little" }}
-registers.q_set = {{ address = 2, type = "int16", scale = {scale}, sign = -1 }}
-registers.enable = {{ address = 3, type = "uint16" }}
-registers.reversion = {{ address = 4, type = "uint16" }}
-"""
-INPUTS = [*struct.unpack(">2H", struct.pack(">f", 70.0)), 500, 2369, 80_000 % 65536, 1]
-
-
-def test_a_register_map(servers, loop):
-    address, stored = plain_server(servers, [0] * 5, INPUTS)
-    node = loop("reversion_seconds = 45" + MAP.format(address=address, scale=10))
-    assert node.read().voltages == pytest.approx({7: 1.03})
-    assert node.limits() == pytest.approx((0, 0.8, -1, 1))
-    node.period(0.7, 0.2)
-    assert list(stored.values()) == [70_000 % 65536, 1, 65536 - 2000, 1, 45]
-    node.devices.close()
-    assert stored[3] == 0
-
-
-def test_a_value_too_large_for_its_register_writes_nothing(servers, loop):
-    address, stored = plain_server(servers, [0] * 5, INPUTS)
-    assert "does not fit" in loop(MAP.format(address=address, scale=0.1)).period(0.7, 0.2)["fault"]
-    assert not any(stored.values())
-
-
-def test_nan_in_a_register_is_implausible(servers, loop):
-    address, _ = plain_server(servers, [0] * 5, [0x7FC0, *INPUTS[1:]])
-    assert "not a number" in loop(MAP.format(address=address, scale=10)).read().faults[0]
 
 
 def test_pymodbus_loads_only_for_devices_and_numpy_never():
@@ -339,13 +236,3 @@ Devices(DeviceConfig((Meter(1, DeviceConnection("127.0.0.1")),)), 1)
 assert "pymodbus" in sys.modules and "numpy" not in sys.modules
 """
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
-
-
-def test_a_heartbeat_that_stops_is_stale_even_at_zero_power(servers, loop):
-    address, _ = plain_server(servers, [0, 0, 17])
-    names = enumerate(("p", "q", "heartbeat"))
-    registers = "".join(f'registers.{n} = {{ address = {a}, type = "int16" }}\n' for a, n in names)
-    node = loop(
-        f'frozen_periods = 1\n[[meter]]\nbus = 7\ndriver = "registers"\n{address}\n{registers}'
-    )
-    assert [len(node.read().faults) for _ in range(2)] == [0, 1]

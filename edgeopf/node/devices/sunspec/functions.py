@@ -1,0 +1,123 @@
+"""The control functions of models 704 and 123, and the choice among them."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+from edgeopf.node.devices.driver import Axis, Ratings
+from edgeopf.node.devices.sunspec.blocks import Block
+from edgeopf.node.devices.sunspec.models import CURVES, DER_CONTROLS, IMMEDIATE_CONTROLS
+
+
+class Function(NamedTuple):
+    """One way to command an axis. The texts name points; an empty one is no point."""
+
+    axis: Axis
+    model: int
+    point: str
+    base: str  # what 100% stands for: w_max, va_max, var_max or var_available; or empty
+    enable: str
+    timer: str
+    mode: tuple[str, int] = ("", 0)
+
+    @property
+    def name(self) -> str:
+        return f"{self.point} of model {self.model}"
+
+    @property
+    def is_limit(self) -> bool:
+        return self.point == "WMaxLimPct"
+
+
+def _der(axis: Axis, stem: str, suffix: str, base: str, mode: int) -> Function:
+    points = stem + suffix, base, f"{stem}Ena", f"{stem}RvrtTms"
+    return Function(axis, DER_CONTROLS, *points, (f"{stem}Mod", mode))
+
+
+def _immediate_var(point: str, base: str, mode: int) -> Function:
+    points = point, base, "VArPct_Ena", "VArPct_RvrtTms"
+    return Function("q", IMMEDIATE_CONTROLS, *points, ("VArPct_Mod", mode))
+
+
+FUNCTIONS = (  # of each axis, the most exact first
+    _der("p", "WSet", "", "", 1),
+    _der("p", "WMaxLimPct", "", "w_max", 0)._replace(mode=("", 0)),
+    _der("p", "WSet", "Pct", "w_max", 0),
+    Function("p", IMMEDIATE_CONTROLS, "WMaxLimPct", "w_max", "WMaxLim_Ena", "WMaxLimPct_RvrtTms"),
+    _der("q", "VarSet", "", "", 4),
+    _der("q", "VarSet", "Pct", "w_max", 0),
+    _der("q", "VarSet", "Pct", "var_max", 1),
+    _der("q", "VarSet", "Pct", "va_max", 3),
+    _der("q", "VarSet", "Pct", "var_available", 2),
+    _immediate_var("VArWMaxPct", "w_max", 1),
+    _immediate_var("VArMaxPct", "var_max", 2),
+    _immediate_var("VArAvalPct", "var_available", 3),
+)
+_POWER_FACTOR_ENABLES = (
+    (DER_CONTROLS, "PFWInjEna"),
+    (DER_CONTROLS, "PFWAbsEna"),
+    (IMMEDIATE_CONTROLS, "OutPFSet_Ena"),
+)
+
+
+def hundred_percent(function: Function, ratings: Ratings, var_available: float, q: float) -> float:
+    """The watts or vars that 100% stands for, at a set-point with the sign of `q`."""
+    w_max = ratings.p_max if math.isfinite(ratings.p_max) else ratings.s_max
+    var_max = ratings.q_max if q >= 0 else -ratings.q_min
+    return {
+        "w_max": w_max,
+        "va_max": ratings.s_max,
+        "var_max": var_max,
+        "var_available": min(var_available, var_max),
+    }[function.base]
+
+
+def choose(axis: Axis, blocks: Mapping[int, Block], ratings: Ratings) -> Function | None:
+    """The best function that the device implements, and whose percent can be turned into power."""
+
+    def usable(function: Function) -> bool:
+        block = blocks.get(function.model)
+        if function.axis != axis or block is None or function.enable not in block.last:
+            return False
+        if function.base and not any(
+            0 < hundred_percent(function, ratings, ratings.s_max, q) < math.inf for q in (-1, 1)
+        ):
+            return False
+        if function.point in block.last:
+            return True
+        # In model 123, a set-point with an enable and a scale factor may be write-only.
+        name, mode = function.mode
+        selected = not name or block.last.get(name) == mode
+        return (
+            block.model == IMMEDIATE_CONTROLS and selected and bool(block.register(function.point))
+        )
+
+    def drawbacks(function: Function) -> tuple[bool, ...]:
+        block, (name, mode) = blocks[function.model], function.mode
+        return (
+            function.point not in block.last,
+            function.timer not in block.last,
+            function.is_limit and -math.inf < ratings.p_min < 0,  # it could not charge
+            # A device may take only the percent mode that it is in.
+            bool(function.base and name) and block.last.get(name) != mode,
+        )
+
+    return min(filter(usable, FUNCTIONS), key=drawbacks, default=None)
+
+
+def enabled_modes(blocks: Mapping[int, Block]) -> Iterator[tuple[str, str]]:
+    """Yield the axis and the name of each autonomous function that is switched on."""
+    for model, enable in _POWER_FACTOR_ENABLES:
+        if model in blocks and blocks[model].get(enable) == 1:
+            yield "q", f"fixed power factor ({enable} of model {model})"
+    for model, (axis, name) in CURVES.items():
+        if model in blocks and int(blocks[model].get("Ena") or 0) & 1:
+            yield axis, f"{name} (model {model})"
+
+
+def enabled_functions(blocks: Mapping[int, Block]) -> Iterator[tuple[Function, float | None]]:
+    """Yield each set-point or limit that is switched on, with its value if that can be read."""
+    for function in FUNCTIONS:
+        block, (name, mode) = blocks.get(function.model), function.mode
+        if block and block.get(function.enable) == 1 and (not name or block.get(name) == mode):
+            yield function, block.get(function.point)

@@ -1,0 +1,46 @@
+"""A device's ratings and settings, from models 702, or 120 and 121."""
+
+from collections.abc import Mapping
+from math import inf
+
+from edgeopf.node.devices.driver import Ratings
+from edgeopf.node.devices.sunspec.blocks import Block
+from edgeopf.node.devices.sunspec.models import DER_CAPACITY, NAMEPLATE, SETTINGS
+
+# Each source names its points for charging W, W, absorbed var, injected var and VA.
+_SOURCES = (
+    (DER_CAPACITY, "WChaRteMaxRtg WMaxRtg VarMaxAbsRtg VarMaxInjRtg VAMaxRtg"),
+    (DER_CAPACITY, "WChaRteMax WMax VarMaxAbs VarMaxInj VAMax"),
+    (NAMEPLATE, "MaxChaRte WRtg VArRtgQ4 VArRtgQ1 VARtg"),
+    (SETTINGS, "- WMax VArMaxQ4 VArMaxQ1 VAMax"),
+)
+_ALL_ONES = [0xFFFF]  # some devices also use this for "not implemented" in signed points
+
+
+def read_ratings(blocks: Mapping[int, Block]) -> Ratings:
+    """The lowest of what the nameplate and the settings state."""
+    stated = [_stated(blocks[model], names) for model, names in _SOURCES if model in blocks]
+    charge, p_max, absorb, inject, s_max = map(min, zip([inf] * 5, [inf] * 5, *stated, strict=True))
+    return Ratings(-charge, p_max, -absorb, inject, s_max)
+
+
+def _stated(block: Block, names: str) -> list[float]:
+    """Devices differ in the sign that they give absorbed vars, so only sizes count."""
+
+    def size(name: str) -> float:
+        register = block.register(name)
+        if register is None or block.stored(register.address) == _ALL_ONES:
+            return inf
+        return abs(block.last.get(name, inf))
+
+    sizes = list(map(size, names.split()))
+    _, watts, *_, volt_amperes = sizes
+    # No inverter is rated at zero: such a device has left these points unfilled.
+    unfilled = watts in (0, inf) and 0 in (watts, volt_amperes)
+    return [value or inf for value in sizes] if unfilled else [*sizes[:-1], volt_amperes or inf]
+
+
+def nominal_volts(blocks: Mapping[int, Block]) -> float | None:
+    points = ((DER_CAPACITY, "VNomRtg"), (SETTINGS, "VRef"))
+    stated = (blocks[model].last.get(name) for model, name in points if model in blocks)
+    return next(filter(None, stated), None)

@@ -1,0 +1,88 @@
+"""The driver's tables against pysunspec2's model definitions, and odd register images."""
+
+import pytest
+
+from edgeopf.node.devices.sunspec.blocks import Block
+from edgeopf.node.devices.sunspec.measurements import measure
+from edgeopf.node.devices.sunspec.models import POINTS
+from edgeopf.node.devices.sunspec.ratings import read_ratings
+from firmware_sim.devices.models import Image
+
+SPELLINGS = {
+    "Var": "VAr VAR",
+    "LLV": "PPV",
+    "LNV": "PhV",
+    "Ena": "ModEna",
+    **{f"V{x}": f"PhVph{x.upper()} VL{n}" for n, x in enumerate("abc", 1)},
+    **{f"W{x}": f"Wph{x.upper()} WL{n}" for n, x in enumerate("abc", 1)},
+    **{f"Var{x}": f"VARph{x.upper()} VarL{n}" for n, x in enumerate("abc", 1)},
+    "Vab": "PPVphAB PhVphAB VL1L2",
+    "Vbc": "PPVphBC PhVphBC VL2L3",
+    "Vca": "PPVphCA PhVphCA VL3L1",
+}
+
+
+@pytest.mark.parametrize("model", sorted(POINTS.keys() - {1}))
+def test_each_point_lies_where_the_definition_puts_it(model):
+    defined = {name: own for (_, name), own in Image([model], {}).points.items()}
+    for name, (register, factor) in POINTS[model].items():
+        (point,) = (defined[x] for x in (name, *SPELLINGS.get(name, "").split()) if x in defined)
+        kind = point.type.replace("enum", "uint").replace("bitfield", "uint")
+        assert (register.address + 2, register.type) == (point.offset, kind), name
+        assert (factor and factor + 2) == (point.factor and defined[point.factor].offset), name
+
+
+def block(model, **values):
+    image = Image([model], {})
+    image.put(model, **{name: 0 for _, name in image.points if name.endswith("_SF")})
+    image.put(model, **values)
+
+    class Port:
+        def read(self, unit, address, count):
+            return image.words[address : address + count]
+
+    found = Block(model, 2, image.words[3])
+    found.read(Port(), 1)
+    return found
+
+
+@pytest.mark.parametrize(
+    ("model", "values", "wiring", "volts", "phases"),
+    [
+        (101, dict(PhVphA=249), "single", 249, "a"),
+        (101, dict(PPVphAB=240), "single", 240, "a"),
+        (111, dict(PhVphB=231), "single", 231, "b"),
+        (102, dict(PhVphA=121, PhVphB=119), "split", 240, "ab"),
+        (103, dict(PhVphA=230, PhVphB=232, PhVphC=228, PPVphAB=0), "three", 398.4, "abc"),
+        (113, dict(PPVphAB=480, PPVphBC=483, PPVphCA=477), "three", 480, "abc"),
+        (201, dict(PhV=230), "single", 230, "a"),
+        (212, dict(PPV=240), "split", 240, "ab"),
+        # A three-phase meter on a split-phase service: its averages count the unused input.
+        (203, dict(PhVphA=123, PhVphB=123, PhVphC=0, PhVphAB=246, PPV=164), "split", 246, "ab"),
+        (203, dict(PhVphA=230, PhVphB=0, PhVphC=0, PhVphAB=230, PPV=153), "single", 230, "a"),
+        (204, dict(PhVphA=0, PhVphB=0, PhVphC=0, PhVphAB=400, PhVphBC=400), "three", 400, "abc"),
+        (701, dict(ACType=1, LNV=120), "split", 240, "ab"),
+        (701, dict(ACType=0, LNV=230, LLV=230), "single", 230, "a"),
+        (701, dict(LNV=120, LLV=240), "split", 240, "ab"),
+        (701, dict(LNV=230), "three", 398.4, "abc"),
+        (701, dict(ACType=2), "three", None, "abc"),
+    ],
+)
+def test_voltages(model, values, wiring, volts, phases):
+    reading = measure(block(model, **values))
+    assert (reading.wiring, reading.volts) == (wiring, pytest.approx(volts, abs=0.1))
+    assert "".join(phase.name for phase in reading.phases) == phases
+
+
+@pytest.mark.parametrize(
+    ("model", "values", "expected"),
+    [
+        (702, dict(WMaxRtg=0, VarMaxInjRtg=0, VAMaxRtg=5800), dict(s_max=5800)),
+        (702, dict(WMaxRtg=50, WMax=40, VarMaxInjRtg=0), dict(p_max=40, q_max=0)),
+        (120, dict(WRtg=50, VArRtgQ1=25, VArRtgQ4=25), dict(p_max=50, q_max=25, q_min=-25)),
+        (120, dict(WRtg=50, VArRtgQ1=-1, VArRtgQ4=-18), dict(p_max=50, q_min=-18)),
+    ],
+)
+def test_ratings(model, values, expected):
+    ratings = read_ratings({model: block(model, **values)})
+    assert ratings == type(ratings)(**expected)
