@@ -113,7 +113,7 @@ def test_thousands_separators(tmp_path, rows):
 def test_columns_of_one_element_and_in_kilowatts(tmp_path):
     read(tmp_path, "time,load (kW),load_2,solar_3 (MW),note\n8:00,400,1,0.2,a\n10:00,800,2,0.6,b")
     scenario = bench.scenario(tmp_path, 'profile = "day.csv"')
-    loads, available, _ = scenario.conditions(9 * HOUR, 9 * HOUR)
+    loads, available, *_ = scenario.conditions(9 * HOUR, 9 * HOUR)
     assert (scenario.schedule.start, scenario.schedule.end) == (8 * HOUR, 12 * HOUR)
     assert (loads[2], loads[3], available[3]) == pytest.approx((0.45 + 0.15j, 0.15 + 0.045j, 0.4))
     assert any("'note' is not used" in notice for notice in scenario.notices)
