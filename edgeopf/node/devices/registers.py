@@ -59,7 +59,7 @@ class Register(NamedTuple):
         stored = value / self._step
         try:
             if not self.type.startswith("float"):
-                stored = int(round(stored, 6))  # 0.3 / 0.1 must give 3
+                stored = int(round(stored, 2))  # an optimum lies a hair inside its limit
             data = struct.pack(TYPES[self.type], stored)
         except (struct.error, OverflowError, ValueError):
             raise DeviceError(

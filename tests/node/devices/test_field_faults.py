@@ -145,6 +145,29 @@ def test_a_limit_that_someone_else_has_set_is_obeyed(playing, attach):
     assert node.period(0.6)["modes"] == ["WMaxLimPct of model 704 at 60%"]
 
 
+def test_the_nodes_own_limit_in_a_second_model_is_not_someone_elses(playing, attach):
+    firmware = playing("ieee-1547", others=(702, 123, 704))
+    node = attach(firmware, device="without_timer = true")
+    node.dispatch(firmware, 0.3)
+    firmware.image.put(IMMEDIATE, WMaxLimPct_SF=0, WMaxLimPct=30, WMaxLim_Ena=1)
+    assert node.limits()[1] == pytest.approx(0.5)
+    firmware.image.put(IMMEDIATE, WMaxLimPct=40)
+    assert node.limits()[1] == pytest.approx(0.4)
+
+
+@pytest.mark.parametrize(("timer", "commanded"), [(0, ["q"]), (30, ["p", "q"])])
+def test_a_standing_limit_is_not_lifted_but_a_dead_nodes_is(playing, attach, timer, commanded):
+    firmware = playing("123-only")
+    firmware.controls.apply({"WMaxLimPct": 60, "WMaxLimPct_RvrtTms": timer, "WMaxLim_Ena": 1})
+    settle(firmware)
+    node = attach(firmware)
+    node.dispatch(firmware)
+    assert node.devices.report()[0]["commanded"] == commanded
+    node.devices.close()
+    settle(firmware)
+    assert firmware.output == pytest.approx(90e3 if timer else 60e3)
+
+
 @pytest.mark.parametrize(
     ("name", "model", "point"), [("complete", MEASUREMENTS, "InvSt"), ("123-only", 103, "St")]
 )

@@ -227,10 +227,7 @@ class SunSpec:
         limit = math.inf
         for function, value in functions.enabled_functions(self._blocks):
             ours = self._functions.get(function.axis)
-            shared = ours is not None and (ours.model, ours.enable) == (
-                function.model,
-                function.enable,
-            )
+            shared = ours is not None and self._is_same(ours, function)
             if shared and function.axis in self._writer.in_force:
                 continue
             if function.is_limit and value is not None and value >= 100:
@@ -242,7 +239,23 @@ class SunSpec:
                 limit = min(limit, value and value / 100 * self._hundred_percent(function, 1.0))
             elif not function.is_limit and ours and ours.is_limit and ours.model == function.model:
                 competitors.setdefault(function.axis, text)
+            elif function.is_limit and shared and ours and self._is_standing(ours):
+                competitors.setdefault(function.axis, f"a standing limit, {text},")
         return tuple(name for _, name in modes), competitors, limit
+
+    def _is_same(self, ours: Function, other: Function) -> bool:
+        """A device with both control models may show one limit in each."""
+        if ours.model == other.model:
+            return ours.enable == other.enable
+        shown = [self._blocks[own.model].get(own.point) or 0.0 for own in (ours, other)]
+        is_on = self._blocks[ours.model].get(ours.enable) == 1
+        return ours.is_limit and other.is_limit and is_on and abs(shown[0] - shown[1]) <= 1
+
+    def _is_standing(self, function: Function) -> bool:
+        """A limit whose timer is off, where this node would have set it, is someone else's."""
+        has_fallback = isinstance(self._device, Inverter) and self._device.fallback_p_mw is not None
+        untimed = self._blocks[function.model].get(function.timer) == 0
+        return untimed and self._config.reversion_seconds > 0 and not has_fallback
 
     def _control(self, function: Function, competitor: str | None, output: float | None) -> Control:
         block = self._blocks[function.model]
