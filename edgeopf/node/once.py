@@ -54,7 +54,6 @@ def _emit(event: str, **details: Any) -> None:
 class _Worker:
     def __init__(self, job: Job) -> None:
         broker, view, settings, start = job
-        starts = {view.id: start} if start else {}
         drops: Drops = Counter()
         far_buses = {line.far_end(view.id) for line in view.lines}
         links = {
@@ -65,7 +64,8 @@ class _Worker:
         self._inbound = {topics.link(name, str(far)): link for far, link in links.items()}
         self._outbound = [(topics.link(str(far), name), link) for far, link in links.items()]
         self._links, self._bus = links, view.id
-        self._solve = Solve([view], settings, starts, links)
+        self._solve = Solve([view], settings, links)
+        self._solve.build(view, start)
         self._agent = self._solve.agents[view.id]
         self._connection = Connection(broker, f"bus-{name}", [topics.link(name, "+")])
         self._sessions: list[int] | None = None  # of the links, once all are up
@@ -98,7 +98,7 @@ class _Worker:
     def _start(self) -> None:
         if not self._started:
             self._started = True
-            self._solve.start()
+            self._solve.start(self._bus)
 
     def _flush(self, now: float) -> float:
         deadline = now + HOUSEKEEPING_SECONDS

@@ -24,7 +24,7 @@ HOUSEKEEPING_SECONDS = 0.1  # between looks at the status, the log and the confi
 DUPLICATE_WAIT_SECONDS = 0.3  # for an answer from another process that may have this node's name
 REST_SECONDS = 0.5  # for which a changed config must stay the same before it is read
 DEVICE_SECONDS = 0.05  # between looks at devices that keep the loop waiting
-OVERDUE_PERIODS = 2  # without a result, after which the devices are told that none came
+OVERDUE_PERIODS = 2  # without a result, after which the node reads and defends on its own clock
 MAX_STEP_BYTES = 1024
 
 log = logging.getLogger(__name__)
@@ -78,8 +78,13 @@ class Service:
         self._running, self._woken, self._linked = True, False, False
         self._sessions = self._reading = 0  # the broker's sessions seen; the round being measured
         self._writing: RoundOutcome | None = None
+        self._defending = self._has_written = False  # a read for the local defence is under way
         self._published: tuple[int, list[str]] = 0, []  # the last step, and its result
-        self._housekeeping_at, self._links_at, self._overdue = now, inf, inf
+        self._housekeeping_at, self._links_at, self._overdue = (
+            now,
+            inf,
+            now + config.timing.period_seconds,
+        )
 
     def stop(self) -> None:
         self._running = False
@@ -114,6 +119,8 @@ class Service:
             self._on_connect(now)
         for message in messages:
             self._route(message, now)
+        if self._defending and not self._devices.busy:
+            self._defend(now)
         if self._linked:
             if self._needs_devices():
                 self._step_devices(now)
@@ -184,7 +191,7 @@ class Service:
     def _step_devices(self, now: float) -> None:
         """Take the next step of: write set-points, publish the result, read, start solving."""
         engine, devices = self._engine, self._devices
-        if devices.busy:
+        if devices.busy or self._defending:
             return
         if self._writing:
             outcome, self._writing = self._writing, None
@@ -195,13 +202,23 @@ class Service:
             gc.collect()  # Python's lists of spare tuples would grow for thousands of periods
         elif engine.outcomes:
             self._writing = engine.outcomes.pop(0)
-            devices.write(bus.answer for bus in self._writing.buses if bus.usable)
+            devices.write(filter(None, (bus.command for bus in self._writing.buses)))
+            self._has_written = True
             self._overdue = now + OVERDUE_PERIODS * engine.config.timing.period_seconds
         elif self._reading != engine.round:
             self._reading = engine.round
             devices.start_read()
         else:
             engine.measured(devices.snapshot(engine.views), now)
+
+    def _defend(self, now: float) -> None:
+        """End a period that has had no result. It may have had no broker either."""
+        self._defending = False
+        answers = self._engine.defend(self._devices.snapshot(self._engine.inputs.views()), now)
+        self._has_written |= bool(answers)
+        if self._has_written:
+            self._devices.write(answers)
+        self._log.defence([answer.id for answer in answers])
 
     def _publish_result(self) -> None:
         for part in self._published[1]:
@@ -217,11 +234,12 @@ class Service:
             self._publish_status(status)
         if not self._linked:
             self._link_when_safe(now)
-        if now >= self._overdue and not timing.stepped and not self._devices.busy:
+        if now >= self._overdue and not (timing.stepped or self._devices.busy or self._writing):
             self._overdue = now + timing.period_seconds
-            self._devices.write(())
+            self._defending, self._reading = True, 0
+            self._devices.start_read()
             self._log.overdue(engine)
-        if not self._writing and self._watcher.changed(now):
+        if not (self._writing or self._defending) and self._watcher.changed(now):
             self._reconfigure(now)
         self._log.review(self._engine, self._connection, now)
 

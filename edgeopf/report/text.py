@@ -54,6 +54,10 @@ def facts(result: Result) -> Iterator[tuple[str, str]]:
     losses = sum(line.p_from_mw + line.p_to_mw for line in result.branches)
     yield "Generation", f"{number(generation)} MW net, of which branches lose {number(losses)} MW"
     yield "Voltage", _span(result, "vm", 4, "p.u.")
+    if gaps := [(b.vm_measured - b.vm, b) for b in result.buses if b.vm_measured is not None]:
+        gap, bus = max(gaps, key=lambda pair: abs(pair[0]))
+        worst = f"{fixed(bus.vm + gap, 4)} p.u. at bus {bus.id}, planned {fixed(bus.vm, 4)}"
+        yield "Measured", f"{counted(len(gaps), 'voltage')}; farthest from its plan: {worst}"
     if has_prices(result):
         dearest = max(abs(bus.price_p) for bus in result.buses)
         yield "Price", _span(result, "price_p", decimals_for(max(dearest, 0.01)), "per MWh")

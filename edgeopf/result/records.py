@@ -26,6 +26,7 @@ class BusResult:
     price_p: float
     price_q: float
     memory: tuple[float, ...] = field(default=(), repr=False)  # the method's, for warm starts
+    vm_measured: float | None = field(default=None, repr=False)  # in a monitor's result
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

@@ -7,7 +7,7 @@ from zlib import crc32
 from edgeopf._core.wire import MAX_BYTES, WireError
 from edgeopf.transport.address import MAX_PAYLOAD_BYTES
 
-VERSION = 1
+VERSION = 2
 HELLO, DATA, PROBE, ACK, MENDED = range(5)
 
 # Version, kind, stamp, the sender's nonce, the receiver's nonce, sequence number, acknowledgement.
@@ -17,8 +17,9 @@ OVERHEAD = _HEADER.size + _CHECKSUM.size
 _INTACT = 0x2144DF1C  # the CRC-32 of any bytes followed by their own CRC-32
 
 # A link's frames carry one stream of records: kind, a line's row, length and that many bytes.
-AGENT, HANDSHAKE, BEGIN, QUIT, DEGRADED, PATH = range(6)
+AGENT, HANDSHAKE, BEGIN, QUIT, DEGRADED, PATH, GREETING, SUBTREE, POSTERIOR, SUSPECT = range(10)
 RECORD = Struct("<BII")
+RECORD_COST = 128  # bytes that Python needs to keep a record, beside its payload
 
 Record = tuple[int, int, bytes]
 Header = tuple[int, int, int, int, int, int, int]

@@ -1,4 +1,7 @@
-"""A connection to the broker that looks after itself, driven by `poll` from one thread."""
+"""A connection to the broker that looks after itself, driven by `poll` from one thread.
+
+A name server or a broker may hang for long, so connecting alone has a thread of its own.
+"""
 
 import os
 import select
@@ -7,6 +10,7 @@ import ssl
 import time
 from collections.abc import Sequence
 from contextlib import suppress
+from threading import Thread
 from typing import Any
 
 from paho.mqtt.client import Client, MQTTMessage
@@ -17,7 +21,8 @@ from edgeopf.files import read_text
 from edgeopf.transport.address import MAX_PAYLOAD_BYTES, Broker
 
 KEEPALIVE_SECONDS = 10
-CONNECT_SECONDS = 3.0  # the longest that `poll` blocks on each step of connecting
+CONNECT_SECONDS = 3.0  # for each step of connecting
+LOOK_SECONDS = 0.005  # between looks at the thread that connects
 CLOSE_SECONDS = 2.0
 RETRY_SECONDS = (0.05, 0.5)  # the first pause between attempts, and the longest
 BURST = 32  # packets read in one `poll`
@@ -75,6 +80,7 @@ class Connection:
         self._retry_at = self._tend_at = 0.0
         self._pause = RETRY_SECONDS[0]
         self._explained = False
+        self._connecting: Thread | None = None  # while it runs, the client is that thread's
         # Whoever knows a client's id can evict it, so the id is random and never published.
         self._client = client = _BoundedClient(
             CallbackAPIVersion.VERSION2, f"{name}-{os.urandom(8).hex()}"
@@ -109,8 +115,13 @@ class Connection:
         """Wait for messages, or for the descriptor `wake` to be readable. May return early."""
         others: list[Any] = [] if wake is None else [wake]
         now = time.monotonic()
-        if self._client.socket() is None and now >= self._retry_at:
-            self._connect()
+        if not self._connecting and self._client.socket() is None and now >= self._retry_at:
+            self._connecting = Thread(target=self._connect, daemon=True)
+            self._connecting.start()
+        if self._connecting and self._connecting.is_alive():
+            select.select(others, [], [], max(min(timeout, LOOK_SECONDS), 0))
+            return []
+        self._connecting = None
         if self._client.socket() is None:
             select.select(others, [], [], max(min(timeout, self._retry_at - now), 0))
             return []
@@ -124,7 +135,7 @@ class Connection:
     def close(self) -> None:
         """Send what is queued and leave, so that the will is not published."""
         self.ready = False
-        if (own := self._client.socket()) is None:
+        if self._connecting or (own := self._client.socket()) is None:
             return
         deadline = time.monotonic() + CLOSE_SECONDS
         # Closing with unread data resets the connection, and the broker then loses the last

@@ -52,7 +52,8 @@ def test_the_default_day(run, tmp_path):
 def test_the_bundled_fault(run):
     result = run("--scenario", "node-killed")
     steps = by_time(result)
-    assert result["controlled"]["max_voltage_excess_pu"] <= 0.01
+    assert result["controlled"]["max_voltage_excess_pu"] <= 0.002
+    assert abs(result["attainable_gap_percent"]) <= 3
     assert [steps[time]["uncommanded"] for time in ("11:30", "12:30", "14:00")] == [[], [7], []]
     assert steps["12:30"]["nodes"] == {"degraded": 29, "absent": 1}
     assert steps["14:00"]["nodes"] == {"optimal": 30}

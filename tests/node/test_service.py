@@ -115,12 +115,12 @@ def test_bad_messages_are_dropped_and_counted_in_bounded_memory(broker):
     with Nodes(broker, village.grid(), "newton", HOSTS) as nodes:
         wait_for_optimum(nodes, "newton")
         topics, hub = nodes.topics("hub"), nodes.children["hub"]
-        newer = b"\x02" + bytes(27)
+        older = b"\x01" + bytes(27)
         for frame in (
             b"",
             os.urandom(100),
             bytes(40 << 20),
-            newer + struct.pack("<I", zlib.crc32(newer)),
+            older + struct.pack("<I", zlib.crc32(older)),
             frames.encode(frames.DATA, 0, 1, 2, 0, 0, b"from another session"),
         ):
             nodes.tap.publish(topics.link("hub", "top"), frame)

@@ -28,6 +28,12 @@ class BusReport(NamedTuple):
     view: View
     answer: Answer
     name: str | None = None
+    vm: float | None = None  # the real voltage that the node expects; the answer has the model's
+    vm_measured: float | None = None
+
+    @property
+    def planned_vm(self) -> float:
+        return self.answer.vm if self.vm is None else self.vm
 
 
 class Report(NamedTuple):
@@ -70,7 +76,7 @@ def read_report(payload: bytes) -> Report:
 def _is_coherent(bus: BusReport) -> bool:
     view, answer = bus.view, bus.answer
     try:
-        codec.dumps(answer)  # refuses infinities
+        codec.dumps([answer, bus.vm, bus.vm_measured])  # refuses infinities
     except ValueError:
         return False
     counts = (answer.iterations, answer.messages, answer.bytes, answer.hops)

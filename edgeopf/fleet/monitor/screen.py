@@ -105,7 +105,8 @@ def table(state: MonitorState, now: float, first: int, count: int) -> list[Row]:
     members = state.members
     node_width = max(map(len, ["node", *members]))
     bus_width = max(3, *(len(str(bus)) for member in members.values() for bus in member.bus_ids))
-    heads = f"{'V p.u.':>7} {'min    max':^{_BAND_CELLS}} {'price':>8} {'MW':>8} {'Mvar':>8}  age"
+    heads = f"{'planned':>7} {'measured':>8} "
+    heads += f"{'min    max':^{_BAND_CELLS}} {'price':>8} {'MW':>8} {'Mvar':>8}  age"
     rows = [Row(f"{'bus':>{bus_width}} {'node':<{node_width}} {'state':<13} {heads}", "title")]
     places = ((name, m, i) for name, m in members.items() for i in range(len(m.bus_ids)))
     for name, member, index in islice(places, first, first + count):
@@ -122,19 +123,23 @@ def _bus_cells(member: Member, index: int, now: float) -> tuple[str, str]:
     bus, base = member.report.buses[index], member.report.base_mva
     state = bus.status if member.state == "online" else member.state
     tail = f"{_age(now - member.reported_at):>4} {(bus.name or '')[:60]}"
+    measured = f"{'':8}" if bus.vm_measured is None else f"{bus.vm_measured:8.4f}"
     if bus.status == "not_converged":  # its numbers mean nothing
-        return state, f"{'':{_BAND_CELLS + 35}} {tail}"
+        return state, f"{'':7} {measured} {'':{_BAND_CELLS + 27}} {tail}"
     answer, power = bus.answer, ""
     if answer.outputs:
         p, q = sum(out.p for out in answer.outputs), sum(out.q for out in answer.outputs)
         power = f"{p * base:z8.3f} {q * base:z8.3f}"
-    return state, f"{answer.vm:7.4f} {_band(bus)} {answer.price_p / base:z8.2f} {power:17} {tail}"
+    voltages = f"{bus.planned_vm:7.4f} {measured} {_band(bus)}"
+    return state, f"{voltages} {answer.price_p / base:z8.2f} {power:17} {tail}"
 
 
 def _band(bus: BusReport) -> str:
-    """Draw where the voltage stands between its limits."""
+    """Draw where the measured voltage, or else the planned one, stands between its limits."""
     span = bus.view.v_max - bus.view.v_min
-    share = (bus.answer.vm - bus.view.v_min) / span if 1e-9 < span < math.inf else 0.5
+    vm = bus.answer.vm  # the band is the model's
+    vm += 0.0 if bus.vm_measured is None else bus.vm_measured - bus.planned_vm
+    share = (vm - bus.view.v_min) / span if 1e-9 < span < math.inf else 0.5
     cells = ["·"] * _BAND_CELLS
     mark = "<" if share < -_BEYOND else ">" if share > 1 + _BEYOND else "●"
     cells[round(min(max(share, 0), 1) * (_BAND_CELLS - 1))] = mark

@@ -188,6 +188,11 @@ def _assemble(name: str, reports: list[Report]) -> Result:
         transport="mqtt",
         notes=[reason for report in reports for reason in report.reasons],
     )
+    voltages = (
+        replace(own, vm=bus.planned_vm, vm_measured=bus.vm_measured)
+        for own, bus in zip(result.buses, buses, strict=True)
+    )
+    result = replace(result, buses=tuple(voltages))
     degraded = any(report.degraded for report in reports)
     if degraded:
         result = replace(result, notes=(_DEGRADED, *result.notes))

@@ -12,6 +12,7 @@ from edgeopf.view import MAX_COEFFICIENTS, MAX_POINTS, Cost, Generator, Line, Vi
 # Published curves are rounded, so a straight one may bend the wrong way by this share of its slope.
 SLOPE_ROUNDING = 1e-3
 MIN_IMPEDANCE = 1e-15  # p.u.; its inverse must stay within MAX_NUMBER
+MAX_CAPABILITY_LIMITS = 32
 _DEGREES = 180 / math.pi
 
 
@@ -42,6 +43,7 @@ GENERATOR = (
     Field("p_max_mw", "p_max", "power", high=inf),
     Field("q_min_mvar", "q_min", "power", low=-inf),
     Field("q_max_mvar", "q_max", "power", high=inf),
+    Field("rating_mva", "s_max", "power", inf, low=1e-12),
 )
 RATING = Field("rating_mva", "rating", "power", inf, low=1e-12)
 LINE = (
@@ -74,17 +76,19 @@ def read_changes(table: Table, fields: Iterable[Field], base_mva: float) -> dict
     return _read(table, [field for field in fields if field.key in table], base_mva)
 
 
-def read_costs(table: Table, base_mva: float) -> dict[str, Any]:
-    """Read the cost curves that the table has, by attribute."""
-    costs = {}
+def read_curves(table: Table, base_mva: float) -> dict[str, Any]:
+    """Read the cost and capability curves that the table has, by attribute."""
+    curves: dict[str, Any] = {}
+    if "capability" in table:
+        curves["capability"] = _read_capability(table, base_mva)
     for key in _COSTS:
         if f"{key}_points" in table:
-            costs[key] = _read_points(table, f"{key}_points", base_mva)
+            curves[key] = _read_points(table, f"{key}_points", base_mva)
             if key in table:
                 table.fault(f"give {key} or {key}_points, not both")
         elif key in table:
-            costs[key] = _read_polynomial(table, key, base_mva)
-    return costs
+            curves[key] = _read_polynomial(table, key, base_mva)
+    return curves
 
 
 def _numbers(values: object, fewest: int, most: int) -> list[float] | None:
@@ -92,6 +96,21 @@ def _numbers(values: object, fewest: int, most: int) -> list[float] | None:
         return None
     numbers = [n for n in map(as_number, values) if n is not None and abs(n) <= MAX_NUMBER]
     return numbers if len(numbers) == len(values) else None
+
+
+def _read_capability(table: Table, base_mva: float) -> tuple[tuple[float, float, float], ...]:
+    rows = table.raw("capability")
+    fits = isinstance(rows, list) and len(rows) <= MAX_CAPABILITY_LIMITS
+    limits = [own for row in (rows if fits else ()) if (own := _numbers(row, 3, 3))]
+    sizes = [math.hypot(a, b) for a, b, _ in limits]
+    if not fits or len(limits) < len(rows) or min(sizes, default=1.0) < 1 / MAX_NUMBER:
+        wanted = f"up to {MAX_CAPABILITY_LIMITS} limits [a, b, c] for a MW + b Mvar <= c"
+        table.fault(f"capability must be a list of {wanted}, where a or b is not 0")
+        return ()
+    # A normal of length 1 to rounding stays as it is, so that a written config reads back the same.
+    sizes = [1.0 if math.isclose(size, 1.0) else size for size in sizes]
+    pairs = zip(limits, sizes, strict=True)
+    return tuple((a / size, b / size, c / size / base_mva) for (a, b, c), size in pairs)
 
 
 def _read_polynomial(table: Table, key: str, base_mva: float) -> Cost:
@@ -123,6 +142,10 @@ def crossed_limits(element: View | Generator | Line) -> Iterator[str]:
         paired = lower.attribute.endswith("_min") and hasattr(element, lower.attribute)
         if paired and getattr(element, lower.attribute) > getattr(element, upper.attribute):
             yield f"{lower.key} is above {upper.key}"
+    if isinstance(element, Generator):
+        least = max(element.p_min, -element.p_max, 0), max(element.q_min, -element.q_max, 0)
+        if math.hypot(*least) > element.s_max:
+            yield "rating_mva is below the least output that the P and Q limits allow"
 
 
 def _finish(table: Table, element: View | Generator | Line, problems_before: int) -> None:
@@ -146,7 +169,7 @@ def read_generator(table: Table, base_mva: float) -> Generator:
     generator = Generator(
         row,
         **_read(table, GENERATOR, base_mva),
-        **read_costs(table, base_mva),
+        **read_curves(table, base_mva),
         q_per_p=table.number("q_per_p") if "q_per_p" in table else None,
     )
     _finish(table, generator, before)
@@ -202,7 +225,7 @@ def keys_of(
     return keys
 
 
-def cost_keys(generator: Generator, base_mva: float) -> dict[str, Any]:
+def curve_keys(generator: Generator, base_mva: float) -> dict[str, Any]:
     def per_mw(coefficient: float, scale: float) -> float:
         return _tidy(coefficient / scale, coefficient, lambda number: number * scale)
 
@@ -212,4 +235,7 @@ def cost_keys(generator: Generator, base_mva: float) -> dict[str, Any]:
             keys[f"{key}_points"] = [[_in_units(p, base_mva), float(c)] for p, c in cost.points]
         elif cost.coefficients:
             keys[key] = [per_mw(c, base_mva**power) for power, c in enumerate(cost.coefficients)]
+    keys["capability"] = [
+        [a, b, _in_units(c, base_mva)] for a, b, c in generator.capability
+    ] or None
     return keys

@@ -36,7 +36,7 @@ def _bus(config: NodeConfig, view: View) -> str:
     tables = [table("[[bus]]", keys | numbers)]
     for generator in view.generators:
         limits = elements.keys_of(generator, elements.GENERATOR, base)
-        rest = {"q_per_p": generator.q_per_p} | elements.cost_keys(generator, base)
+        rest = {"q_per_p": generator.q_per_p} | elements.curve_keys(generator, base)
         tables.append(table("[[bus.generator]]", {"row": generator.row} | limits | rest))
     return "\n".join(tables)
 

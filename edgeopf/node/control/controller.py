@@ -1,43 +1,96 @@
-"""From a snapshot to a solve, and from the finished solve to each bus's outcome."""
+"""A node's round, from the snapshot to each bus's outcome: estimate, correct, solve, judge."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from functools import partial
 
 from edgeopf.node.config.reader import NodeConfig
-from edgeopf.node.control import check
-from edgeopf.node.control.agents import Cause, Path, Solve
-from edgeopf.node.control.standin import Model, StandIns
+from edgeopf.node.control.agents import Solve
+from edgeopf.node.control.bus import BusController, BusOutcome
+from edgeopf.node.control.news import Cause, News, Path, Record
+from edgeopf.node.control.standin import Boundary
 from edgeopf.node.devices import Snapshot
+from edgeopf.node.feedback.estimator import Estimator
+from edgeopf.transport.frames import GREETING, POSTERIOR, SUBTREE
 from edgeopf.transport.link import Link
-from edgeopf.view import Answer, Line, View, lines_by_bus
+from edgeopf.view import Answer, Line, lines_by_bus
 
-STATUSES = ("optimal", "degraded", "infeasible", "not_converged")  # from best to worst
-_REASONS = {
-    Cause.STAND_IN: "line {}: a stand-in replaces its far side",
-    Cause.BLIND: "line {}: nothing recent is known of its far side, so no set-points are written",
-    Cause.DEVICE: "bus {}: a device at its node is at fault",
-    Cause.NARROWED: "bus {}: its voltage band is narrowed as a precaution",
-}
+MAX_REPEATS = 3  # of a round within one period, so that no neighbour can hold up the set-points
 
 
-class BusOutcome(NamedTuple):
-    """One bus's outcome. The answer's own status is what the devices may act on."""
+class Round(Solve):
+    """A solve whose buses first estimate their state, and start their agents as each is done."""
 
-    view: View
-    answer: Answer
-    status: str
-    degraded: bool
-    usable: bool
-    reasons: tuple[str, ...]
+    def __init__(
+        self,
+        config: NodeConfig,
+        buses: Mapping[int, BusController],
+        snapshot: Snapshot,
+        lines: tuple[Sequence[Line], Sequence[Line]],
+        links: Mapping[int, Link],
+        now: float,
+    ) -> None:
+        live, lost = (lines_by_bus(sorted(group)) for group in lines)
+        views = [view._replace(lines=live[view.id]) for view in snapshot.views]
+        super().__init__(views, config.settings, links)
+        self.buses, self.method = buses, config.settings.method
+        self.news = {view.id: News() for view in views}
+        self.estimators: dict[int, Estimator] = {}
+        oldest = now - config.timing.stand_in_seconds
+        for view in views:
+            bus, news = view.id, self.news[view.id]
+            situation, degradations = buses[bus].begin(view, lost[bus], snapshot, oldest)
+            self.estimators[bus] = Estimator(situation, self.news, partial(self._send, bus))
+            for degradation in degradations + [(Cause.DEVICE, views[0].id)] * bool(snapshot.faults):
+                self._flood(bus, news.degrade(degradation))
+            if view.reference_angle is not None:
+                start = buses[bus].start
+                self._flood(bus, news.supply(Path(0.0, 0.0, 0.0, start.price_p if start else 0.0)))
+            self.estimators[bus].start()
+            self._launch_if_ready(bus)
+
+    def answer(self, bus: int) -> Answer:
+        if bus not in self.agents:  # the round failed during the estimate
+            self.build(self.buses[bus].model.solved, None)
+        return self.agents[bus].answer()
+
+    def _take(self, bus: int, source: int, kind: int, payload: bytes) -> None:
+        if kind in (GREETING, SUBTREE, POSTERIOR):
+            self.estimators[bus].receive(source, kind, payload)
+            self._launch_if_ready(bus)
+        else:
+            self._flood(bus, self.news[bus].hear(kind, payload, self._lines[bus][source]), source)
+
+    def _launch_if_ready(self, bus: int) -> None:
+        if not self.estimators[bus].done:
+            return
+        own, news = self.buses[bus], self.news[bus]
+        self._flood(bus, news.suspect(own.build(self.estimators[bus])))
+        corrected, solved, source, _ = own.model
+        if (solved.v_min, solved.v_max) != (corrected.v_min, corrected.v_max):
+            self._flood(bus, news.degrade((Cause.NARROWED, bus)))
+        self.build(solved, own.start)
+        if source:
+            self.build(source, own.source_start)
+            self.start(source.id)
+        self.start(bus)
+
+    def _flood(self, bus: int, record: Record | None, source: int = -1) -> None:
+        for far in self._lines[bus] if record else ():
+            if record and far != source:
+                self._send(bus, far, *record)
 
 
 class Controller:
-    """Carries the last answers and the stand-ins' memory from one solve to the next."""
+    """Carries what the buses know from one round to the next."""
 
     def __init__(self) -> None:
-        self.stand_ins = StandIns()
-        self._starts: dict[int, Answer] = {}
-        self._models: list[Model] = []
+        self._boundaries: dict[int, Boundary] = {}
+        self._buses: dict[int, BusController] = {}
+        self._repeats = 0
+
+    def note_idle(self, row: int, now: float) -> None:
+        """The line is open or new, so it has carried nothing."""
+        self._boundaries[row] = Boundary(now)
 
     def prepare(
         self,
@@ -46,75 +99,42 @@ class Controller:
         lines: tuple[Sequence[Line], Sequence[Line]],
         links: Mapping[int, Link],
         now: float,
-    ) -> Solve:
-        """Build and start a solve. `lines` are the live ones, and those that need a stand-in."""
-        live, lost = (lines_by_bus(sorted(group)) for group in lines)
-        flows = {row: complex(*power) for (_, row), power in snapshot.flows.items()}
-        oldest = now - config.timing.stand_in_seconds
-        self._method = config.settings.method
-        self._models = models = [
-            self.stand_ins.build(
-                view._replace(lines=live[view.id]),
-                lost[view.id],
-                snapshot.voltages.get(view.id),
-                flows,
-                oldest,
-            )
-            for view in snapshot.views
+    ) -> Round:
+        """Start a round. `lines` are the live ones, and those that need a stand-in."""
+        return Round(config, self._buses_of(snapshot), snapshot, lines, links, now)
+
+    def conclude(self, solve: Round, now: float, may_repeat: bool) -> list[BusOutcome] | None:
+        """Judge the answers. Return None if solving again at once would do better."""
+        outcomes, repeat = [], False
+        for bus, own in solve.buses.items():
+            answer, news = solve.answer(bus), solve.news[bus]
+            repeat |= answer.status == "not_converged" and bool(own.start)  # try a flat start
+            suspects = news.suspects
+            repeat |= (suspects.bad_sensor, suspects.wrong_load) != (None, None)
+            own.answer_suspicion(suspects, solve.estimators[bus].traffic)
+            outcomes.append(own.judge(answer, news, solve.method))
+            source = own.model.source
+            own.source_start = solve.answer(source.id) if source and own.start else None
+        self._repeats = (self._repeats + 1) * (repeat and may_repeat) % (MAX_REPEATS + 1)
+        if self._repeats:
+            return None
+        return [
+            own.end_period(outcome, solve.estimators[bus], now)
+            for (bus, own), outcome in zip(solve.buses.items(), outcomes, strict=True)
         ]
-        views = [model.solved for model in models] + [m.source for m in models if m.source]
-        solve = Solve(views, config.settings, self._starts, links)
-        for model in models:
-            bus = model.true.id
-            for degradation in model.degradations:
-                solve.degrade(bus, degradation)
-            if snapshot.faults:
-                solve.degrade(bus, (Cause.DEVICE, models[0].true.id))
-            if model.true.reference_angle is not None:
-                price = self._starts[bus].price_p if bus in self._starts else 0.0
-                solve.supply(bus, Path(0.0, 0.0, 0.0, price))
-        solve.start()
-        return solve
 
-    def conclude(self, solve: Solve, now: float) -> tuple[list[BusOutcome], bool]:
-        """Judge the answers. Also return whether solving again at once would do better."""
-        answers = {bus: agent.answer() for bus, agent in solve.agents.items()}
-        outcomes, again = [], False
-        for model in self._models:
-            bus = model.true.id
-            causes = {cause for cause, _ in solve.degradations[bus]}
-            reasons = [_REASONS[cause].format(at) for cause, at in sorted(solve.degradations[bus])]
-            outcome = self._judge(model, answers[bus], causes, reasons)
-            outcomes.append(outcome)
-            self.stand_ins.learn(model, outcome.answer, causes, solve.paths.get(bus), now)
-            # The precautions outlasted their cause, or a warm start may be what failed.
-            again |= causes == {Cause.NARROWED}
-            again |= answers[bus].status == "not_converged" and bus in self._starts
-        failed = {outcome.view.id for outcome in outcomes if not outcome.usable}
-        self._starts = {
-            bus: answer
-            for bus, answer in answers.items()
-            if answer.status == "optimal" and bus not in failed
+    def defend(self, snapshot: Snapshot) -> list[Answer]:
+        """The set-points of the buses that defend their voltage in a period with no result."""
+        buses = self._buses_of(snapshot)
+        moved = {view.id: buses[view.id].defend_alone(view, snapshot) for view in snapshot.views}
+        return [
+            Answer(bus, "optimal", 1.0, 0.0, 0.0, 0.0, own) for bus, own in moved.items() if own
+        ]
+
+    def _buses_of(self, snapshot: Snapshot) -> dict[int, BusController]:
+        known = self._buses
+        self._buses = {
+            view.id: known.get(view.id) or BusController(self._boundaries)
+            for view in snapshot.views
         }
-        return outcomes, again
-
-    def _judge(
-        self, model: Model, raw: Answer, causes: set[Cause], reasons: list[str]
-    ) -> BusOutcome:
-        view, answer = model.visible(raw)
-        blind = Cause.BLIND in causes
-        if answer.status == "optimal":
-            if faults := check.faults(view, answer, self._method):
-                reasons += [f"the answer failed its check: {fault}" for fault in faults]
-                answer = answer._replace(status="not_converged")
-        elif answer.status == "infeasible" and blind:  # the unknown side may well supply it
-            answer = answer._replace(status="not_converged", violations=())
-        status: str = answer.status
-        # Narrowed limits that cannot be met are no fault of a bus that keeps its true ones.
-        excused = status == "infeasible" and Cause.NARROWED in causes
-        if excused and not check.faults(view, answer, self._method):
-            status, answer = "degraded", answer._replace(violations=())
-        elif status == "optimal" and causes:
-            status = "degraded"
-        usable = status != "not_converged" and not blind
-        return BusOutcome(view, answer, status, bool(causes), usable, (*reasons, *answer.notes))
+        return self._buses

@@ -1,5 +1,6 @@
 """The changes that operators publish, and the views that result from them."""
 
+from collections.abc import Container
 from typing import Any, NamedTuple
 
 from edgeopf import codec
@@ -7,6 +8,7 @@ from edgeopf.errors import InputError
 from edgeopf.node.config import elements
 from edgeopf.node.config.elements import Field
 from edgeopf.node.config.reader import NodeConfig
+from edgeopf.node.devices import Snapshot
 from edgeopf.node.rounds import handshake
 from edgeopf.tables import Table, shown
 from edgeopf.view import Generator, Line, View
@@ -14,8 +16,8 @@ from edgeopf.view import Generator, Line, View
 MAX_INPUT_BYTES = 65_536
 MAX_PROBLEMS = 8  # of one input, in the log
 MEASUREMENT_PERIODS = 3  # after which a measurement is too old to use
-_VOLTAGE = Field("vm_pu", "vm", low=0.5, high=1.5)
-_FLOW = (Field("p_mw", "p", "power"), Field("q_mvar", "q", "power"))
+_VOLTAGE = Field("vm_pu", "vm", low=0.0, high=10.0)  # a wild one is named, and not just dropped
+_POWER = (Field("p_mw", "p", "power"), Field("q_mvar", "q", "power"))
 
 _Element = View | Generator | Line
 
@@ -93,12 +95,32 @@ class Inputs:
             found[row] = handshake.LineState(line, switch, own.changes.get("rating", 0.0))
         return found
 
-    def measurements(self, now: float) -> tuple[dict[int, float], dict[int, complex]]:
-        """Recent voltages by bus, and flows by line."""
-        since = now - MEASUREMENT_PERIODS * self._config.timing.period_seconds
-        recent = [(int(key[1]), i.measured) for key, i in self._inputs.items() if i.time >= since]
-        voltages = {bus: seen["vm"] for bus, seen in recent if "vm" in seen}
-        return voltages, {row: complex(seen["p"], seen["q"]) for row, seen in recent if "p" in seen}
+    def add_measurements(
+        self, snapshot: Snapshot, written: float, now: float, lost: Container[int] = ()
+    ) -> Snapshot:
+        """Those from before set-points were `written` tell of other injections, and are left out.
+
+        The flows of `lost` lines last longer. A device's own reading comes first.
+        """
+        oldest = now - MEASUREMENT_PERIODS * self._config.timing.period_seconds
+        voltages, flows, outputs = {}, {}, {}
+        for (kind, label), own in self._inputs.items():
+            lasts = kind == "line" and int(label) in lost
+            if not own.measured or own.time < oldest or (own.time < written and not lasts):
+                continue
+            if kind == "bus":
+                voltages[int(label)] = own.measured["vm"]
+            elif kind == "generator":
+                outputs[int(label)] = complex(own.measured["p"], own.measured["q"])
+            else:
+                line = self._lines[int(label)]
+                bus = line.to_bus if line.from_bus in self._config.peers else line.from_bus
+                flows[bus, line.row] = own.measured["p"], own.measured["q"]
+        return snapshot._replace(
+            voltages=voltages | snapshot.voltages,
+            flows=flows | snapshot.flows,
+            outputs={**outputs, **snapshot.outputs},
+        )
 
     def _of(self, kind: str, label: int) -> _Input:
         return self._inputs.get((kind, str(label)), _NO_INPUT)
@@ -126,10 +148,11 @@ class Inputs:
 
         if isinstance(element, View):
             return _Input(changes=read(*elements.BUS), measured=read(_VOLTAGE))
-        if isinstance(element, Generator):
-            changes = read(*elements.GENERATOR) | elements.read_costs(table, self._config.base_mva)
-            return _Input(changes=changes, switch=switch("in_service"))
-        flow = read(*_FLOW)
-        if len(flow) == 1:
+        power = read(*_POWER)
+        if len(power) == 1:
             table.fault("p_mw and q_mvar go together")
-        return _Input(changes=read(elements.RATING), switch=switch("closed"), measured=flow)
+        if isinstance(element, Generator):
+            base_mva = self._config.base_mva
+            changes = read(*elements.GENERATOR) | elements.read_curves(table, base_mva)
+            return _Input(changes=changes, switch=switch("in_service"), measured=power)
+        return _Input(changes=read(elements.RATING), switch=switch("closed"), measured=power)

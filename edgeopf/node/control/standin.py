@@ -1,24 +1,30 @@
-"""Stand-ins for the parts of the grid that a node cannot talk to.
+"""Stand-ins for the parts of the grid that a bus cannot talk to.
 
-Power still flows through a dead controller's bus. Where the lost side is the way to the
-reference bus, a source behind the impedance of that way takes its place. Anywhere else a fixed
-load does. Neither side sees what the other does, so both keep near the values last agreed, and
-measured voltages correct what the model then gets wrong. docs/node.md gives the reasons.
+Power still flows through a dead controller's bus. Where the lost side is the way to the reference
+bus, a source behind the impedance of that way takes its place. Anywhere else a load does. Both
+start from the values last agreed, and the state estimate corrects them like any other unmetered
+injection. docs/node.md gives the reasons.
 """
 
 import cmath
 from collections.abc import Mapping, Sequence
+from math import inf
 from typing import NamedTuple
 
-from edgeopf.node.control.agents import Cause, Degradation, Path
+from edgeopf.node.control.news import Cause, Degradation, Path
+from edgeopf.node.feedback.equations import Estimate, Observation
+from edgeopf.node.feedback.estimator import Estimator
+from edgeopf.node.feedback.lines import across
+from edgeopf.node.feedback.model import Correction
 from edgeopf.tables import MAX_ID
 from edgeopf.view import Answer, Cost, Generator, Line, View
 
-LEEWAY = 0.002  # p.u. that a boundary's voltage may move toward the lost side's limit
-LEEWAY_GROWTH = 2  # each time that it proves too small
-RELEASE = 0.25  # the share of a needless voltage margin that is given back each period
-MAX_MARGIN = 0.45  # of a band, at each end, so that some of it always remains
+LEEWAY = 0.002  # p.u. by which a lost side's limit is widened when it first proves too tight
+LEEWAY_GROWTH = 2  # each time that it proves so again
 SOURCE_DROP = 0.01  # a source's price doubles over the flow that moves the voltage by this much
+# Where the voltage is measured, a source pays at least this share of the reference bus's price.
+# A limit that had pressed the agreed price to zero may have eased since.
+LEAST_PRICE_SHARE = 0.25
 SOURCE_REACH = 10  # its limits, in multiples of that flow
 
 
@@ -28,141 +34,133 @@ class Boundary(NamedTuple):
     time: float
     power: complex = 0j
     volts: complex = 0j  # 0 if the line was open
-    far_vm: float = 0.0
     price: complex = 0j  # of P and of Q
+    far_band: tuple[float, float] = 0.0, inf  # that protects the far bus and those beyond it
+    traffic: float = 0.0  # of all loads and outputs beyond
 
 
 class Model(NamedTuple):
     """One bus with its stand-ins."""
 
-    true: View  # with the lines to live buses alone, and no stand-ins
+    corrected: View  # with the lines to live buses alone, and no stand-ins
     solved: View  # the line to `source`, if any, is its last
-    source: View | None
-    fixed: complex  # the power that the stand-ins other than `source` draw
-    degradations: tuple[Degradation, ...]
+    source: View | None = None
+    fixed: complex = 0j  # the power that the stand-ins other than `source` draw
 
     def visible(self, answer: Answer) -> tuple[View, Answer]:
         """The view and answer to publish, in which the stand-ins are part of the load."""
-        count = len(self.true.lines)
+        view, count = self.corrected, len(self.corrected.lines)
         drawn = self.fixed + sum(complex(flow.p, flow.q) for flow in answer.flows[count:])
-        view = self.true._replace(
-            p_load=self.true.p_load + drawn.real, q_load=self.true.q_load + drawn.imag
-        )
+        view = view._replace(p_load=view.p_load + drawn.real, q_load=view.q_load + drawn.imag)
         return view, answer._replace(flows=answer.flows[:count])
 
 
+class _Load(NamedTuple):
+    line: Line
+    power: complex
+    sigma: float
+
+
 class StandIns:
-    """What a node remembers of past solves, in case it loses a neighbour."""
+    """What a bus remembers of past solves. The node's buses share `boundaries`, by row."""
 
-    def __init__(self) -> None:
-        self._boundaries: dict[int, Boundary] = {}  # by line
-        self._supplies: dict[int, Path] = {}  # by bus, as are the rest
-        self._expected: dict[int, float] = {}  # the voltage of the last dispatch
-        self._margins: dict[int, tuple[float, float]] = {}  # from each limit, while degraded
-        self._leeway: dict[int, float] = {}
+    def __init__(self, boundaries: dict[int, Boundary]) -> None:
+        self._boundaries = boundaries
+        self._leeway = 0.0
+        self._loads: list[_Load] = []
+        self._estimated: dict[int, complex] = {}  # by row
+        self.supply: tuple[Line, Path] | None = None  # if the way to the reference bus is lost
 
-    def note_idle(self, row: int, now: float) -> None:
-        """The line is open or new, so it has carried nothing."""
-        self._boundaries[row] = Boundary(now)
-
-    def build(
-        self,
-        view: View,
-        lost: Sequence[Line],
-        voltage: float | None,
-        flows: Mapping[int, complex],
-        oldest: float,
-    ) -> Model:
-        """`voltage` and `flows` are measured. Boundaries from before `oldest` are not trusted."""
-        solved, source, fixed = self._narrow(view, voltage, bool(lost)), None, 0j
-        degradations: list[Degradation] = []
-        supply = self._supplies.get(view.id)
+    def begin(
+        self, lost: Sequence[Line], path: Path | None, flows: Mapping[int, complex], oldest: float
+    ) -> list[Degradation]:
+        """`flows` are measured. Boundaries from before `oldest` are not trusted."""
+        self._loads, self.supply, degradations = [], None, []
+        self._leeway *= bool(lost)
         for line in lost:
-            agreed = self._boundaries.get(line.row)
-            known = line.row in flows or (agreed is not None and agreed.time >= oldest)
+            agreed = self._boundaries.get(line.row, Boundary(-inf))
+            known = line.row in flows or agreed.time >= oldest
             degradations.append((Cause.STAND_IN if known else Cause.BLIND, line.row))
-            if agreed and agreed.volts and supply and supply.row == line.row:
-                source = _source(view.id, line, agreed, supply)
-                solved = solved._replace(lines=view.lines + source.lines)
+            if agreed.volts and path and path.row == line.row:
+                self.supply = line, path
+            elif line.row in flows:
+                self._loads.append(_Load(line, flows[line.row], 0.0))
             else:
-                power = flows.get(line.row, agreed.power if agreed else 0j)
-                fixed += power
-                if agreed and agreed.volts:
-                    solved = self._hold(solved, line, agreed, power)
-        if (solved.v_min, solved.v_max) != (view.v_min, view.v_max):
-            degradations.append((Cause.NARROWED, view.id))
-        if not lost:
-            self._leeway.pop(view.id, None)
+                self._loads.append(
+                    _Load(line, agreed.power, max(agreed.traffic, abs(agreed.power)))
+                )
+        return degradations
+
+    def add_to(self, seen: Observation) -> Observation:
+        return seen._replace(
+            drawn=seen.drawn + sum(load.power for load in self._loads),
+            traffic=seen.traffic + sum(max(abs(own.power), own.sigma) for own in self._loads),
+            stand_in_variance=sum(load.sigma * load.sigma for load in self._loads),
+        )
+
+    def build(self, view: View, correction: Correction, estimate: Estimate | None) -> Model:
+        solved, source, self._estimated = view, None, {}
+        variance = sum(load.sigma * load.sigma for load in self._loads) or 1.0
+        for line, power, sigma in self._loads:
+            power += (estimate.stand_in if estimate else 0j) * sigma * sigma / variance
+            self._estimated[line.row] = power
+            solved = self._protect(solved, line, power, correction, measured=bool(estimate))
+        if self.supply:
+            line, path = self.supply
+            agreed = self._boundaries[line.row]
+            if estimate and correction.source_vm:
+                volts = cmath.rect(correction.source_vm, cmath.phase(agreed.volts))
+                agreed = agreed._replace(power=-estimate.supply, volts=volts)
+                self._boundaries[line.row] = agreed
+                price = max(agreed.price.real, LEAST_PRICE_SHARE * path.price)
+                agreed = agreed._replace(price=complex(price, agreed.price.imag))
+            source = _source(view.id, line, agreed, path)
+            solved = solved._replace(lines=view.lines + source.lines)
+        fixed = sum(self._estimated.values(), 0j)
         solved = solved._replace(p_load=view.p_load + fixed.real, q_load=view.q_load + fixed.imag)
-        return Model(view, solved, source, fixed, tuple(degradations))
+        return Model(view, solved, source, fixed)
 
-    def learn(
-        self, model: Model, answer: Answer, causes: set[Cause], path: Path | None, now: float
-    ) -> None:
-        """Take note of a finished solve. `causes` are those of the island's degradation."""
-        bus, degraded = answer.id, bool(causes - {Cause.NARROWED})
-        if path is not None:
-            self._supplies[bus] = path
-        elif not degraded:
-            self._supplies.pop(bus, None)
-        self._expected.pop(bus, None)
-        if degraded:
-            low, high = self._margins.get(bus, (0.0, 0.0))
-            failed = answer.status == "not_converged"
-            self._margins[bus] = (low / 2, high / 2) if failed else (low, high)
-        else:
-            self._margins.pop(bus, None)
-        self._relax(model.solved, answer)
-        if answer.status != "not_converged" and Cause.BLIND not in causes:
-            self._expected[bus] = answer.vm
-            self._remember(answer, now)
-
-    def _relax(self, solved: View, answer: Answer) -> None:
+    def relax(self, solved: View, answer: Answer) -> None:
         """Widen a lower voltage limit that cannot be met: voltages sag as loads grow.
 
         An upper limit stays if the solve found the least violation, which is to curtail all it can.
         """
         shortfall = solved.v_min - answer.vm if answer.status == "infeasible" else 0.0
         if shortfall > 0 or answer.status == "not_converged":
-            leeway = self._leeway.get(answer.id, LEEWAY) * LEEWAY_GROWTH + shortfall
-            self._leeway[answer.id] = min(leeway, 1.0)
+            self._leeway = min(max(self._leeway * LEEWAY_GROWTH, LEEWAY) + shortfall, 1.0)
 
-    def _remember(self, answer: Answer, now: float) -> None:
-        volts = cmath.rect(answer.vm, answer.va)
-        for flow in answer.flows:
-            price = complex(answer.price_p, answer.price_q)
-            if answer.status != "optimal":  # the prices are those of the violations
-                price = self._boundaries.get(flow.row, Boundary(now)).price
-            power = complex(flow.p, flow.q)
-            self._boundaries[flow.row] = Boundary(now, power, volts, flow.far_vm, price)
+    def remember(self, answer: Answer, vm: float, estimator: Estimator, now: float) -> None:
+        """`vm` is the real voltage that the answer expects."""
+        volts, flows = cmath.rect(vm, answer.va), {flow.row: flow for flow in answer.flows}
+        for row in self._estimated.keys() & self._boundaries.keys():
+            self._boundaries[row] = self._boundaries[row]._replace(power=self._estimated[row])
+        for far, greeting in estimator.greetings.items():
+            beyond = estimator.subtrees.get(far)
+            band = beyond or greeting
+            for line in estimator.lines[far]:
+                price = complex(answer.price_p, answer.price_q)
+                if answer.status != "optimal":  # the prices are those of the violations
+                    price = self._boundaries.get(line.row, Boundary(now)).price
+                power = complex(flows[line.row].p, flows[line.row].q)
+                traffic = abs(beyond.traffic) if beyond else 0.0
+                self._boundaries[line.row] = Boundary(
+                    now, power, volts, price, (band.v_min, band.v_max), traffic
+                )
 
-    def _narrow(self, view: View, measured: float | None, has_lost_line: bool) -> View:
-        """Keep as far from each limit as the model has lately erred toward it."""
-        if not has_lost_line and view.id not in self._margins:
+    def _protect(
+        self, view: View, line: Line, power: complex, correction: Correction, measured: bool
+    ) -> View:
+        """Narrow the band, so that the lost bus keeps to its own."""
+        agreed = self._boundaries.get(line.row)
+        if not agreed or not agreed.volts:
             return view
-        margins = self._margins.get(view.id, (0.0, 0.0))
-        if measured is not None and view.id in self._expected:
-            error = measured - self._expected[view.id]
-            margins = _follow(margins[0], -error), _follow(margins[1], error)
-            self._margins[view.id] = margins
-        low, high = (min(margin, MAX_MARGIN * (view.v_max - view.v_min)) for margin in margins)
-        return view._replace(v_min=view.v_min + low, v_max=view.v_max - high)
-
-    def _hold(self, view: View, line: Line, agreed: Boundary, power: complex) -> View:
-        """The lost side may be at a voltage limit, so do not push it further that way."""
-        rising, leeway = agreed.far_vm > abs(agreed.volts), self._leeway.get(view.id, LEEWAY)
-        extra_drop = (complex(line.r, -line.x) * (power - agreed.power)).real / abs(agreed.volts)
-        vm = abs(agreed.volts) + extra_drop  # which keeps the far bus at its agreed voltage
+        vm = abs(agreed.volts)
+        shift = vm - across(line, view.id, vm, power)[0] - correction.bias
+        leeway = self._leeway + (0.0 if measured else LEEWAY)
         room = min(LEEWAY, view.v_max - view.v_min)
-        low, high = self._margins.get(view.id, (0.0, 0.0))
-        if rising:
-            return view._replace(v_max=min(view.v_max, max(vm + leeway - high, view.v_min + room)))
-        return view._replace(v_min=max(view.v_min, min(vm - leeway + low, view.v_max - room)))
-
-
-def _follow(margin: float, error: float) -> float:
-    """Rise at once and fall slowly, or two sides that correct each other would swing."""
-    return max(error, margin + RELEASE * (error - margin), 0.0)
+        high = min(view.v_max, max(agreed.far_band[1] + shift + leeway, view.v_min + room))
+        low = max(view.v_min, min(agreed.far_band[0] + shift - leeway, high - room))
+        return view._replace(v_min=low, v_max=high)
 
 
 def _source(bus: int, line: Line, agreed: Boundary, supply: Path) -> View:

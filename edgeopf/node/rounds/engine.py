@@ -16,8 +16,8 @@ from typing import NamedTuple
 
 from edgeopf._core.wire import WireError
 from edgeopf.node.config.reader import NodeConfig
-from edgeopf.node.control.agents import Solve
-from edgeopf.node.control.controller import BusOutcome, Controller
+from edgeopf.node.control.bus import BusOutcome
+from edgeopf.node.control.controller import Controller, Round
 from edgeopf.node.control.inputs import Inputs
 from edgeopf.node.devices import Snapshot
 from edgeopf.node.rounds.handshake import Handshake, LineState
@@ -25,7 +25,7 @@ from edgeopf.node.rounds.neighbour import Neighbour
 from edgeopf.tables import MAX_ID
 from edgeopf.transport.frames import BEGIN, HANDSHAKE, QUIT, Drops, Record
 from edgeopf.transport.link import Link
-from edgeopf.view import Line, View
+from edgeopf.view import Answer, Line, View
 
 SLICE = 500  # messages between the node's own buses in one `advance`, so that links stay alive
 STALL_TIMEOUTS = 20  # a solve fails after this many time-outs without a message
@@ -60,13 +60,14 @@ class Engine:
         self.views: tuple[View, ...] = ()
         self._nonce = nonce
         self._controller = Controller()
-        self._solve: Solve | None = None
+        self._solve: Round | None = None
         self._partners: list[Neighbour] = []
         self._lines: tuple[list[Line], list[Line]] = [], []  # live, and in need of a stand-in
         self._own_lines: list[Line] = []  # closed, with both ends here
         self._faults: tuple[str, ...] = ()
         self._due = inf if config.timing.stepped else now
         self._began = self._built = self._stalls = now
+        self._written = -inf  # when set-points were last given out
         self._meet_neighbours()
         self.connected(now)
 
@@ -81,7 +82,7 @@ class Engine:
         if (config.base_mva, config.settings) != (old.base_mva, old.settings):
             self._controller = Controller()
         for row in config.lines().keys() - old.lines().keys():
-            self._controller.stand_ins.note_idle(row, now)
+            self._controller.note_idle(row, now)
         if not config.timing.stepped:
             self._due = now
         problems = self.inputs.reconfigure(config)
@@ -116,11 +117,8 @@ class Engine:
             self._session_changed(neighbour, now)
 
     def measured(self, snapshot: Snapshot, now: float) -> None:
-        voltages, flows = self.inputs.measurements(now)
-        snapshot = snapshot._replace(
-            voltages=voltages | snapshot.voltages,
-            flows={(-1, row): (s.real, s.imag) for row, s in flows.items()} | snapshot.flows,
-        )
+        lost = {line.row for line in self._lines[1]}
+        snapshot = self.inputs.add_measurements(snapshot, self._written, now, lost)
         links = {bus: self.neighbours[name].link for bus, name in self.config.peers.items()}
         self._solve = self._controller.prepare(self.config, snapshot, self._lines, links, now)
         self.phase, self._built, self._faults = Phase.SOLVE, now, snapshot.faults
@@ -128,6 +126,12 @@ class Engine:
         for neighbour in self._partners:
             for record in neighbour.take_early():
                 self._feed(neighbour, record, now)
+
+    def defend(self, snapshot: Snapshot, now: float) -> list[Answer]:
+        """For a period with no result: the set-points of the local defence, where it acts."""
+        snapshot = self.inputs.add_measurements(snapshot, self._written, now)
+        self._written = now
+        return self._controller.defend(snapshot)
 
     def advance(self, now: float) -> list[tuple[str, bytes]]:
         """Do what is due. Return the frames to publish, each with the neighbour's name."""
@@ -217,7 +221,7 @@ class Engine:
         timeout = self.config.timing.timeout_seconds
         self._stalls = now + max(STALL_SECONDS, STALL_TIMEOUTS * timeout)
 
-    def _work(self, solve: Solve, now: float) -> None:
+    def _work(self, solve: Round, now: float) -> None:
         if solve.busy:
             solve.work(SLICE)
             self._postpone_stall(now)
@@ -266,7 +270,7 @@ class Engine:
         for neighbour in self._partners:
             neighbour.waiting = False
         for row in self.config.lines().keys() - {line.row for line in (*live, *lost)}:
-            self._controller.stand_ins.note_idle(row, now)
+            self._controller.note_idle(row, now)
         self.phase, self._lines = Phase.MEASURE, (live, lost)
 
     def _interrupt(self, now: float) -> None:
@@ -276,15 +280,16 @@ class Engine:
                 neighbour.quit(self.round, failed=False)
             self._rest(now)
 
-    def _finish(self, solve: Solve, now: float, failure: str = "") -> None:
-        buses, again = self._controller.conclude(solve, now)
+    def _finish(self, solve: Round, now: float, failure: str = "") -> None:
+        buses = self._controller.conclude(solve, now, may_repeat=not failure)
         for neighbour in self._partners:
             if failure:
                 neighbour.quit(self.round, failed=True)
             neighbour.link.acknowledge()
-        if again and not failure:
+        if buses is None:
             self._rest(now)
             return
+        self._written = now
         reasons = (*self.errors(), *self._faults, *filter(None, [failure]))
         self.outcomes.append(RoundOutcome(self.round, self.step, buses, reasons, now - self._built))
         timing = self.config.timing

@@ -5,11 +5,10 @@ from struct import Struct
 from edgeopf._core.wire import MAX_BYTES, WireError
 from edgeopf.node.rounds.handshake import Handshake, Settlement, settle
 from edgeopf.tables import MAX_ID
-from edgeopf.transport.frames import BEGIN, HANDSHAKE, QUIT, Record
+from edgeopf.transport.frames import BEGIN, HANDSHAKE, QUIT, RECORD_COST, Record
 from edgeopf.transport.link import Link
 
 MAX_EARLY_BYTES = MAX_BYTES + (1 << 20)
-_RECORD_COST = 128  # bytes that Python needs to keep a record, beside its payload
 _BEGIN = Struct("<QQ")  # round, step or 0
 _QUIT = Struct("<Q?")  # round, whether the solve failed
 
@@ -77,7 +76,7 @@ class Neighbour:
     def keep(self, record: Record) -> None:
         """Hold a record until this node's agents for its round exist."""
         self._early.append(record)
-        self._early_bytes += len(record[2]) + _RECORD_COST
+        self._early_bytes += len(record[2]) + RECORD_COST
         if self._early_bytes > MAX_EARLY_BYTES:
             raise WireError("overflow", "too many messages ahead of their solve")
 

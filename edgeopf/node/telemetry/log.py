@@ -18,6 +18,7 @@ class EventLog:
         self._up: dict[str, bool] = {}
         self._errors: set[str] = set()
         self._last: tuple[str, list[str]] | None = None
+        self._defended: set[int] = set()
         self._dropped = 0
         self._drops_at = self._refusals_at = 0.0
         self._refusals = 0
@@ -40,6 +41,11 @@ class EventLog:
         if self._last is not None:
             self._last = None
             log.warning("round %d is overdue, in phase %s", engine.round, engine.phase.name.lower())
+
+    def defence(self, buses: list[int]) -> None:
+        for bus in set(buses) - self._defended:
+            log.warning("bus %d: its local defence has moved its set-points", bus)
+        self._defended = set(buses)
 
     def refusal(self, text: str, now: float) -> None:
         if now >= self._refusals_at + 1:

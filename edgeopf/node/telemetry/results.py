@@ -5,7 +5,7 @@ from typing import Any
 
 from edgeopf.codec import dumps, encode
 from edgeopf.node.config.reader import NodeConfig
-from edgeopf.node.control.controller import STATUSES, BusOutcome
+from edgeopf.node.control.bus import STATUSES, BusOutcome
 from edgeopf.node.rounds.engine import RoundOutcome
 from edgeopf.view import Violation
 
@@ -72,7 +72,9 @@ def _tables(config: NodeConfig, bus: BusOutcome) -> dict[str, list[Any]]:
         "id": answer.id,
         "name": config.bus_names.get(answer.id),
         "status": bus.status,
-        "vm": answer.vm,
+        "defended": bool(bus.defence),
+        "vm": answer.vm + bus.bias,
+        "vm_measured": bus.vm_measured,
         "va_deg": _finite(math.degrees(answer.va)),
         "price_p": _finite(answer.price_p / base),
         "price_q": _finite(answer.price_q / base),
@@ -81,7 +83,7 @@ def _tables(config: NodeConfig, bus: BusOutcome) -> dict[str, list[Any]]:
     }
     generators = [
         {"row": row, "bus": answer.id, "pg_mw": _finite(p * base), "qg_mvar": _finite(q * base)}
-        for row, p, q in answer.outputs
+        for row, p, q in bus.defence or answer.outputs
     ]
     violations = [_violation(violation, base) for violation in answer.violations]
     return {"buses": [row], "generators": generators, "violations": violations}
@@ -96,7 +98,7 @@ def _violation(violation: Violation, base_mva: float) -> dict[str, Any]:
     units = {
         "p": ("MW", base_mva),
         "q": ("Mvar", base_mva),
-        "rating": ("MVA", base_mva),
+        **dict.fromkeys(("rating", "s", "capability"), ("MVA", base_mva)),
         "angle": ("degrees", math.degrees(1)),
     }
     unit, scale = units.get(violation.kind.partition("_")[0], ("p.u.", 1.0))
