@@ -98,12 +98,8 @@ static void adopt(eo_bus_block *block, const eo_command *command) {
 
 static void centre(eo_bus_block *block, const eo_command *command, double margin) {
     adopt(block, command);
-    for (int k = 0; k < block->bus->generator_count; k++) {
-        eo_injection *injection = &block->injections[k];
-        eo_injection_nudge(injection, command->start.nudge, (int)command->iteration,
-                           block->scales.power);
-        eo_injection_centre(injection, &block->scales, margin, command->start.mu);
-    }
+    for (int k = 0; k < block->bus->generator_count; k++)
+        eo_injection_centre(&block->injections[k], &block->scales, margin, command->start.mu);
     block->formulation->centre(block, command->start.cost_weight, margin, command->start.mu);
 }
 
@@ -149,9 +145,12 @@ void eo_add_residuals(const eo_front *front, const eo_scales *scales, eo_kkt_tot
         const double derivative = excess[EO_ANGLE] + excess[EO_MAGNITUDE];
         const double admittance = vectors->rounding[EO_PRICE_P] / EO_FLOW_ROUNDING;
         totals->dual += derivative * VOLTAGE_RANGE;
-        totals->weighted_dual +=
+        const double weighted =
             derivative * eo_min(VOLTAGE_RANGE, FLOW_RANGE * scales->power / admittance);
-        totals->mismatch += excess[EO_PRICE_P] + excess[EO_PRICE_Q];
+        const double mismatch = excess[EO_PRICE_P] + excess[EO_PRICE_Q];
+        totals->weighted_dual += weighted;
+        totals->mismatch += mismatch;
+        eo_note_residual(totals, weighted + mismatch, front->eliminated[e].bus);
         totals->worst_mismatch =
             eo_max(totals->worst_mismatch, eo_max(excess[EO_PRICE_P], excess[EO_PRICE_Q]));
     }
@@ -172,6 +171,7 @@ void eo_bus_block_step(eo_bus_block *block, const eo_step *step) {
             block->injections[g].x[k] += step->primal * block->injections[g].dx[k];
     for (int k = 0; k < block->inequality_count; k++)
         eo_inequality_advance(&block->inequalities[k], step);
+    block->scales.nudge = step->nudge;
     if (block->formulation->step) block->formulation->step(block, step);
 }
 

@@ -39,6 +39,13 @@
 #define REGULARISATION_RISE 8
 #define REGULARISATION_FALL 3
 #define MAX_REGULARISATION 1e6
+#define SLIGHT_REGULARISATION 1e-5 /* what rounding may call for where the cost is flat */
+
+/* At a saddle between identical plants the gradient has no part along the way down, so regularised
+ * steps would stay there. They are drawn aside by this share of each output's range, once the
+ * mismatch is below the second share of the power. */
+#define NUDGE 0.05
+#define NEARLY_FEASIBLE 1e-2
 
 #define MAX_RECENTRING 3 /* the dual residual may raise the gap by this factor in one step */
 #define CORRECTED_GAIN 2 /* a corrected step tends to be this much longer than its predictor */
@@ -89,7 +96,7 @@ static void start(eo_controller *c, eo_action action, double mu) {
     c->steps = c->short_steps = c->idle_steps = 0;
     c->regularisation = c->last_regularisation = 0;
     c->best_error = INFINITY;
-    issue(c, action, (eo_command){.start = {mu * c->power, c->cost_weight, is_elastic(c), 0}});
+    issue(c, action, (eo_command){.start = {mu * c->power, c->cost_weight, is_elastic(c)}});
 }
 
 static void attempt(eo_controller *c, eo_attempt which) {
@@ -143,8 +150,7 @@ static bool are_small(const eo_controller *c, double gap, double dual, double mi
 /* A point that needs more than slight regularisation is stationary at best, and no minimum. */
 static bool has_converged(const eo_controller *c) {
     const eo_kkt_totals *t = &c->totals;
-    return !t->broken && t->inertia == 0 &&
-           c->regularisation <= REGULARISATION_RISE * FIRST_REGULARISATION &&
+    return !t->broken && t->inertia == 0 && c->regularisation <= SLIGHT_REGULARISATION &&
            are_small(c, t->gap, t->dual, t->mismatch) &&
            eo_max(t->worst_mismatch, t->split_mismatch) <= power_tolerance(c);
 }
@@ -166,13 +172,21 @@ static void judge_violation(eo_controller *c) {
     start(c, EO_RESTART, LAST_TIE_BREAK_MU);
 }
 
+static double nudge(const eo_controller *c) {
+    const eo_kkt_totals *t = &c->totals;
+    const double scale = eo_max(island_load(c), t->turnover);
+    return c->regularisation > 0 && t->mismatch < NEARLY_FEASIBLE * scale ? NUDGE : 0;
+}
+
 static void refactor(eo_controller *c) {
-    issue(c, EO_STEP, (eo_command){.step = {.regularisation = c->regularisation}});
+    issue(c, EO_STEP,
+          (eo_command){.step = {.regularisation = c->regularisation, .nudge = nudge(c)}});
 }
 
 static void regularise(eo_controller *c) {
+    const bool has_fallen = c->regularisation < c->last_regularisation;
     if (c->regularisation > 0)
-        c->regularisation *= REGULARISATION_RISE;
+        c->regularisation *= has_fallen ? REGULARISATION_FALL : REGULARISATION_RISE;
     else
         c->regularisation = c->last_regularisation > 0
                                 ? c->last_regularisation / REGULARISATION_FALL
@@ -191,8 +205,10 @@ static bool has_stalled(eo_controller *c) {
     const eo_kkt_totals *t = &c->totals;
     const double error = t->gap + t->weighted_dual + t->mismatch;
     if (c->steps++ == 0) c->first_error = error + t->turnover + island_load(c);
-    c->idle_steps = error < PROGRESS * c->best_error ? 0 : c->idle_steps + 1;
-    if (c->idle_steps == 0) c->best_error = error;
+    /* On the way down from a saddle the error grows, and the cost falls. */
+    const bool descends = nudge(c) > 0 && t->cost < c->best_cost - t->gap;
+    c->idle_steps = descends || error < PROGRESS * c->best_error ? 0 : c->idle_steps + 1;
+    if (c->idle_steps == 0) c->best_error = error, c->best_cost = t->cost;
 
     const bool prices_explode = error + t->turnover > EXPLOSION * c->first_error;
     if (c->attempt == EO_FROM_EARLIER)
@@ -288,7 +304,7 @@ static void step(eo_controller *c, const eo_step_bounds *bounds) {
                             are_small(c, gap, (1 - dual) * t->dual, (1 - primal) * t->mismatch) &&
                             bounds->second_order < LOOSER * TOLERANCE * island_load(c);
     const eo_step move = {primal, dual, NEIGHBOURHOOD * eo_min(mu, gap / pairs(c)),
-                          c->regularisation};
+                          c->regularisation, nudge(c)};
     issue(c, looks_last ? EO_LAST_STEP : EO_STEP, (eo_command){.step = move});
 }
 

@@ -25,7 +25,7 @@ typedef struct {
     double cost_weight;
     double regularisation, last_regularisation, predicted_length;
     int steps, short_steps, idle_steps;
-    double first_error, best_error;
+    double first_error, best_error, best_cost;
 } eo_controller;
 
 /* Each sets `command`. Before the first, set buses, power and max_iterations, and zero the rest. */

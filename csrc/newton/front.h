@@ -34,6 +34,7 @@ typedef struct {
 
 /* An eliminated conductor. */
 typedef struct {
+    double bus;
     eo_pivot pivot;
     eo_vector affine, centring, correction; /* D^-1 M r, for three right-hand sides */
 } eo_eliminated;

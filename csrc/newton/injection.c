@@ -13,6 +13,7 @@
 #define CIRCLE_BOX 1.1
 
 #define GOLDEN_RATIO 0.618034 /* its multiples spread any rows evenly */
+#define WIDEST_NUDGE 100      /* typical loads, for an output with a wider range */
 #define CONCAVE_NUDGE 0.1     /* equal concave costs that start alike would end on a maximum */
 
 enum { P, Q };
@@ -152,13 +153,11 @@ static double cost_at(const eo_injection *g, double slope[2], double curvature[2
     return total;
 }
 
-static void nudge(eo_injection *g, int k, double size, int seed, double power_scale) {
-    const double turn = GOLDEN_RATIO * (double)g->generator->row * (1 + k + 2 * seed);
-    g->x[k] += size * (fmod(turn, 1) - 0.5) * eo_min(g->upper[k] - g->lower[k], power_scale);
-}
-
-void eo_injection_nudge(eo_injection *g, double size, int seed, double power_scale) {
-    for (int k = P; k <= Q; k++) nudge(g, k, size, seed, EO_USUAL_RANGE * power_scale);
+/* A share of a variable's range, between -1/2 and 1/2, that differs from one generator to the next.
+ */
+static double scatter(const eo_injection *g, int k, double widest) {
+    const double turn = GOLDEN_RATIO * (double)g->generator->row * (1 + 2 * k);
+    return (fmod(turn, 1) - 0.5) * eo_min(g->upper[k] - g->lower[k], widest);
 }
 
 void eo_injection_start(eo_injection *g, double share, double power_scale) {
@@ -171,7 +170,7 @@ void eo_injection_start(eo_injection *g, double share, double power_scale) {
     }
     cost_at(g, slope, curvature);
     for (int k = P; k <= Q; k++)
-        if (curvature[k] < 0) nudge(g, k, CONCAVE_NUDGE, 0, power_scale);
+        if (curvature[k] < 0) g->x[k] += CONCAVE_NUDGE * scatter(g, k, power_scale);
 }
 
 void eo_injection_centre(eo_injection *g, const eo_scales *scales, double margin, double mu) {
@@ -258,6 +257,8 @@ eo_response eo_injection_condense(eo_injection *g, const eo_scales *scales, eo_c
         curvature[k] = scales->cost * curvature[k] + floor;
         g->affine[k] = gradient[k] = scales->cost * gradient[k] - price[k];
         g->centring[k] = g->correction[k] = 0;
+        if (scales->nudge > 0)
+            g->affine[k] += floor * scales->nudge * scatter(g, k, WIDEST_NUDGE * scales->power);
     }
     hessian h = {curvature[P], 0, curvature[Q], curvature[P] * curvature[Q]};
     for (int e = 0; e < g->edge_count; e++) {

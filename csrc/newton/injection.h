@@ -46,8 +46,6 @@ eo_complex eo_injection_answer(const eo_injection *injection, double negligible)
 
 /* `share` is the part of its range that it would give to meet the load. */
 void eo_injection_start(eo_injection *injection, double share, double power_scale);
-/* Move by up to `size` of its range, in a way that differs from one generator to the next. */
-void eo_injection_nudge(eo_injection *injection, double size, int seed, double power_scale);
 void eo_injection_centre(eo_injection *injection, const eo_scales *scales, double margin,
                          double mu);
 /* `multipliers` has one for each edge, in the user's money; NULL has them estimated. */

@@ -32,6 +32,7 @@ typedef struct {
     double primal, dual;   /* step lengths */
     double least;          /* product of a slack and its multiplier that the step may leave */
     double regularisation; /* the multiple of the grid's Laplacian that is added to the Hessian */
+    double nudge;          /* the share of their ranges by which it draws the outputs apart */
 } eo_step;
 
 typedef struct {
@@ -41,7 +42,6 @@ typedef struct {
             double mu;          /* the product of each slack and its multiplier */
             double cost_weight; /* of the cost, against the violations */
             double penalty;     /* on the violations; zero keeps the limits hard */
-            double nudge; /* the share of their ranges by which outputs move apart at random */
         } start;
         eo_step step;
         struct {
@@ -71,6 +71,7 @@ typedef struct {
     double rotation;       /* from the reference bus alone */
     double worst_mismatch; /* these two are maxima */
     double worst_violation;
+    double worst_residual, worst_bus; /* the largest sum of one bus's residuals, and its id */
 } eo_kkt_totals;
 
 /* Totals along a direction. */
@@ -82,8 +83,15 @@ typedef struct {
     double relative_step; /* and the change of an angle difference or of a relative voltage */
 } eo_step_bounds;
 
+static inline void eo_note_residual(eo_kkt_totals *totals, double residual, double bus) {
+    if (residual > totals->worst_residual)
+        totals->worst_residual = residual, totals->worst_bus = bus;
+}
+
 static inline void eo_add_kkt_totals(eo_kkt_totals *total, const eo_kkt_totals *child) {
-    eo_reduce(total, child, offsetof(eo_kkt_totals, worst_mismatch), sizeof *total);
+    eo_reduce(total, child, offsetof(eo_kkt_totals, worst_mismatch),
+              offsetof(eo_kkt_totals, worst_residual));
+    eo_note_residual(total, child->worst_residual, child->worst_bus);
 }
 
 static inline void eo_add_step_bounds(eo_step_bounds *total, const eo_step_bounds *child) {

@@ -58,6 +58,7 @@ size_t eo_front_bytes(const eo_front *front) {
 void eo_front_init(eo_front *front, const eo_entry *merged, double own, int *places, void *memory) {
     /* The front's own bus is the last pivot: at the root it holds the angle, which would leave its
      * block nearly singular until the others have been eliminated into it. */
+    front->eliminated = memory;
     int own_count = 0;
     for (int k = 0; k < front->size; k++) own_count += merged[k].bus == own;
     int next[] = {0, front->pivot_count - own_count, front->pivot_count}, group = 0;
@@ -65,8 +66,8 @@ void eo_front_init(eo_front *front, const eo_entry *merged, double own, int *pla
         if (k == 0 || merged[k].bus != merged[k - 1].bus)
             group = merged[k].open != 0 ? 2 : merged[k].bus == own;
         places[k] = next[group]++;
+        if (group < 2) front->eliminated[places[k]].bus = merged[k].bus;
     }
-    front->eliminated = memory;
     front->rows = (eo_block *)(front->eliminated + front->pivot_count);
     int *place = (int *)(front->rows + pivot_blocks(front));
     for (int n = 0; n < front->contribution_count; n++) {

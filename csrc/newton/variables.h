@@ -24,6 +24,7 @@ typedef struct {
     double price;   /* a typical marginal cost, in the user's money */
     double cost;    /* what a cost in the user's money is multiplied by */
     double penalty; /* on violations; zero while the limits are hard */
+    double nudge;   /* of the last step */
 } eo_scales;
 
 /* What breaking a limit costs, for each unit of power. A voltage or angle counts as ten typical

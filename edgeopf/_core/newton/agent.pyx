@@ -7,11 +7,11 @@ deeper one, which follows the other's voltage and prices from the same commands.
 
 cimport cython
 from libc.math cimport fmax, fmin, isfinite
-from libc.stdint cimport uint64_t
+from libc.stdint cimport int64_t, uint64_t
 from libc.string cimport memcpy, memset
 
 from edgeopf._core.agent cimport (
-    BAD_MESSAGE, INFEASIBLE, MAX_ITERATIONS, NOT_CONVERGED, OPTIMAL, TOO_LARGE, Solution
+    BAD_MESSAGE, INFEASIBLE, MAX_ITERATIONS, NOT_CONVERGED, OPTIMAL, TOO_LARGE, Solution, is_bus_id
 )
 from edgeopf._core.model cimport eo_complex
 from edgeopf._core.newton.answer cimport (
@@ -131,10 +131,7 @@ cdef class NewtonAgent(TreeAgent):
         if self.status != OPTIMAL:
             list_violations(&self.block, violations)
         if self.status == NOT_CONVERGED and self.parent < 0 and self.waiting == FOR_VOLTAGES:
-            notes.append(
-                f"newton found neither an optimum nor a least violation in {self.iteration} "
-                f"iterations, in the island of bus {self.bus.id}"
-            )
+            notes.append(explain(self))
         return 0
 
     cdef tuple remember(self):
@@ -142,6 +139,18 @@ cdef class NewtonAgent(TreeAgent):
 
     cdef object by_phase(self, answer):
         return add_conductors(&self.iterate, answer)
+
+
+cdef str explain(NewtonAgent self):
+    cdef const eo_kkt_totals* totals = &self.controller.totals
+    how = "reached its limit of" if self.iteration >= self.max_iterations else "stalled after"
+    place = f"in the island of bus {self.bus.id}"
+    if totals.worst_residual > 0 and is_bus_id(totals.worst_bus):
+        place = f"and its largest residual at bus {<int64_t>totals.worst_bus}"
+    return (
+        f"newton {how} {self.iteration} iterations, with neither an optimum nor a least "
+        f"violation, {place}"
+    )
 
 
 cdef inline uint64_t far_conductors(NewtonAgent self, int port) noexcept nogil:

@@ -63,7 +63,7 @@ cdef extern from "newton/controller.h" nogil:
         double rotation "finish.rotation"
 
     ctypedef struct eo_kkt_totals:
-        double cost, dual, inertia, broken, rotation, worst_mismatch
+        double cost, dual, inertia, broken, rotation, worst_mismatch, worst_residual, worst_bus
 
     ctypedef struct eo_step_bounds:
         double broken
@@ -72,6 +72,7 @@ cdef extern from "newton/controller.h" nogil:
         double buses, power
         int max_iterations
         eo_command command
+        eo_kkt_totals totals
 
     void eo_add_kkt_totals(eo_kkt_totals* total, const eo_kkt_totals* child)
     void eo_add_step_bounds(eo_step_bounds* total, const eo_step_bounds* child)

@@ -36,6 +36,10 @@ def violations(views):
         (two_buses(rating=0.8), {("rating", 7): 1 / far_voltage(1) - 0.8}),
         (two_buses(p_max=0.7), {("p_max", 1): 1 / far_voltage(1) - 0.7}),
         (two_buses(r=0, x=0.1, angle_max=0.05), {("angle_max", 7): 0.10068 - 0.05}),
+        (
+            [View(3, 0.6, 0.8, 0, 0, 0.9, 1.1, 0.0, (Generator(5, 0, 2, -2, 2, s_max=0.95),))],
+            {("s_max", 5): 0.05},
+        ),
         ([View(3, 0.4, -0.1, 0, 0, 0.9, 1.1)], {("p_shortage", 3): 0.4, ("q_surplus", 3): 0.1}),
     ],
 )

@@ -1,6 +1,6 @@
 """`newton` reaches the published optima, and those that can be worked out by hand."""
 
-from math import inf, radians
+from math import hypot, inf, radians, sqrt
 
 import pytest
 
@@ -209,6 +209,8 @@ def test_the_iteration_limit_holds():
     result, _ = solve_views(feeder(30), max_iterations=3)
     assert (result.status, result.iterations) == ("not_converged", 3)
     assert [step.iteration for step in result.islands[0].history] == [1, 2, 3]
+    assert "limit of 3 iterations" in result.notes[0]
+    assert "its largest residual at bus" in result.notes[0]
 
 
 @pytest.mark.parametrize("reactance", [1e-6, 1e-8])
@@ -222,3 +224,66 @@ def test_a_rated_bus_coupler(row, reactance):
     result = solve(reactance)
     assert result.status == "optimal"
     assert result.objective == pytest.approx(solve(1e-5).objective, rel=1e-5)
+
+
+@pytest.mark.parametrize("reactance", [1e-5, 1e-7, 1e-9])
+@pytest.mark.parametrize("twins", [1, 2])
+@pytest.mark.parametrize("rates_current", [False, True])
+def test_a_rating_binds_on_a_coupler(reactance, twins, rates_current):
+    cheap, dear = Generator(1, 0, 9, -9, 9, Cost((0, 1))), Generator(2, 0, 9, -9, 9, Cost((0, 9)))
+    buses = [
+        View(1, 0, 0, 0, 0, 1, 1, 0.0, (cheap,)),
+        View(2, 0, 0, 0, 0, 0.9, 1),
+        View(3, 3, 0, 0, 0, 0.9, 1, None, (dear,)),
+    ]
+    couplers = [  # the second carries half as much as the first
+        Line(k + 1, 2, 3, 0, k * reactance, rating=1, rates_current=rates_current, angle_max=1)
+        for k in range(1, twins + 1)
+    ]
+    views = with_lines(buses, [Line(1, 1, 2, 0, 0.01), *couplers])
+    result, answers = solve_views(views)
+    assert result.status == "optimal"
+    assert answers[0].outputs[0].p == pytest.approx(1.5 if twins == 2 else 1, abs=2e-4)
+    warm, _ = solve_views(views, answers)
+    assert (warm.status, warm.iterations < result.iterations) == ("optimal", True)
+
+
+@pytest.mark.parametrize(
+    ("limits", "output"),
+    [
+        pytest.param({"s_max": 1}, (0.6, 0.8), id="on the circle"),
+        pytest.param({"s_max": 1, "q_max": 0.6}, (0.8, 0.6), id="at a corner"),
+        pytest.param({"s_max": 1, "p_min": 1, "p_max": 1}, (1, 0), id="fixed at its rating"),
+        pytest.param({"s_max": 1, "q_per_p": 1}, (sqrt(0.5),) * 2, id="fixed power factor"),
+        pytest.param({"s_max": 1, "p_max": inf, "q_max": inf}, (0.6, 0.8), id="no other bound"),
+        pytest.param({"s_max": 0}, (0, 0), id="no rating"),
+        pytest.param({"s_max": 9}, (2, 2), id="out of reach"),
+        pytest.param({"capability": ((0.8, 0.6, 2),)}, (1, 2), id="a curve"),
+        pytest.param({"s_max": 1, "capability": ((0, 1, 0.28),)}, (0.96, 0.28), id="both"),
+    ],
+)
+def test_an_inverter_keeps_within_its_circle_and_curve(limits, output):
+    source = Generator(1, -9, 9, -9, 9, Cost((0, 3)), Cost((0, 4)))
+    views = lone_bus(source, Generator(2, 0, 2, -2, 2)._replace(**limits))
+    result, answers = solve_views(views)
+    assert result.status == "optimal"
+    assert answers[0].outputs[1][1:] == pytest.approx(output, abs=1e-5)
+    assert hypot(*answers[0].outputs[1][1:]) <= limits.get("s_max", inf) + 1e-7
+    assert solve_views(views, answers)[0].iterations <= 4
+
+
+@pytest.mark.parametrize("plants", [2, 3, 7])
+def test_identical_laterals_leave_their_saddle(plants):
+    """Behind a full transformer, losses earn the tariff, so the plants share unevenly."""
+    source = Generator(1, -9, 9, -9, 9, Cost((0, 40)))
+    buses = [View(1, 0, 0, 0, 0, 1, 1, 0.0, (source,)), View(2, 0, 0, 0, 0, 0.9, 1.2)]
+    lines = [Line(1, 1, 2, 0.01, 0.03, rating=0.1 * plants - 0.05)]
+    for bus in range(3, 3 + plants):
+        plant = Generator(bus, 0, 0.1, 0, 0, Cost((0, -70)))
+        buses.append(View(bus, 0.002, 0, 0, 0, 0.9, 1.2, None, (plant,)))
+        lines.append(Line(bus, 2, bus, 0.1, 0.04))
+    result, answers = solve_views(with_lines(buses, lines))
+    assert result.status == "optimal"
+    least, *others = sorted(answer.outputs[0].p for answer in answers[2:])
+    assert least < 0.08
+    assert others == pytest.approx([0.1] * (plants - 1), abs=1e-4)
