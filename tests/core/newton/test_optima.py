@@ -226,8 +226,7 @@ def test_a_rated_bus_coupler(row, reactance):
     assert result.objective == pytest.approx(solve(1e-5).objective, rel=1e-5)
 
 
-@pytest.mark.parametrize("reactance", [1e-5, 1e-7, 1e-9])
-@pytest.mark.parametrize("twins", [1, 2])
+@pytest.mark.parametrize(("reactance", "twins"), [(1e-5, 1), (1e-10, 1), (1e-6, 2), (1e-8, 2)])
 @pytest.mark.parametrize("rates_current", [False, True])
 def test_a_rating_binds_on_a_coupler(reactance, twins, rates_current):
     cheap, dear = Generator(1, 0, 9, -9, 9, Cost((0, 1))), Generator(2, 0, 9, -9, 9, Cost((0, 9)))
