@@ -14,7 +14,7 @@ from edgeopf.node.devices import config
 from edgeopf.node.devices.capabilities import describe
 from edgeopf.node.devices.config import DeviceConfig, DeviceConnection, Inverter, Meter
 from edgeopf.node.devices.driver import DeviceError, Reading, SilenceError
-from edgeopf.node.devices.modbus import Port
+from edgeopf.node.devices.modbus import LONGEST_WAKING_SECONDS, Port
 from edgeopf.node.devices.sunspec.blocks import BASES
 from edgeopf.node.devices.sunspec.driver import IsMeterError, SunSpec
 from edgeopf.tables import Table
@@ -56,7 +56,8 @@ def run(args: argparse.Namespace) -> int:
     finally:
         port.close()
     if port.waking_seconds > connection.connect_pause_seconds + NOTABLE_PAUSE_SECONDS:
-        connection = connection._replace(connect_pause_seconds=round(port.waking_seconds, 1))
+        pause = min(round(port.waking_seconds, 1), LONGEST_WAKING_SECONDS)
+        connection = connection._replace(connect_pause_seconds=pause)
     found = describe(reading) | {
         "read_seconds": round(seconds, 4),
         "config": _snippet(connection, reading, seconds),

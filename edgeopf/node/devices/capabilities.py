@@ -17,6 +17,9 @@ def obstacles(reading: Reading, without_timer: bool) -> dict[Axis, str]:
         give_up = f'control = "{other if other in reading.controls else "none"}"'
         if control.competitor:
             cause = f"{control.competitor} is enabled; disable it in the device, or set {give_up}"
+        elif control.lacks_rating:
+            remedy = "rating_mva, or " * (axis == "p") + give_up
+            cause = f"{control.name} is a percent of a rating that is not stated; set {remedy}"
         elif not (control.has_timer or without_timer):
             cause = (
                 f"{control.name} has no dependable reversion timer, so a dead node's set-point "

@@ -77,11 +77,8 @@ class Devices:
         found = [(channel.name, channel.read_fault) for _, channel in self._meters]
         found += [(own.channel.name, own.fault) for own in self._inverters.values()]
         faults = tuple(f"{name}: {fault}" for name, fault in found if fault)
-        outputs = {
-            row: reading.power / self._watts
-            for row, own in self._inverters.items()
-            if not own.channel.read_fault and (reading := own.channel.good)
-        }
+        known = {row: inverter.output for row, inverter in self._inverters.items()}
+        outputs = {row: output for row, output in known.items() if output is not None}
         loads = [(meter.bus, own.recent) for meter, own in self._meters if meter.line is None]
         metered = {bus for bus, _ in loads} - {bus for bus, reading in loads if reading is None}
         return Snapshot(measured, voltages, flows, faults, outputs, frozenset(metered))

@@ -50,6 +50,7 @@ class Control(NamedTuple):
     has_timer: bool
     is_limit: bool = False  # it caps generation, and cannot ask for power or for charging
     write_only: bool = False
+    lacks_rating: bool = False  # it takes a percent of a rating that is not known
     competitor: str | None = None  # an enabled mode of the device that sets the same quantity
     fault: str | None = None  # why the last writes did not take
     in_force: float | None = None  # the set-point last written, as the registers hold it

@@ -52,15 +52,24 @@ class InverterController:
         write_fault = self.channel.write_fault if self._running else None
         return self.channel.read_fault or write_fault or self._problem
 
+    @property
+    def output(self) -> complex | None:
+        """As measured in this period. Where Q is not measured, its set-point stands in."""
+        if self.channel.read_fault or (reading := self.channel.good) is None:
+            return None
+        control = reading.controls.get("q")
+        if reading.q is None and self._running and control:
+            reading = reading._replace(q=control.in_force)
+        return reading.power / self._watts
+
     def limit(self, unit: Generator) -> Generator:
         """Take this period's reading, and return the generator as the solve should see it."""
         self._unit, channel = unit, self.channel
         channel.take_reading(partial(self._plausible_power, unit))
-        if channel.read_fault or (reading := channel.good) is None:
+        if (output := self.output) is None or (reading := channel.good) is None:
             expected = self._expected_output(unit)
             return safety.pin(unit, expected.real, expected.imag)
         self._review(reading)
-        output = reading.power / self._watts
         if reading.state != "running":
             return safety.pin(unit, output.real, output.imag)
         self._estimate(unit, reading)
@@ -170,7 +179,8 @@ class InverterController:
 
     def _estimate(self, unit: Generator, reading: Reading) -> None:
         ratings = self._ratings()
-        rating = min(ratings.s_max, ratings.p_max, unit.p_max)
+        stated = min(ratings.s_max, ratings.p_max)
+        rating = stated if math.isfinite(stated) else unit.p_max
         self._is_estimated = (
             self._inverter.estimate_available
             and reading.available is None

@@ -108,21 +108,26 @@ class Writer:
             if age >= command.refresh_seconds < inf:
                 due.add(axis)
 
+        def is_off(axis: Axis) -> bool:
+            return any(self._believed(at) != own for at, own in commands[axis].enable.items())
+
         def arm(axis: Axis) -> None:
             command = commands[axis]
             if self._put(axis, command.settings, always=command.rearms and axis in due):
                 due.add(axis)
-                self._await(axis, command.settings)
 
         def set_value(axis: Axis) -> None:
-            self._put(axis, commands[axis].extras)
-            if self._put_value(axis, commands[axis], axis in due) and commands[axis].latches:
+            command = commands[axis]
+            if not is_off(axis):  # so the value will take effect at once
+                self._await(axis, command.settings)
+            self._put(axis, command.extras)
+            if self._put_value(axis, command, axis in due) and command.latches:
                 due.add(axis)
 
         def enable(axis: Axis) -> None:
             command = commands[axis]
-            if any(self._believed(at) != words for at, words in command.enable.items()):
-                self._await(axis, [command.register.address])  # or an old value might take effect
+            if is_off(axis):
+                self._await(axis, [*command.settings, command.register.address])
             if self._put(axis, command.enable, always=axis in due) or axis in due:
                 self._armed_at[axis] = time.monotonic()
 

@@ -86,6 +86,14 @@ def test_one_axis_may_have_a_timer_and_the_other_none(playing, attach):
     assert node.read().faults[0].count("is not commanded") == 1
 
 
+def test_a_percent_needs_a_rating(playing, attach):
+    firmware = playing("123-only", others=(123,))
+    assert "set rating_mva" in attach(firmware).read().faults[0]
+    node = attach(firmware, device='rating_mva = 0.1\ncontrol = "p"')
+    node.dispatch(firmware, 0.5)
+    assert (node.read().faults, firmware.output) == ((), pytest.approx(50e3))
+
+
 def test_a_fixed_fallback_outlasts_a_timer_that_could_only_end_it(playing, attach):
     firmware = playing("123-only")
     node = attach(firmware, device="fallback_p_mw = 0.01")

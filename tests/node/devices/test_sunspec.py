@@ -1,12 +1,21 @@
 """The driver's tables against pysunspec2's model definitions, and odd register images."""
 
+import json
+import random
+from contextlib import suppress
+
 import pytest
 
+from edgeopf.node.devices.capabilities import describe
+from edgeopf.node.devices.config import DeviceConfig, DeviceConnection, Inverter
+from edgeopf.node.devices.driver import DeviceError, RefusedError
 from edgeopf.node.devices.sunspec.blocks import Block
+from edgeopf.node.devices.sunspec.driver import SunSpec
 from edgeopf.node.devices.sunspec.measurements import measure
 from edgeopf.node.devices.sunspec.models import POINTS
 from edgeopf.node.devices.sunspec.ratings import read_ratings
 from firmware_sim.devices.models import Image
+from firmware_sim.devices.personalities import INVERTERS
 
 SPELLINGS = {
     "Var": "VAr VAR",
@@ -37,12 +46,8 @@ def block(model, **values):
     image.put(model, **{name: 0 for _, name in image.points if name.endswith("_SF")})
     image.put(model, **values)
 
-    class Port:
-        def read(self, unit, address, count):
-            return image.words[address : address + count]
-
-    found = Block(model, 2, image.words[3])
-    found.read(Port(), 1)
+    found = Block(model, 40002, image.words[3])
+    found.read(Registers(image.words), 1)
     return found
 
 
@@ -80,9 +85,42 @@ def test_voltages(model, values, wiring, volts, phases):
         (702, dict(WMaxRtg=0, VarMaxInjRtg=0, VAMaxRtg=5800), dict(s_max=5800)),
         (702, dict(WMaxRtg=50, WMax=40, VarMaxInjRtg=0), dict(p_max=40, q_max=0)),
         (120, dict(WRtg=50, VArRtgQ1=25, VArRtgQ4=25), dict(p_max=50, q_max=25, q_min=-25)),
-        (120, dict(WRtg=50, VArRtgQ1=-1, VArRtgQ4=-18), dict(p_max=50, q_min=-18)),
+        (120, dict(WRtg=50, VArRtgQ1=-1, VArRtgQ4=-18), dict(p_max=50, q_min=-18, q_max=18)),
     ],
 )
 def test_ratings(model, values, expected):
     ratings = read_ratings({model: block(model, **values)})
     assert ratings == type(ratings)(**expected)
+
+
+class Registers:
+    """Stands in for a port."""
+
+    def __init__(self, words):
+        self.words = words
+
+    def read(self, unit, address, count, table="holding"):
+        if not 40000 <= address <= 40000 + len(self.words) - count:
+            raise RefusedError("illegal address", 2)
+        return self.words[address - 40000 :][:count]
+
+    def write(self, unit, address, words):
+        self.words[address - 40000 : address - 40000 + len(words)] = words
+
+
+def test_no_register_image_breaks_the_driver(playing):
+    draw, commanded = random.Random(1), 0
+    images = [playing(name).image.words for name in INVERTERS]
+    for _ in range(150):
+        words = list(draw.choice(images))
+        driver = SunSpec(Registers(words), Inverter(2, DeviceConnection("a")), DeviceConfig())
+        for _ in range(2):
+            for place in draw.sample(range(len(words)), draw.choice((2, 10, 60))):
+                words[place] = draw.choice((0, 1, 0x8000, 0xFFFF, 0x7F80, draw.getrandbits(16)))
+            with suppress(DeviceError):
+                reading = driver.read()
+                json.dumps(describe(reading), allow_nan=False)
+                driver.write(dict.fromkeys(reading.controls, draw.uniform(-1e5, 1e5)), None)
+                driver.release(("p", "q"))
+                commanded += bool(reading.controls)
+    assert commanded > 50

@@ -275,6 +275,7 @@ class SunSpec:
             has_timer=reliable and function.timer in block.last,
             is_limit=function.is_limit,
             write_only=write_only,
+            lacks_rating=functions.lacks_rating(function, self._ratings),
             competitor=competitor,
             fault=self._writer.fault(function.axis),
             in_force=in_force,

@@ -72,16 +72,18 @@ def hundred_percent(function: Function, ratings: Ratings, var_available: float, 
     }[function.base]
 
 
+def lacks_rating(function: Function, ratings: Ratings) -> bool:
+    """Whether nothing says what its percent is a percent of."""
+    bases = (hundred_percent(function, ratings, ratings.s_max, q) for q in (-1, 1))
+    return bool(function.base) and not any(0 < base < math.inf for base in bases)
+
+
 def choose(axis: Axis, blocks: Mapping[int, Block], ratings: Ratings) -> Function | None:
-    """The best function that the device implements, and whose percent can be turned into power."""
+    """The best function that the device implements."""
 
     def usable(function: Function) -> bool:
         block = blocks.get(function.model)
         if function.axis != axis or block is None or function.enable not in block.last:
-            return False
-        if function.base and not any(
-            0 < hundred_percent(function, ratings, ratings.s_max, q) < math.inf for q in (-1, 1)
-        ):
             return False
         if function.point in block.last:
             return True
@@ -95,6 +97,7 @@ def choose(axis: Axis, blocks: Mapping[int, Block], ratings: Ratings) -> Functio
     def drawbacks(function: Function) -> tuple[bool, ...]:
         block, (name, mode) = blocks[function.model], function.mode
         return (
+            lacks_rating(function, ratings),
             function.point not in block.last,
             function.timer not in block.last,
             function.is_limit and -math.inf < ratings.p_min < 0,  # it could not charge

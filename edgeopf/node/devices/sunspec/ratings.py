@@ -21,6 +21,8 @@ def read_ratings(blocks: Mapping[int, Block]) -> Ratings:
     """The lowest of what the nameplate and the settings state."""
     stated = [_stated(blocks[model], names) for model, names in _SOURCES if model in blocks]
     charge, p_max, absorb, inject, s_max = map(min, zip([inf] * 5, [inf] * 5, *stated, strict=True))
+    if DER_CAPACITY not in blocks and inf in (absorb, inject):  # one quadrant may stand for both
+        absorb = inject = min(absorb, inject)
     return Ratings(-charge, p_max, -absorb, inject, s_max)
 
 
