@@ -43,6 +43,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
         add(flag, dest=field, metavar="SECONDS", type=float, help=f"{meaning}; {default}")
     add("--prefix", help=f"of every topic; default: {usual.prefix}")
     add("--broker-dir", metavar="PATH", help="where DIR/broker will be installed; default: there")
+    add(
+        "--acl-plugin", metavar="PATH", help="of mosquitto_acl_file.so, for Mosquitto 2.1 and later"
+    )
 
 
 def _areas(text: str) -> Areas:

@@ -68,8 +68,8 @@ class Service:
         self._link_prefix = topics.link(config.name, "")
         self._status = StatusTopic(config.name, now)
         will = topics.status(config.name), dumps(self._status.bare("offline"))
-        self._connection = Connection(config.broker, config.name, topics.read_by(config.name), will)
         self._engine = Engine(config, random_nonce, now)
+        self._connection = Connection(config.broker, config.name, self._filters(), will)
         self._log = EventLog()
         self._wake_reader, self._wake_writer = os.pipe()
         for descriptor in (self._wake_reader, self._wake_writer):
@@ -256,6 +256,15 @@ class Service:
             self._linked = True
             self._engine.connected(now)
 
+    def _filters(self) -> list[str]:
+        """Some brokers replay retained messages only to a filter without wildcards."""
+        config, topics = self._engine.config, self._topics
+        filters = list(topics.read_by(config.name))
+        if config.broker.exact_filters:
+            filters.remove(topics.input(config.name))
+            filters += (topics.input(config.name, *key) for key in self._engine.inputs.elements)
+        return filters
+
     def _read(self) -> NodeConfig:
         config = read_config(self._path)
         if self._dry_run:
@@ -279,7 +288,7 @@ class Service:
         for problem in self._engine.reconfigure(config, now):
             log.warning("dropped: %s", problem)
         self._engine.outcomes.clear()
-        self._connection.resubscribe()  # inputs may be waiting for elements that are new
+        self._connection.resubscribe(self._filters())  # inputs may be waiting for new elements
         if (config.devices, config.base_mva) != (old.devices, old.base_mva):
             self._devices.close()
             self._devices = Devices(config.devices, config.base_mva, self._wake)

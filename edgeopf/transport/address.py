@@ -11,6 +11,7 @@ from edgeopf.transport.topics import NAME_RULE, is_prefix
 MIN_PAYLOAD_BYTES = 256
 MAX_PAYLOAD_BYTES = 65_536
 FILE_KEYS = ("ca_file", "cert_file", "key_file", "password_file")
+_AWS_HOSTS = (".amazonaws.com", ".amazonaws.com.cn")
 _SCHEMES = {"mqtt": False, "tcp": False, "mqtts": True, "ssl": True}
 
 
@@ -28,6 +29,7 @@ class Broker(NamedTuple):
     key_file: Path | None = None
     password_file: Path | None = None
     max_payload_bytes: int = MAX_PAYLOAD_BYTES  # of a frame; longer messages are split
+    exact_filters: bool = False  # subscribe to each input by name, as AWS IoT needs
 
     def __repr__(self) -> str:
         host = f"[{self.host}]" if ":" in self.host else self.host
@@ -65,6 +67,7 @@ def read_broker(table: Table, folder: Path) -> Broker:
         username=table.text("username") if "username" in table else broker.username,
         prefix=table.text("prefix", "edgeopf"),
         **files,
+        exact_filters=table.flag("exact_filters", broker.host.endswith(_AWS_HOSTS)),
         max_payload_bytes=table.integer(
             "max_payload_bytes", MAX_PAYLOAD_BYTES, MIN_PAYLOAD_BYTES, MAX_PAYLOAD_BYTES
         ),

@@ -26,6 +26,7 @@ LOOK_SECONDS = 0.005  # between looks at the thread that connects
 CLOSE_SECONDS = 2.0
 RETRY_SECONDS = (0.05, 0.5)  # the first pause between attempts, and the longest
 BURST = 32  # packets read in one `poll`
+FILTERS_PER_PACKET = 8  # the most that AWS IoT takes
 MAX_PACKET_BYTES = 1 << 19
 MAX_QUEUED = 1000  # messages that may wait for a socket that takes nothing
 
@@ -74,7 +75,8 @@ class Connection:
         self.ready = False
         self.error = ""
         self.sessions = 0
-        self._filters = [(topic, 0) for topic in filters]
+        self._filters = filters
+        self._unconfirmed = 0  # packets of filters
         self._inbox: list[Message] = []
         self._queued = 0
         self._retry_at = self._tend_at = 0.0
@@ -106,10 +108,11 @@ class Connection:
         if self._queued < MAX_QUEUED:
             self._client.publish(topic, payload, 0, retain)
 
-    def resubscribe(self) -> None:
+    def resubscribe(self, filters: Sequence[str]) -> None:
         """Have the broker replay the retained messages."""
-        if self.ready:
-            self._client.subscribe(self._filters)
+        self._filters = filters
+        if self.ready or self._unconfirmed:
+            self._subscribe()
 
     def poll(self, timeout: float, wake: int | None = None) -> list[Message]:
         """Wait for messages, or for the descriptor `wake` to be readable. May return early."""
@@ -178,25 +181,32 @@ class Connection:
             self._fail(f"cannot reach the broker at {self.broker}: {error.strerror or error}")
 
     def _fail(self, reason: str) -> None:
-        self.ready = False
+        self.ready, self._unconfirmed = False, 0
         if not self._explained:
             self.error, self._explained = reason, True
             self._retry_at = time.monotonic() + self._pause
             self._pause = min(2 * self._pause, RETRY_SECONDS[1])
 
+    def _subscribe(self) -> None:
+        for first in range(0, len(self._filters), FILTERS_PER_PACKET):
+            filters = self._filters[first : first + FILTERS_PER_PACKET]
+            self._client.subscribe([(topic, 0) for topic in filters])
+            self._unconfirmed += 1
+
     def _on_connect(self, client: Client, _: Any, flags: Any, reason: Any, properties: Any) -> None:
         if reason.is_failure:
             self._fail(f"the broker at {self.broker} refused the connection: {reason}")
         else:
-            client.subscribe(self._filters)
+            self._subscribe()
 
     def _on_subscribe(
         self, client: Client, _: Any, mid: int, reasons: Any, properties: Any
     ) -> None:
+        self._unconfirmed -= 1
         if any(reason.is_failure for reason in reasons):
             self._fail(f"the broker at {self.broker} refused a subscription")
             client.disconnect()
-        elif not self.ready:
+        elif not self.ready and not self._unconfirmed:
             self.ready, self.error, self._pause = True, "", RETRY_SECONDS[0]
             self.sessions += 1
 

@@ -17,7 +17,7 @@ from edgeopf.fleet.provision.deployment import provision
 from edgeopf.grid import build
 from edgeopf.transport.address import Broker
 from edgeopf.transport.mqtt import Connection, tls_context
-from tests.support.brokers import PATIENCE_SECONDS, Mosquitto, Tap, wait_until
+from tests.support.brokers import PATIENCE_SECONDS, Mosquitto, Tap, terminate, wait_until
 from tests.support.feeders import write_feeder
 
 
@@ -189,3 +189,24 @@ def test_a_node_cannot_pose_as_the_broker(tmp_path):
         shutil.copy(site.folder / f"nodes/localhost.{kind}", site.folder / f"broker/broker.{kind}")
     with site.broker:
         assert "is not trusted" in verdict(site.login("monitor"))
+
+
+def test_a_revoked_operators_retained_inputs_are_served_no_more(tmp_path):
+    site = Deployment(tmp_path)
+    old, new = "edgeopf/input/bus-2/bus/2", "edgeopf/input/bus-2/line/1"
+
+    def topics_until(last):
+        with site.tap("nodes/bus-2") as node, site.tap("operator") as operator:
+            operator.publish(last, "{}", retain=True)
+            node.wait_for(lambda topic, _: topic == last)
+            return {topic for topic, _ in node.messages}
+
+    with site.broker:
+        topics_until(old)
+        terminate(site.broker.child)  # it saves its retained messages
+        site.broker.start()
+        assert topics_until(new) == {old, new}
+        terminate(site.broker.child)
+        site.provision(renew=["operator"])
+        site.broker.start()
+        assert topics_until(new) == {new}

@@ -200,3 +200,16 @@ def test_a_step_starts_one_round_whose_result_comes_in_parts(broker):
     assert [bus["id"] for r in results if r["step"] == 8 for bus in r["buses"]] == BUSES
     assert results[0]["parts"] > 1
     assert max(len(payload) for _, payload in nodes.tap.messages) <= 4000
+
+
+def test_exact_filters_find_each_retained_input(broker):
+    nodes = Nodes(broker, village.grid(), "newton", dict.fromkeys(BUSES, "all"))
+    config = nodes.configs["all"]
+    nodes.configs["all"] = config._replace(broker=config.broker._replace(exact_filters=True))
+    with Tap(broker) as tap:
+        tap.publish("edgeopf/input/all/bus/99", "{}", retain=True)  # a wildcard would bring it
+        tap.publish("edgeopf/input/all/line/6", '{"closed": true}', retain=True)
+        wait_until(lambda: len(tap.messages) == 2)
+    with nodes:
+        wait_for_optimum(nodes, "newton", open_lines=())
+        assert "does not have" not in nodes.children["all"].log()

@@ -1,7 +1,7 @@
 """A deployment's own certificate authority. Keys and certificates go in and out as PEM."""
 
 import ipaddress
-from collections.abc import Iterable
+from collections.abc import Collection
 from datetime import UTC, datetime
 from typing import NamedTuple, Self
 
@@ -51,13 +51,15 @@ class Authority:
             builder = builder.add_extension(_host_names(host), critical=False)
         return _credential(builder.sign(self._key, hashes.SHA256()), key)
 
-    def revocation_list(self, serials: Iterable[int]) -> bytes:
+    def revocation_list(self, serials: Collection[int]) -> bytes:
         builder = (
             x509.CertificateRevocationListBuilder()
             .issuer_name(self._subject)
             .last_update(_BEGINNING)
             .next_update(_NEVER)
             .add_extension(self._key_id, critical=False)
+            # RFC 5280, 5.2.3, wants a number that rises. No serial ever leaves the list.
+            .add_extension(x509.CRLNumber(len(serials) + 1), critical=False)
         )
         for serial in sorted(serials):
             entry = x509.RevokedCertificateBuilder(serial, _BEGINNING).build()
@@ -67,6 +69,11 @@ class Authority:
 
 def serial_number(certificate: bytes) -> int:
     return x509.load_pem_x509_certificate(certificate).serial_number
+
+
+def common_name(certificate: bytes) -> str:
+    subject = x509.load_pem_x509_certificate(certificate).subject
+    return str(subject.get_attributes_for_oid(NameOID.COMMON_NAME)[0].value)
 
 
 def revoked_serials(revocation_list: bytes) -> set[int]:

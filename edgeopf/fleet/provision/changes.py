@@ -41,6 +41,9 @@ class ChangeSet:
         data = content.encode(errors="surrogateescape") if isinstance(content, str) else content
         self._files[name] = data, secret
 
+    def make_secret(self, name: str) -> None:
+        self._files[name] = self._files[name][0], True
+
     def remove(self, name: str) -> None:
         if (self.folder / name).exists():
             self._removals.append(name)

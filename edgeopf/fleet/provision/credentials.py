@@ -25,8 +25,11 @@ _PLACES = {"broker": "broker/broker", "monitor": "monitor", "operator": "operato
 
 def plan_credentials(
     changes: ChangeSet, nodes: Sequence[str], host: str, renew: Collection[str]
-) -> None:
-    """Add a credential for each node, the broker, the monitor and the operator."""
+) -> str:
+    """Add a credential for each node, the broker, the monitor and the operator.
+
+    Return the operator's user name at the broker.
+    """
     wanted = [*_PLACES, *nodes]
     if unknown := sorted(set(renew) - set(wanted)):
         raise InputError(*(f"--renew {name[:60]!r}: there is no such node" for name in unknown))
@@ -40,6 +43,7 @@ def plan_credentials(
         else:
             registry.keep(name)
     registry.publish()
+    return authority.common_name(registry.issued["operator"])
 
 
 def _place(name: str) -> str:
@@ -101,7 +105,16 @@ class _Registry:
     def issue(self, name: str, host: str | None) -> None:
         if name in self.issued:
             self._revoke(name)
-        certificate, key = self._signer.issue(name, host)
+        user = name
+        if name == "operator" and self._revoked:
+            # The broker stops serving the retained inputs of a user that the ACL no longer has.
+            user = f"operator@{len(self._revoked)}"
+            self._changes.notes.append(
+                "the old operator's retained inputs are void: publish those that still hold again, "
+                "and then restart the nodes, which keep the inputs that they have"
+            )
+        certificate, key = self._signer.issue(user, host)
+        self.issued[name] = certificate
         self._changes.put(f"{_place(name)}.key", key, secret=True)
         self._changes.put(f"{_place(name)}.crt", certificate)
         self._changes.put(f"{_ISSUED}/{name}.crt", certificate)

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path, PurePosixPath
 from typing import Any, Literal, NamedTuple
 
@@ -22,16 +22,19 @@ from edgeopf.node.config.reader import (
     TIMEOUT_RANGE,
     NodeConfig,
     Timing,
+    load_toml,
     read_config,
 )
 from edgeopf.node.config.writer import dump_config
+from edgeopf.node.devices import parse_devices
 from edgeopf.tables import Table
 from edgeopf.transport.address import Broker, parse_url
 from edgeopf.transport.topics import NAME_RULE, Topics, is_name, is_prefix
-from edgeopf.view import Method, Settings
+from edgeopf.view import Method, Settings, View
 
 FORMAT = 1
 RECORD = "provision.json"
+DEBIAN_PORT = 1883
 MAX_NODES = 10_000
 _GENERATED = re.compile(r"(nodes/|broker/)?[\w@][\w@.-]*", re.ASCII)
 
@@ -46,6 +49,7 @@ class Choices(NamedTuple):
     timeout_seconds: float = Timing().timeout_seconds
     prefix: str = Topics().prefix
     broker_dir: str = ""  # where the broker's files will be; empty: where they are written
+    acl_plugin: str = ""  # the path of Mosquitto 2.1's; empty: the option acl_file
 
 
 class _Record(NamedTuple):
@@ -76,23 +80,28 @@ def provision(
     area_count, hosts = _choose_hosts(grid, split, last)
     timing = Timing(choices.period_seconds, choices.timeout_seconds)
     configs = node_configs(grid, broker, Settings(choices.method), timing, hosts)
+    operator = ""
     if broker.tls:
         from edgeopf.fleet.provision.credentials import plan_credentials
 
-        plan_credentials(changes, [config.name for config in configs], broker.host, renew)
+        names = [config.name for config in configs]
+        operator = plan_credentials(changes, names, broker.host, renew)
     elif renew:
         raise InputError("--renew has no credential to renew with --insecure")
 
     traces = {}
-    for name, text in _generate(grid, configs, _broker_home(folder, choices)).items():
+    for name, text in _generate(grid, configs, folder, choices, operator).items():
         update = toml_merge.update_toml if name.endswith(".toml") else toml_merge.update_text
         traces[name] = update(changes, name, text, last.files.get(name))
+    if broker.tls:  # Mosquitto 2.1 warns that it will refuse an ACL that others can read
+        changes.make_secret("broker/acl")
     for name in sorted(last.files.keys() - traces.keys()):
         toml_merge.retire(changes, name, last.files[name])
     record = _Record(FORMAT, choices, area_count, {str(k): v for k, v in hosts.items()}, traces)
     changes.put(RECORD, json.dumps(codec.encode(record), indent=1) + "\n")
     summary = changes.apply()
     summary.notes.extend(_faults_in_edited_configs(folder, summary))
+    summary.notes.extend(_free_source_voltages(folder, configs))
     return configs, summary
 
 
@@ -106,6 +115,8 @@ def _checked(choices: Choices) -> Choices:
         problems.append(f"--prefix must be levels joined by '/', each of {NAME_RULE}")
     if choices.broker_dir and not choices.broker_dir.startswith("/"):
         problems.append("--broker-dir must be an absolute path")
+    if choices.acl_plugin and not re.fullmatch(r"/[\w./+-]+", choices.acl_plugin, re.ASCII):
+        problems.append("--acl-plugin must be an absolute path, without spaces")
     if problems:
         raise InputError(*problems)
     return choices
@@ -125,6 +136,11 @@ def _choose_broker(url: str, insecure: bool, notes: list[str]) -> Broker:
     elif not broker.tls:
         broker = parse_url(f"mqtts://{url.strip().rpartition('://')[2]}")
         notes.append(f"the nodes will use TLS, at {broker}; plain MQTT needs --insecure")
+    if broker.port == DEBIAN_PORT:
+        notes.append(
+            f"Debian's own Mosquitto service holds port {DEBIAN_PORT}: on the broker's host, run "
+            "`systemctl disable --now mosquitto`, or choose another port"
+        )
     return broker
 
 
@@ -151,9 +167,11 @@ def _broker_home(folder: Path, choices: Choices) -> PurePosixPath:
     return home
 
 
-def _generate(grid: Grid, configs: Sequence[NodeConfig], home: PurePosixPath) -> dict[str, str]:
+def _generate(
+    grid: Grid, configs: Sequence[NodeConfig], folder: Path, choices: Choices, operator: str
+) -> dict[str, str]:
     """Return the text of every file but the credentials."""
-    broker = configs[0].broker
+    broker, home = configs[0].broker, _broker_home(folder, choices)
     files = {}
     for config in configs:
         text = dump_config(config._replace(broker=_with_credential(broker, config.name)))
@@ -164,10 +182,10 @@ def _generate(grid: Grid, configs: Sequence[NodeConfig], home: PurePosixPath) ->
     monitor = MonitorConfig(grid.name, _with_credential(broker, "monitor"), buses)
     files["monitor.toml"] = dump_monitor_config(monitor)
     files["edgeopf-node@.service"] = services.NODE_UNIT
-    files["broker/mosquitto.conf"] = services.mosquitto_config(broker, home)
-    files["broker/edgeopf-broker.service"] = services.broker_unit(home)
+    files["broker/mosquitto.conf"] = services.mosquitto_config(broker, home, choices.acl_plugin)
+    files["broker/edgeopf-broker.service"] = services.broker_unit(broker, home)
     if broker.tls:
-        files["broker/acl"] = services.access_list(configs, Topics(broker.prefix))
+        files["broker/acl"] = services.access_list(configs, Topics(broker.prefix), operator)
     return files
 
 
@@ -190,6 +208,28 @@ def _faults_in_edited_configs(folder: Path, summary: Summary) -> list[str]:
             except InputError as error:
                 faults += error.problems
     return faults
+
+
+def _free_source_voltages(folder: Path, configs: Sequence[NodeConfig]) -> Iterator[str]:
+    """The solve would choose such a voltage, and no node can command it."""
+    for config in configs:
+        for view in config.views:
+            if view.reference_angle is None or view.v_min == view.v_max:
+                continue
+            if not _measures_voltage(folder / f"nodes/{config.name}.toml", config, view):
+                yield (
+                    f"the voltage of reference bus {view.id} is neither fixed nor measured, and no "
+                    f"node can command it: give {config.name} a meter there with nominal_volts, "
+                    "publish vm_pu as an input, or set the bus's Vmin and Vmax to its real voltage"
+                )
+
+
+def _measures_voltage(path: Path, config: NodeConfig, view: View) -> bool:
+    devices = parse_devices(load_toml(path).get("devices", {}), config.views, PERIOD_RANGE[0], [])
+    rows = {unit.row for unit in view.generators}
+    here = [own.connection for own in devices.meters if own.bus == view.id]
+    here += [own.connection for own in devices.inverters if own.generator in rows]
+    return any(connection.nominal_volts for connection in here)
 
 
 def _read_record(changes: ChangeSet) -> _Record:

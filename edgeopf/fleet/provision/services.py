@@ -10,12 +10,11 @@ from edgeopf.transport.address import Broker
 from edgeopf.transport.topics import Topics
 
 MAX_PACKET_BYTES = 1 << 20
+FIRST_UNPRIVILEGED_PORT = 1024
 
 _CONFINEMENT = """\
 NoNewPrivileges=yes
-CapabilityBoundingSet=
 ProtectSystem=strict
-PrivateDevices=yes
 ProtectKernelTunables=yes
 ProtectKernelModules=yes
 ProtectControlGroups=yes
@@ -41,11 +40,20 @@ RestartSec=1
 # Status 2 is a bad config or a duplicate name, which a restart does not mend.
 RestartPreventExitStatus=2
 ProtectHome=yes
+CapabilityBoundingSet=
+# Of all devices, only the serial ports, for Modbus RTU.
+DevicePolicy=closed
+DeviceAllow=char-ttyUSB rw
+DeviceAllow=char-ttyACM rw
+DeviceAllow=char-ttyAMA rw
+DeviceAllow=char-ttyS rw
+SupplementaryGroups=dialout
 {_CONFINEMENT}"""
 
 
-def broker_unit(home: PurePath) -> str:
+def broker_unit(broker: Broker, home: PurePath) -> str:
     """Return the unit of a Mosquitto whose files are in `home`."""
+    capability = "CAP_NET_BIND_SERVICE" * (broker.port < FIRST_UNPRIVILEGED_PORT)
     quoted = str(home).replace("\\", "\\\\").replace('"', '\\"').replace("%", "%%")
     return f"""\
 [Unit]
@@ -61,11 +69,15 @@ Restart=always
 RestartSec=1
 LimitNOFILE=65536
 ReadWritePaths="{quoted}"
+PrivateDevices=yes
+CapabilityBoundingSet={capability}
+AmbientCapabilities={capability}
 {_CONFINEMENT}"""
 
 
-def mosquitto_config(broker: Broker, home: PurePath) -> str:
+def mosquitto_config(broker: Broker, home: PurePath, acl_plugin: str) -> str:
     """Return the config of a Mosquitto whose files are in `home`."""
+    acl = f"plugin {acl_plugin}\nplugin_opt_acl_file" if acl_plugin else "acl_file"
     access = "# Anyone who reaches the port can command every node.\nallow_anonymous true\n"
     if broker.tls:
         access = f"""\
@@ -76,7 +88,9 @@ crlfile {home / "revoked.crl"}
 require_certificate true
 use_identity_as_username true
 allow_anonymous false
-acl_file {home / "acl"}
+{acl} {home / "acl"}
+# A retained message is served only while the ACL lets its sender write it.
+check_retain_source true
 """
     return f"""\
 listener {broker.port}{_bind_address(broker.host)}
@@ -112,12 +126,12 @@ def _owner() -> str:
         return "mosquitto"
 
 
-def access_list(configs: Sequence[NodeConfig], topics: Topics) -> str:
+def access_list(configs: Sequence[NodeConfig], topics: Topics, operator: str) -> str:
     """Return Mosquitto's ACL. Whatever it does not list is denied."""
     reports = [topics.status("+"), topics.result("+")]
     entries = [
         _entry("monitor", reports, []),
-        _entry("operator", [*reports, topics.input("+")], [topics.input("+"), topics.step()]),
+        _entry(operator, [*reports, topics.input("+")], [topics.input("+"), topics.step()]),
     ]
     for config in configs:
         name = config.name

@@ -17,7 +17,7 @@ def dump_broker(broker: Broker) -> str:
     keys |= {key: path.as_posix() for key in FILE_KEYS if (path := getattr(broker, key))}
     if broker.max_payload_bytes != MAX_PAYLOAD_BYTES:
         keys["max_payload_bytes"] = broker.max_payload_bytes
-    return table("[broker]", keys)
+    return table("[broker]", keys | {"exact_filters": broker.exact_filters or None})
 
 
 def _control(config: NodeConfig) -> str:

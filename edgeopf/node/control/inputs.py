@@ -43,7 +43,7 @@ class Inputs:
     def reconfigure(self, config: NodeConfig) -> list[str]:
         """Move to a new config. Return what is wrong with the inputs that no longer fit."""
         self._config, self._lines = config, config.lines()
-        self._elements: dict[tuple[str, str], _Element] = {
+        self.elements: dict[tuple[str, str], _Element] = {
             **{("bus", str(view.id)): view for view in config.views},
             **{("generator", str(g.row)): g for view in config.views for g in view.generators},
             **{("line", str(row)): line for row, line in self._lines.items()},
@@ -59,7 +59,7 @@ class Inputs:
 
     def update(self, kind: str, label: str, payload: bytes, time: float) -> bool:
         """Take an input, or raise InputError. Return whether it moves a line's switch."""
-        element = self._elements.get((kind, label))
+        element = self.elements.get((kind, label))
         if element is None:
             if not payload:
                 return False

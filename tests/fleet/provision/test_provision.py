@@ -8,6 +8,7 @@ import tomllib
 from pathlib import Path
 
 import pytest
+from cryptography import x509
 
 from edgeopf.cli import main
 from edgeopf.fleet.monitor.config import read_monitor_config
@@ -250,3 +251,39 @@ if sys.platform == "linux":
         run = subprocess.run(["systemd-analyze", "verify", *units], capture_output=True, text=True)
         assert run.returncode == 0
         assert "edgeopf" not in run.stderr
+
+
+def test_a_source_voltage_that_is_neither_fixed_nor_measured_is_reported(site, capsys):
+    site.run()
+    assert "reference bus 1 is neither fixed nor measured" in capsys.readouterr().err
+    site.append(
+        "nodes/bus-1.toml", '[[devices.meter]]\nbus = 1\naddress = "m"\nnominal_volts = 400'
+    )
+    site.run()
+    assert "neither fixed" not in capsys.readouterr().err
+
+
+def test_the_brokers_files_suit_its_port_and_version(site, capsys):
+    unit, config = (
+        site.folder / "broker/edgeopf-broker.service",
+        site.folder / "broker/mosquitto.conf",
+    )
+    assert stat.S_IMODE((site.folder / "broker/acl").stat().st_mode) == 0o600
+    assert "CAP_NET" not in unit.read_text()
+    site.run("--acl-plugin", "/usr/lib/mosquitto_acl_file.so", url="mqtts://localhost:443")
+    assert "AmbientCapabilities=CAP_NET_BIND_SERVICE" in unit.read_text()
+    assert (
+        "\nplugin_opt_acl_file /" in config.read_text() and "\nacl_file" not in config.read_text()
+    )
+    site.run(url="mqtts://localhost:1883")
+    assert "Debian's own Mosquitto" in capsys.readouterr().err
+
+
+def test_each_revocation_list_has_a_higher_number(site):
+    def number():
+        crl = x509.load_pem_x509_crl((site.folder / "broker/revoked.crl").read_bytes())
+        return crl.extensions.get_extension_for_class(x509.CRLNumber).value.crl_number
+
+    before = number()
+    site.run("--renew", "bus-2")
+    assert number() > before
