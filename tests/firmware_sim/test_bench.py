@@ -201,3 +201,35 @@ def test_nodes_are_small_and_ctrl_c_leaves_none(tmp_path):
         finally:
             process.kill()
     assert not psutil.wait_procs(children, timeout=30)[1]
+
+
+def test_a_plant_that_differs_from_the_model(run, tmp_path):
+    text = """
+        [time]
+        start = "11:00"
+        end = "13:00"
+        timeout_seconds = 10
+        [plant]
+        impedance_factor = [1.1, 1.4]
+        load_factor = 0.5
+        source_step = [{ start = "11:30", offset_pu = 0.015 }]
+        [firmware]
+        metered_buses = [1, 5]
+        metered_lines = [1]
+        [[fault]]
+        kind = "false_load"
+        bus = 5
+        start = "12:00"
+        end = "12:30"
+        load_mw = 0.6
+        [[fault]]
+        kind = "sensor_offset"
+        bus = 3
+        start = "12:30"
+        offset_pu = 0.03
+        [pass]
+        max_cost_gap_percent = 2
+    """
+    steps = by_time(run(bench.write_scenario(tmp_path, text)))
+    assert steps["11:30"]["unsettled_excess_pu"] > 0.01
+    assert "bus 3: its measured voltage is off by +0.03" in steps["12:30"]["reasons"][0]

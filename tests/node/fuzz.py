@@ -14,6 +14,8 @@ from pathlib import Path
 
 ODD_NUMBERS = [0, -1, 1, 2, 3, 7, 0.5, 1e-300, 1e9, 2**31, 2**32, 2**53, 1e19, -1e19, 1e308]
 ODD_NUMBERS += [math.inf, math.nan]
+HOSTS = {1: "a", 2: "a", 3: "bad", 4: "b", 5: "c", 6: "c"}
+FEEDBACK = range(5, 10)  # the kinds of record from PATH to SUSPECT
 MAX_MESSAGES = 3000  # of one solve, as a spoilt one may take all its iterations
 
 
@@ -105,37 +107,66 @@ def fuzz_agents(draw, tally, method):
         tally[answer.status] += 1
 
 
-def fuzz_nodes(draw, tally):
-    """A node with a valid credential talks nonsense. Once it is restarted, all must recover."""
-    from edgeopf.node.telemetry import results
+def tamperer(draw, rate, kinds=None):
+    """Spoils that share of the frames of the node "bad", within sound checksums."""
     from edgeopf.transport import frames
-    from tests.support import village
-    from tests.support.simulation import Simulation, configs
 
     def tamper(sender, to, frame):
         if sender != "bad" or draw.random() > rate:
             return frame
         header, data = frames.decode(frame)
         header, records = list(header[1:]), frames.take_records(bytearray(data))
-        if records and draw.random() < 0.8:
+        if kinds:
+            records = [(k, r, spoil(p, draw) if k in kinds else p) for k, r, p in records]
+            data = b"".join(frames.RECORD.pack(k, r, len(p)) + p for k, r, p in records)
+        elif records and draw.random() < 0.8:
             at = draw.randrange(len(records))
             kind, row, payload = records[at]
-            others = [(draw.randrange(7), row, payload), (kind, draw.randrange(7), payload)]
+            others = [(draw.randrange(11), row, payload), (kind, draw.randrange(7), payload)]
             records[at] = draw.choice([*others, *[(kind, row, spoil(payload, draw))] * 3])
             data = b"".join(frames.RECORD.pack(k, r, len(p)) + p for k, r, p in records)
         else:
             header[draw.randrange(6)] = draw.choice([0, 1, 2, 3, 4, 17, 255])
         return frames.encode(*header, data)
 
-    hosts = {1: "a", 2: "a", 3: "bad", 4: "b", 5: "c", 6: "c"}
-    rate = draw.choice([0.01, 0.05, 0.3])
-    with Simulation(configs(village.grid(), hosts=hosts), draw.random()) as grid:
+    return tamper
+
+
+def fuzz_feedback(draw, tally):
+    """The same in a closed loop, which must end within its band."""
+    from edgeopf.node.telemetry import results
+    from tests.support import village
+    from tests.support.loop import Loop
+
+    def report(own):
+        results.payloads(nodes.configs[own.node], "", own.outcome, [])
+        command(own)
+
+    loop = Loop(village.grid(), impedances=(0.8, 1.4), loads=(0.3, 1.3), hosts=HOSTS)
+    nodes, command = loop.nodes, loop.nodes.on_report
+    loop.run(2)
+    nodes.on_report, nodes.tamper = report, tamperer(draw, draw.choice([0.3, 1.0]), FEEDBACK)
+    loop.run(6)
+    tally.update(sum((engine.drops for engine in nodes.engines.values()), Counter()))
+    nodes.tamper = lambda sender, to, frame: frame
+    loop.run(8)
+    assert loop.excess() < 0.005
+
+
+def fuzz_nodes(draw, tally):
+    """A node with a valid credential talks nonsense. Once it is restarted, all must recover."""
+    from edgeopf.node.telemetry import results
+    from tests.support import village
+    from tests.support.simulation import Simulation, configs
+
+    tamper = tamperer(draw, draw.choice([0.01, 0.05, 0.3]))
+    with Simulation(configs(village.grid(), hosts=HOSTS), draw.random()) as grid:
         grid.on_report = lambda r: results.payloads(grid.configs[r.node], "", r.outcome, [])
         grid.tamper = tamper
         grid.run(2.5)
         grid.kill("bad")
         grid.run(1.5)
-        rate = 0
+        grid.tamper = lambda sender, to, frame: frame
         grid.start("bad")
         grid.run(3)
     expected = village.optimum(village.views())
@@ -162,7 +193,7 @@ def main(target, first, count, extensions=None):
     if extensions:
         sys.meta_path.insert(0, ExtensionFinder(extensions))
         assert import_module("edgeopf._core.agent").__file__.startswith(extensions)
-    targets = {"decoders": fuzz_decoders, "nodes": fuzz_nodes}
+    targets = {"decoders": fuzz_decoders, "nodes": fuzz_nodes, "feedback": fuzz_feedback}
     fuzz = targets.get(target, lambda draw, tally: fuzz_agents(draw, tally, target))
     tally = Counter()
     for seed in range(int(first), int(first) + int(count)):

@@ -64,6 +64,7 @@ def sanitized():
         ("admm", 150, ["not_converged", "non_finite"]),
         ("paper", 50, ["not_converged", "non_finite"]),
         ("nodes", 4, ["malformed"]),
+        ("feedback", 3, ["malformed"]),
     ],
 )
 def test_spoilt_messages_break_nothing(sanitized, target, seeds, signs):

@@ -137,7 +137,7 @@ class Simulation:
     def turn(self, name):
         engine, now = self.engines[name], self.clock(name)
         frames = engine.advance(now)
-        if engine.phase is Phase.MEASURE:
+        while engine.phase is Phase.MEASURE:
             engine.measured(self.measure(engine.views), now)
             frames += engine.advance(now)
         for to, frame in frames:

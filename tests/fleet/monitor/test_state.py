@@ -12,6 +12,7 @@ from edgeopf.fleet.monitor import screen
 from edgeopf.fleet.monitor.config import MonitorConfig, read_monitor_config
 from edgeopf.fleet.monitor.state import MonitorState
 from edgeopf.grid import build
+from edgeopf.report.text import summary
 from edgeopf.solver import solve_in_process
 from edgeopf.transport.address import Broker
 from edgeopf.view import Settings
@@ -168,3 +169,12 @@ def test_every_fault_of_the_config_is_listed(tmp_path):
     expected = ["url is missing", "not '#'", "c must be a list", "bus 1 is listed 2", "mean grid?"]
     for problem, words in zip(caught.value.problems, expected, strict=True):
         assert words in problem
+
+
+def test_the_measured_voltage_stands_beside_the_planned_one(state, results):
+    results["east"]["buses"][0] |= {"vm": 1.0412, "vm_measured": 1.0634}
+    result = tell(state, results).result
+    assert result.check.passed
+    assert [(bus.vm, bus.vm_measured) for bus in result.buses][2] == (1.0412, 1.0634)
+    assert "1.0412   1.0634 ··········>" in screen.table(state, 0, 0, 9)[3].text
+    assert "1.0634 p.u. at bus 3, planned 1.0412" in summary(result)

@@ -158,3 +158,15 @@ def test_a_password_in_the_url_is_never_shown():
     with pytest.raises(InputError) as refusal:
         parse_url("http://me:secret@host")
     assert "secret" not in str(refusal.value)
+
+
+def test_a_rating_and_a_capability_curve_come_back(tmp_path):
+    keys = "rating_mva = 2.5\ncapability = [[3, 4, 10], [0, -1, 0.5]]\np_min_mw"
+    config = read_config(edited(tmp_path, ("p_min_mw", keys)))
+    unit = next(unit for view in config.views for unit in view.generators)
+    assert unit.s_max * config.base_mva == 2.5
+    assert unit.capability[0] == pytest.approx((0.6, 0.8, 2 / config.base_mva))
+    (tmp_path / "again.toml").write_text(dump_config(config), encoding="utf-8")
+    assert read_config(tmp_path / "again.toml").views == config.views
+    with pytest.raises(InputError, match="a or b is not 0"):
+        read_config(edited(tmp_path, ("p_min_mw", "capability = [[0, 0, 1]]\np_min_mw")))

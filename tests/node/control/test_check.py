@@ -38,6 +38,8 @@ def with_unit(view, **changes):
         (lambda view: with_unit(view, p_max=0.5), "P is beyond"),
         (lambda view: with_unit(view, q_min=0.2), "Q is beyond"),
         (lambda view: with_unit(view, q_per_p=1.0), "power factor"),
+        (lambda view: with_unit(view, s_max=0.5), "S is over its rating"),
+        (lambda view: with_unit(view, capability=((0.6, -0.8, 0.1),)), "capability curve"),
         (lambda view: with_line(view, r=0.06), "Ohm's law"),
         (lambda view: with_line(view, tap=1.01), "Ohm's law"),
         (lambda view: with_line(view, rating=0.5), "over its rating"),
@@ -59,3 +61,14 @@ def test_an_answer_that_fails_is_neither_called_optimal_nor_dispatched(monkeypat
         ("not_converged", "not_converged", False)
     }
     assert all("failed its check" in verdict.reasons[0] for verdict in verdicts)
+
+
+@pytest.mark.parametrize("method", village.METHODS)
+@pytest.mark.parametrize("kilowatts", [8, 1])
+def test_the_tolerance_follows_the_islands_load(method, kilowatts):
+    grid = build(load(cases.matpower("case69")))
+    answers, extra = village.optimum(grid.views, method), kilowatts / 1000 / grid.base_mva
+    for view in grid.views:
+        assert check.faults(view, answers[view.id], method) == []
+        (fault,) = check.faults(view._replace(p_load=view.p_load + extra), answers[view.id], method)
+        assert "out of balance" in fault
