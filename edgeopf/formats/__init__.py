@@ -1,7 +1,9 @@
 """Readers and writers of cases, and writers of results. Loading a file never runs code from it."""
 
+import gc
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -40,7 +42,8 @@ def load(source: Source) -> Case:
         suffix = path.suffix.lower()
         if suffix in _REFUSED:
             raise InputError(f"{path}: {_REFUSED[suffix]}")
-        return _READERS.get(suffix, matpower.read)(path)
+        with _without_collector():
+            return _READERS.get(suffix, matpower.read)(path)
     if pandapower.is_network(source):
         return pandapower.from_network(source)
     if isinstance(source, Mapping):
@@ -49,6 +52,18 @@ def load(source: Source) -> Case:
         "a case is a path, a PYPOWER dictionary or a pandapower network, "
         f"not {type(source).__name__}"
     )
+
+
+@contextmanager
+def _without_collector() -> Iterator[None]:
+    """A reader makes millions of objects and no garbage, so collections would only slow it."""
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_collecting:
+            gc.enable()
 
 
 def save(case: Case, path: Path) -> list[str]:

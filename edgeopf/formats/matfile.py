@@ -23,6 +23,7 @@ from edgeopf.grid import Case
 MAX_UNPACKED_BYTES = 256 << 20
 MAX_ARRAYS = 500_000  # variables, fields and cells
 
+_VARIABLE_COST = 10  # unpacking a variable takes as long as counting so many arrays
 _HEADER_BYTES = 128
 _MATRIX, _COMPRESSED = 14, 15
 _NUMBER_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8"}
@@ -62,20 +63,50 @@ def read(path: Path) -> Case:
 class _Reader:
     def __init__(self, order: str) -> None:
         self._order = order
-        self._left = {"bytes": MAX_UNPACKED_BYTES, "arrays": MAX_ARRAYS, "numbers": MAX_NUMBERS}
-        self._limits = dict(self._left)
+        self._limits = {"bytes": MAX_UNPACKED_BYTES, "arrays": MAX_ARRAYS, "numbers": MAX_NUMBERS}
+        self._left: dict[str, float] = dict(self._limits)
 
     def variables(self, data: memoryview) -> dict[str, Any]:
-        found = {}
+        elements = []
         for element in self._elements(data):
+            self._spend("arrays", _VARIABLE_COST)
             if element[0] == _COMPRESSED:
-                element = _next(self._elements(self._unpack(element[1])))
-            name, value = self._array(element, depth=0)
-            if name:
-                found[name] = value
-        return found
+                self._survey(unpacked := self._unpack(element[1]))
+                element = _next(self._elements(unpacked))
+            elements.append(element)
+        self._survey(data)
+        self._left = dict(self._limits)
+        arrays = (self._array(element, depth=0) for element in elements)
+        return {name: value for name, value in arrays if name}
 
-    def _spend(self, what: str, amount: int) -> None:
+    def _survey(self, data: memoryview) -> None:
+        """Count from the headers alone, so that a file beyond a limit is refused before it is read.
+
+        Reading counts again, as a damaged header can mislead this count.
+        """
+        header = struct.Struct(f"{self._order}II8xI12xII")  # the tag, the class and the shape
+        ends: list[int] = []  # of the cell arrays and structs that this element is in
+        position = numbers = 0
+        arrays, most, last = 0.0, self._left["arrays"], len(data) - header.size
+        while position <= last and arrays <= most:
+            tag, size, flags, rows, columns = header.unpack_from(data, position)
+            kind, end = flags & 0xFF, position + 8 + (0 if tag >> 16 else size + -size % 8)
+            if tag != _MATRIX or size < 32:  # a part of its parent's header, or an empty array
+                arrays += 1 / 2
+            elif kind in (_CELL, _STRUCT):
+                ends = [*(outer for outer in ends if outer > position), end]
+                if len(ends) > MAX_NESTING + 1:
+                    raise _DamagedError(f"it is nested deeper than the limit of {MAX_NESTING}")
+                arrays, end = arrays + 2, position + 8
+            elif kind == _CHAR:
+                arrays += rows or 1
+            else:
+                arrays, numbers = arrays + 1, numbers + min(rows * columns, size)
+            position = end
+        self._spend("arrays", arrays)
+        self._spend("numbers", numbers)
+
+    def _spend(self, what: str, amount: float) -> None:
         self._left[what] -= amount
         if self._left[what] < 0:
             raise _DamagedError(f"it holds more than the limit of {self._limits[what]:,} {what}")
@@ -83,7 +114,7 @@ class _Reader:
     def _unpack(self, packed: memoryview) -> memoryview:
         stream = zlib.decompressobj()
         try:
-            data = stream.decompress(packed, self._left["bytes"] + 1)
+            data = stream.decompress(packed, int(self._left["bytes"]) + 1)
         except zlib.error:
             raise _DamagedError("its compressed data are damaged") from None
         self._spend("bytes", len(data))

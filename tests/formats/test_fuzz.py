@@ -15,7 +15,7 @@ import scipy.io
 
 from edgeopf.errors import InputError
 from edgeopf.formats import load, matlab, matpower, matpower_writer
-from edgeopf.formats.matlab import scanner
+from edgeopf.formats.matlab import containers, functions, scanner
 from edgeopf.grid import build
 from tests.support import four_bus, networks
 
@@ -24,9 +24,9 @@ pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 SCALE = int(os.environ.get("EDGEOPF_FUZZ", "1"))
 NUMBERS = ["0", "1", "2", "-1", "4", ".5", "20", "1e12", "1e308", "1e-320", "Inf", "-Inf", "NaN"]
 SYMBOLS = [*"()[]{},;:'\"%.=~+-*/^&|<\n\t #\\é", "...", "%{\n", "\n%}\n", "end", "if ", "mpc"]
-OPERATORS = [*"+-*/^:&|<", ".*", "./", ".^", "==", "&&", "||"]
+OPERATORS = [*"+-*/\\^:&|<", ".*", "./", ".^", "==", "&&", "||"]
 FUNCTIONS = ["sqrt", "acos", "round", "zeros", "ones", "true", "size", "find", "sum", "max", "any"]
-FUNCTIONS += ["repmat", "ismember", "isempty"]
+FUNCTIONS += sorted(functions.NAMES | containers.NAMES)
 MATRICES = ["mpc.bus", "mpc.gen", "mpc.branch", "mpc.gencost", "mpc.baseMVA", "x"]
 
 
@@ -103,6 +103,19 @@ def test_random_statements():
         return case_of(f"{four_bus.TEXT}x = [];\n{target} = {c};")
 
     outcomes(attempt, 400)
+
+
+def test_every_function_takes_any_arguments():
+    arguments = ["[]", "zeros(0, 2)", "zeros(2, 0)", "1", "2", "-1", ".5", "NaN", "Inf", "1e9"]
+    arguments += ["[1 2]", "[2; 1]", "[1 2; 3 NaN]", "eye(2) > 0", "'%d'", "{1}", "{}", "struct()"]
+    rng, computed = random.Random(0), 0
+    for name in sorted(functions.NAMES | containers.NAMES) * 15 * SCALE:
+        call = f"{name}({', '.join(rng.choices(arguments, k=rng.choice([0, 1, 1, 2, 2, 3])))})"
+        with contextlib.suppress(InputError):
+            fields, _ = matlab.evaluate(f"x = {call}; mpc.n = size(x); mpc.x = x;", "t.m")
+            assert not isinstance(fields["x"], np.ndarray) or fields["x"].ndim == 2, call
+            computed += 1
+    assert computed > 200
 
 
 def test_the_fast_path_agrees_with_the_parser(monkeypatch):

@@ -1,167 +1,240 @@
-"""The operators, functions and constants that a case file may use."""
+"""The functions of numbers that a case file may use."""
 
 from collections.abc import Callable
-from math import floor, inf, nan, pi
+from math import inf, nan, pi
 from typing import Any
 
 import numpy as np
 
-from edgeopf.formats.matlab.limits import Budget, MatlabError
-from edgeopf.formats.matlab.values import Array, as_logical, as_scalar, size_of
-from edgeopf.grid.columns import Branch, Bus, BusType, Gen, GenCost
+from edgeopf.formats.matlab import operators
+from edgeopf.formats.matlab.limits import ARRAY_COST, SLOW_COST, SORT_COST, Budget, MatlabError
+from edgeopf.formats.matlab.values import Array, as_logical, as_scalar, as_whole, shape_from
 
-MATPOWER_CONSTANTS = {c.name: c + 1 for kind in (Bus, Gen, Branch, GenCost) for c in kind}
-MATPOWER_CONSTANTS |= {**BusType.__members__, "PW_LINEAR": 1, "POLYNOMIAL": 2}
-# What MATPOWER's idx_ functions return, in their order, which is not always that of the columns.
-INDEX_FUNCTIONS = {
-    "idx_bus": [1, 2, 3, 4, *range(1, 18)],
-    "idx_gen": [*range(1, 11), *range(22, 26), *range(11, 22)],
-    "idx_brch": [*range(1, 12), *range(14, 20), 12, 13, 20, 21],
-    "idx_cost": [1, 2, *range(1, 6)],
-}
 
-_OPERATORS: dict[str, Callable[[Array, Array], Array]] = {
-    **dict.fromkeys(("*", ".*"), np.multiply),
-    **dict.fromkeys(("/", "./"), np.divide),
-    **dict.fromkeys(("^", ".^"), np.power),
-    "+": np.add,
-    "-": np.subtract,
-    "==": np.equal,
-    "~=": np.not_equal,
-    "<": np.less,
-    "<=": np.less_equal,
-    ">": np.greater,
-    ">=": np.greater_equal,
-    "&": lambda left, right: as_logical(left) & as_logical(right),
-    "|": lambda left, right: as_logical(left) | as_logical(right),
-    "min": np.fmin,
-    "max": np.fmax,
-}
-_ELEMENTWISE: dict[str, Callable[[Array], Array]] = {
+def _round(x: Array) -> Array:
+    rounded: Array = np.trunc(x + np.copysign(np.nextafter(0.5, 0), x))  # halves go outwards
+    return rounded
+
+
+def _sind(x: Array) -> Array:
+    """Exact at multiples of 90 degrees."""
+    halves = np.round(x / 180)
+    sign = 1 - 2 * (halves - 2 * np.floor(halves / 2))
+    sine: Array = sign * np.sin(np.radians(x - 180 * halves)) + 0.0
+    return sine
+
+
+_CONSTANTS = {"pi": pi, "eps": 2.0**-52}
+_FILLS = {"zeros": 0.0, "ones": 1.0, "Inf": inf, "inf": inf, "NaN": nan, "nan": nan}
+_FILLS |= {"true": True, "false": False}
+_QUICK: dict[str, Callable[[Array], Array]] = {
     **{
         name: getattr(np, name)
         for name in (
-            *("sqrt", "exp", "log", "log10", "abs", "sign", "floor", "ceil", "sin", "cos", "tan"),
-            *("deg2rad", "rad2deg", "isinf", "isnan", "isfinite"),
+            *("sqrt", "abs", "sign", "floor", "ceil", "deg2rad", "rad2deg"),
+            *("isinf", "isnan", "isfinite"),
         )
+    },
+    "round": _round,
+    "fix": np.trunc,
+    "double": lambda x: x,
+    "logical": as_logical,
+    "not": lambda x: ~as_logical(x),
+}
+_SLOW: dict[str, Callable[[Array], Array]] = {
+    **{
+        name: getattr(np, name)
+        for name in ("exp", "log", "log2", "log10", "sin", "cos", "tan", "sinh", "cosh", "tanh")
     },
     "asin": np.arcsin,
     "acos": np.arccos,
     "atan": np.arctan,
-    "round": lambda x: np.trunc(x + np.copysign(np.nextafter(0.5, 0), x)),  # halves go outwards
+    "sind": _sind,
+    "cosd": lambda x: _sind(90 - abs(x)),
+    "tand": lambda x: _sind(x) / _sind(90 - abs(x)),
+    "asind": lambda x: np.degrees(np.arcsin(x)),
+    "acosd": lambda x: np.degrees(np.arccos(x)),
+    "atand": lambda x: np.degrees(np.arctan(x)),
 }
-_REDUCTIONS: dict[str, Any] = {
-    "sum": np.add,
-    "min": np.fmin,
-    "max": np.fmax,
-    "any": np.logical_or,
-    "all": np.logical_and,
+# These work down the columns, along a single row, or along the dimension that is given.
+_ALONG: dict[str, Callable[[Array, int], Any]] = {
+    "sum": lambda x, axis: x.sum(axis, keepdims=True),
+    "prod": lambda x, axis: x.prod(axis, keepdims=True),
+    "mean": lambda x, axis: x.sum(axis, keepdims=True) / x.shape[axis],
+    "any": lambda x, axis: (abs(x) > 0).any(axis, keepdims=True),  # MATLAB's ignores NaN
+    "all": lambda x, axis: x.all(axis, keepdims=True),
+    "cumsum": np.cumsum,
+    "cumprod": np.cumprod,
+    "flip": np.flip,
 }
-_FILLS = {"zeros": 0.0, "ones": 1.0, "Inf": inf, "inf": inf, "NaN": nan, "nan": nan}
-_FILLS |= {"true": True, "false": False}
-_MEASURES: dict[str, Callable[[Array], Any]] = {
-    "size": lambda x: np.array(x.shape, dtype=float),
-    "numel": lambda x: float(x.size),
-    "length": lambda x: float(max(x.shape) if x.size else 0),
-    "isempty": lambda x: x.size == 0,
+_REARRANGEMENTS: dict[str, Callable[[Array], Array]] = {
+    "transpose": np.transpose,
+    "fliplr": np.fliplr,
+    "flipud": np.flipud,
 }
-_NAMES = {*_ELEMENTWISE, *_REDUCTIONS, *_FILLS, *_MEASURES, "pi", "find", "repmat", "ismember"}
+_SETS: dict[str, Callable[..., Array]] = {
+    "union": np.union1d,
+    "intersect": np.intersect1d,
+    "setdiff": np.setdiff1d,
+}
+_SORTING = {*_SETS, "sort", "sortrows", "unique", "median", "ismember"}
+NAMES = frozenset({
+    *(*_CONSTANTS, *_FILLS, *_QUICK, *_SLOW, *_ALONG, *_REARRANGEMENTS, *_SORTING),
+    *(*operators.NAMED, "find", "nnz", "diff", "eye", "diag", "repmat", "reshape", "linspace"),
+    *("kron", "inv", "dot", "norm", "trace"),
+})  # fmt: skip
 
 
-def unary(operator: str, operand: Array, budget: Budget) -> Array:
-    budget.spend(operand.size)
-    if operator == "'":
-        return operand.T
-    if operator == "~":
-        return ~as_logical(operand)
-    return operand * (-1.0 if operator == "-" else 1.0)
-
-
-def binary(operator: str, left: Array, right: Array, budget: Budget) -> Array:
-    left, right = left.astype(float, copy=False), right.astype(float, copy=False)
-    is_algebra = {
-        "*": left.size != 1 and right.size != 1,
-        "/": right.size != 1,
-        "^": left.size != 1 or right.size != 1,
-    }
-    if is_algebra.get(operator):
-        raise MatlabError(f"matrix algebra is not supported; .{operator} works element by element")
-    if any(a != b and 1 not in (a, b) for a, b in zip(left.shape, right.shape, strict=True)):
-        raise MatlabError(f"the sizes {size_of(left)} and {size_of(right)} do not match")
-    budget.spend_on(*map(max, left.shape, right.shape))
-    if operator.endswith("^") and ((left < 0) & (right > np.floor(right))).any():
-        raise MatlabError("this power is a complex number")
-    return _OPERATORS[operator](left, right)
-
-
-def span(parts: list[Array], budget: Budget) -> Array:
-    """Evaluate `first:last` or `first:step:last`."""
-    if len(parts) > 3:
-        raise MatlabError("a range has at most three parts")
-    first, *middle, last = map(as_scalar, parts)
-    step = middle[0] if middle else 1.0
-    steps = (last - first) / step if step else -1.0
-    if steps < 0:
-        return np.zeros((1, 0))
-    budget.spend(steps + 1)
-    return first + step * np.arange(floor(steps + 1e-10) + 1.0).reshape(1, -1)
-
-
-def is_function(name: str) -> bool:
-    return name in _NAMES
-
-
-def call(name: str, arguments: list[Array], budget: Budget) -> Array:
-    match arguments:
-        case [x] if name in _MEASURES:
-            return np.array(_MEASURES[name](x), ndmin=2)
-        case [x, axis] if name == "size" and as_scalar(axis) in (1, 2):
-            return np.array([[float(x.shape[int(as_scalar(axis)) - 1])]])
-    budget.spend(sum(argument.size for argument in arguments))
-    match [argument.astype(float, copy=False) for argument in arguments]:
-        case [] if name == "pi":
-            return np.array([[pi]])
-        case [*sizes] if name in _FILLS:
-            shape = _shape(sizes)
-            budget.spend_on(*shape)
-            return np.full(shape, _FILLS[name])
-        case [x] if name in _ELEMENTWISE:
-            result = _ELEMENTWISE[name](x)
-            if (np.isnan(result) & ~np.isnan(x)).any():
-                raise MatlabError(f"{name} gives no real number here")
-            return result
-        case [x] if name in _REDUCTIONS:
-            return _reduce(name, x, 1 if len(x) == 1 else 0, budget)
-        case [x, y] if name in ("min", "max"):
-            return binary(name, x, y, budget)
-        case [x, axis] if name in _REDUCTIONS and as_scalar(axis) in (1, 2):
-            return _reduce(name, x, int(as_scalar(axis)) - 1, budget)
-        case [x] if name == "find":
-            found = np.flatnonzero(x.T) + 1.0
-            return found[None, :] if len(x) == 1 else found[:, None]
-        case [x, among] if name == "ismember":
-            budget.spend(10 * (x.size + among.size))  # it sorts
-            return np.isin(x, among)
-        case [x, *sizes] if name == "repmat" and sizes:
-            down, across = _shape(sizes)
-            budget.spend_on(down * max(len(x), 1), across * max(x.shape[1], 1))
-            return np.tile(arguments[0], (down, across))
+def call(name: str, arguments: list[Array], wanted: int, budget: Budget) -> list[Array]:
+    """Return the function's outputs. `wanted` is how many the statement takes."""
+    each = SORT_COST if name in _SORTING else SLOW_COST if name in _SLOW else 1
+    budget.spend(
+        ARRAY_COST // 2 + each * (ARRAY_COST // 2 + sum(max(x.size, *x.shape) for x in arguments))
+    )
+    numbers = [argument.astype(float, copy=False) for argument in arguments]
+    for family in (_mathematics, _statistics, _construction):
+        if (result := family(name, numbers, budget)) is not None:
+            keeps_logical = name in ("repmat", "reshape", "flip", *_REARRANGEMENTS)
+            return [result.astype(arguments[0].dtype, copy=False) if keeps_logical else result]
+    if results := _search(name, numbers, wanted, budget):
+        return results
     raise MatlabError(f"{name} is not supported with these arguments")
 
 
-def _shape(arguments: list[Array]) -> tuple[int, int]:
-    if sum(argument.size for argument in arguments) <= 2:
-        sizes = [size for argument in arguments for size in argument.ravel().tolist()] or [1.0]
-        if all(size.is_integer() for size in sizes):
-            return max(int(sizes[0]), 0), max(int(sizes[-1]), 0)
-    raise MatlabError("a size must be one or two whole numbers")
+def _mathematics(name: str, arguments: list[Array], budget: Budget) -> Array | None:
+    match arguments:
+        case [] if name in _CONSTANTS:
+            return np.array([[_CONSTANTS[name]]])
+        case [x] if function := _QUICK.get(name) or _SLOW.get(name):
+            result = function(x)
+            if (np.isnan(result) & ~np.isnan(x)).any():
+                raise MatlabError(f"{name} gives no real number here")
+            return result
+        case [x, digits] if name == "round" and abs(as_whole(digits)) <= 22:
+            scale = 10.0 ** abs(as_whole(digits))
+            return _round(x * scale) / scale if digits > 0 else _round(x / scale) * scale
+        case [x, y] if name in operators.NAMED:
+            return operators.binary(name, x, y, budget)
+        case [x] if name == "inv":
+            return operators.inverse(x, budget)
+        case [x, y] if name == "dot" and x.size == y.size and 1 in x.shape and 1 in y.shape:
+            return x.reshape(1, -1) @ y.reshape(-1, 1)
+        case [x] if name == "norm" and 1 in x.shape:
+            return np.array([[np.linalg.norm(x)]])
+        case [x] if name == "trace" and len(x) == x.shape[1]:
+            return np.array([[x.trace()]])
+    return None
 
 
-def _reduce(name: str, x: Array, axis: int, budget: Budget) -> Array:
-    if not x.size and name in ("min", "max"):
-        return np.zeros((0, 0))
-    budget.spend_on(*x.shape)
-    if name == "any":
-        x = np.where(np.isnan(x), 0, x)  # MATLAB's `any` ignores NaN
-    result: Array = _REDUCTIONS[name].reduce(x, axis=axis if any(x.shape) else None, keepdims=True)
-    return result
+def _statistics(name: str, arguments: list[Array], budget: Budget) -> Array | None:
+    match arguments:
+        case [x] if name in ("sum", "prod", "mean", "any", "all") and x.shape == (0, 0):
+            return np.array(_ALONG[name](x.reshape(0, 1), 0))
+        case [x, *given] if name in _ALONG and len(given) < 2:
+            return np.array(_ALONG[name](x, _axis(x, given)))
+        case [x, *given] if name == "median" and x.size and len(given) < 2:
+            return np.array(np.median(x, _axis(x, given), keepdims=True))
+        case [x] if name == "diff" and x.size != 1:
+            return np.diff(x, axis=_axis(x, []))
+        case [x] if name == "nnz":
+            return np.array([[np.count_nonzero(x)]], dtype=float)
+    return None
+
+
+def _construction(name: str, arguments: list[Array], budget: Budget) -> Array | None:
+    match arguments:
+        case [*sizes] if name in _FILLS or name == "eye":
+            shape = shape_from(sizes)
+            budget.spend_on(*shape)
+            return np.eye(*shape) if name == "eye" else np.full(shape, _FILLS[name])
+        case [x] if name in _REARRANGEMENTS:
+            return _REARRANGEMENTS[name](x)
+        case [x, *offsets] if name == "diag" and len(offsets) < 2:
+            offset = as_whole(offsets[0]) if offsets else 0
+            if 1 not in x.shape:
+                return np.diag(x, offset)[:, None] if x.size else x[:0, :0]
+            budget.spend_on(x.size + abs(offset), x.size + abs(offset))
+            return np.diag(x.ravel(), offset)
+        case [x, *sizes] if name == "repmat" and sizes:
+            down, across = shape_from(sizes)
+            budget.spend(ARRAY_COST + (down or 1) * (len(x) or 1) * (across * x.shape[1] or 1))
+            return np.tile(x, (down, across)) if across else np.zeros((down * len(x), 0))
+        case [x, y] if name == "kron":
+            budget.spend(4 * ARRAY_COST)
+            budget.spend_on((len(x) or 1) * (len(y) or 1), (x.shape[1] or 1) * (y.shape[1] or 1))
+            return np.kron(x, y)
+        case [x, *sizes] if name == "reshape" and sum(size.size or 1 for size in sizes) == 2:
+            return _reshape(x, sizes)
+        case [first, last, *counts] if name == "linspace" and len(counts) < 2:
+            count = max(as_whole(counts[0]), 0) if counts else 100
+            budget.spend(2 * ARRAY_COST + count)
+            start = as_scalar(last if count == 1 else first)
+            return np.linspace(start, as_scalar(last), count)[None, :]
+    return None
+
+
+def _reshape(x: Array, sizes: list[Array]) -> Array:
+    """One of the two sizes may be [], which stands for what is left."""
+    given = shape_from([size for size in sizes if size.size])
+    rest = x.size // (given[0] or 1)
+    shape = given[0] if sizes[0].size else rest, given[1] if sizes[-1].size else rest
+    if shape[0] * shape[1] != x.size or not x.size:
+        raise MatlabError(f"{x.size} numbers cannot be reshaped to {shape[0]}x{shape[1]}")
+    return x.reshape(shape, order="F")
+
+
+def _search(name: str, arguments: list[Array], wanted: int, budget: Budget) -> list[Array]:
+    """The functions that sort or find, most of which can also return positions."""
+    match arguments:
+        case [x, *counts] if name == "find" and len(counts) < 2:
+            found = np.flatnonzero(x.T)[: max(as_whole(counts[0]), 0) if counts else None]
+            places = divmod(found, len(x) or 1)[::-1] if wanted > 1 else (found,)
+            return [_vector(place + 1.0, len(x) == 1) for place in places]
+        case [x, *rest] if name in ("min", "max") and (not rest or _is_empty_then_axis(rest)):
+            if not x.size:
+                return [np.zeros((0, 0)), np.zeros((0, 0))]
+            budget.spend(ARRAY_COST)
+            axis, better = _axis(x, rest[1:]), np.fmin if name == "min" else np.fmax
+            best = better.reduce(x, axis, keepdims=True)
+            return [best, (x == best).argmax(axis, keepdims=True) + 1.0]
+        case [x, among] if name == "ismember":
+            known, first = np.unique(among.ravel(order="F"), return_index=True)
+            at = np.searchsorted(known, x)
+            is_member = np.append(known, nan)[at] == x
+            return [is_member, np.where(is_member, np.append(first, 0)[at] + 1.0, 0)]
+        case [x, *given] if name == "sort" and len(given) < 2:
+            order = np.argsort(x, axis := _axis(x, given), kind="stable")
+            return [np.take_along_axis(x, order, axis), order + 1.0]
+        case [x, *given] if name == "sortrows" and x.size and len(given) < 2:
+            return _sort_rows(x, given[0].ravel() if given else np.arange(x.shape[1]) + 1, budget)
+        case [x] if name == "unique":
+            return [_vector(np.unique(x, equal_nan=False), len(x) == 1)]
+        case [x, y] if name in _SETS:
+            is_row = len(x) == 1 and (len(y) == 1 or name == "setdiff")
+            return [_vector(_SETS[name](x, y), is_row)]
+    return []
+
+
+def _is_empty_then_axis(arguments: list[Array]) -> bool:
+    return len(arguments) == 2 and not arguments[0].size
+
+
+def _sort_rows(x: Array, columns: Array, budget: Budget) -> list[Array]:
+    """A negative column sorts downwards."""
+    budget.spend((ARRAY_COST + SORT_COST * len(x)) * len(columns))
+    if not (columns.size and np.isin(abs(columns), np.arange(x.shape[1]) + 1).all()):
+        raise MatlabError(f"sortrows takes columns from 1 to {x.shape[1]}")
+    order = np.lexsort((x[:, abs(columns).astype(int) - 1] * np.sign(columns)).T[::-1])
+    return [x[order], order[:, None] + 1.0]
+
+
+def _vector(numbers: Array, is_row: bool) -> Array:
+    return numbers[None, :] if is_row else numbers[:, None]
+
+
+def _axis(x: Array, given: list[Array]) -> int:
+    if not given:
+        return 1 if len(x) == 1 else 0
+    if as_scalar(given[0]) not in (1, 2):
+        raise MatlabError("a dimension must be 1 or 2")
+    return as_whole(given[0]) - 1

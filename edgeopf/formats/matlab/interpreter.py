@@ -1,15 +1,22 @@
-"""Runs a parsed case file."""
+"""Runs the statements of a parsed case file."""
 
+from __future__ import annotations
+
+import re
 from collections.abc import Iterator
-from contextlib import contextmanager
 
 import numpy as np
 
-from edgeopf.formats.matlab import functions, syntax, values
-from edgeopf.formats.matlab.limits import Budget, MatlabError
-from edgeopf.formats.matlab.syntax import Expression, Reference
-from edgeopf.formats.matlab.values import Array, Numbers, Value, as_array, scalar
+from edgeopf.formats.matlab import containers, syntax, values
+from edgeopf.formats.matlab.constants import MATPOWER_CONSTANTS
+from edgeopf.formats.matlab.expressions import Evaluator
+from edgeopf.formats.matlab.limits import ARRAY_COST, STEP_COST, Budget, MatlabError
+from edgeopf.formats.matlab.syntax import Reference
+from edgeopf.formats.matlab.values import Numbers, Value, as_array, scalar
 
+# What the arguments of a display may call, beside all that is evaluated elsewhere.
+_FOR_DISPLAY = {"mat2str", "datestr", "now", "date", "toc", "mfilename", "genpath", "pwd"}
+_NAME_OR_PREFIX = re.compile(r"\w{0,63}\*?")
 _CASE_FIELDS = ("version", "baseMVA", "bus", "gen", "branch", "areas", "gencost", "dcline")
 # The outputs of a version-1 function go by their position.
 _VERSION_1_OUTPUTS = ("baseMVA", "bus", "gen", "branch", "areas", "gencost")
@@ -31,163 +38,154 @@ def run(program: syntax.Program, budget: Budget) -> dict[str, Value]:
     raise MatlabError(f"not a MATPOWER case: it defines no struct {name[:40]!r}")
 
 
-@contextmanager
-def _on_line(line: int) -> Iterator[None]:
-    try:
-        yield
-    except MatlabError as error:
-        error.line = error.line or line
-        raise
-
-
-class _Interpreter:
-    def __init__(self, budget: Budget) -> None:
-        self.variables: dict[str, Value] = {}
-        self._budget = budget
-        self._extents: list[int] = []  # what `end` means in each open index
-
-    def execute(self, body: list[syntax.Statement]) -> bool:
-        """Run statements, and tell whether they reached their end without a `return`."""
+class _Interpreter(Evaluator):
+    def execute(self, body: list[syntax.Statement]) -> str | None:
+        """Run statements, and return the keyword of the jump that ended them, if one did."""
         for statement in body:
-            if isinstance(statement, syntax.Return):
-                return False
-            if isinstance(statement, syntax.If):
-                clause = next(filter(self._applies, statement.clauses), None)
-                if clause and not self.execute(clause.body):
-                    return False
-            else:
-                with _on_line(statement.line):
-                    self._assignment(statement)
-        return True
+            try:
+                self.budget.spend(STEP_COST)
+                if jump := self._statement(statement):
+                    return jump
+            except MatlabError as error:
+                error.line = error.line or statement.line
+                raise
+        return None
 
-    def _applies(self, clause: syntax.Clause) -> bool:
-        with _on_line(clause.line):
-            return clause.condition is None or self._is_true(clause.condition)
+    def _statement(self, statement: syntax.Statement) -> str | None:
+        match statement:
+            case syntax.Assignment():
+                self._assignment(statement)
+            case syntax.If():
+                return self._choice(statement)
+            case syntax.For() | syntax.While():
+                for _ in self._turns(statement):
+                    self.budget.spend(STEP_COST)
+                    if (jump := self.execute(statement.body)) in ("break", "return"):
+                        return jump if jump == "return" else None
+            case syntax.Jump():
+                return statement.keyword
+            case syntax.Display():
+                self.budget.spend(5 * len(statement.names))
+                for name in statement.names:
+                    if name not in self.variables and name not in _FOR_DISPLAY:
+                        self.require_function(name)
+        return None
 
-    def _is_true(self, condition: Expression) -> bool:
-        data = self._array(condition)
-        self._budget.spend(data.size)
-        return bool(data.size and values.as_logical(data).all())
+    def _choice(self, choice: syntax.If) -> str | None:
+        subject = None if choice.subject is None else values.as_cell(self.value(choice.subject))
+        for clause in choice.clauses:
+            try:
+                applies = clause.condition is None or self._holds(clause.condition, subject)
+            except MatlabError as error:
+                error.line = error.line or clause.line
+                raise
+            if applies:
+                return self.execute(clause.body)
+        return None
+
+    def _holds(self, condition: syntax.Expression, subject: str | float | None) -> bool:
+        if subject is None:
+            return self.is_true(condition)
+        case = self.value(condition)
+        options = case if isinstance(case, list) else [[values.as_cell(case)]]
+        values.pay_for_text(options, self.budget)
+        return any(subject in row for row in options)
+
+    def _turns(self, loop: syntax.For | syntax.While) -> Iterator[None]:
+        """Set up each turn of a loop."""
+        if isinstance(loop, syntax.While):
+            while self.is_true(loop.condition):
+                yield
+            return
+        columns = self.array(loop.columns)
+        self.budget.spend(columns.size)
+        for column in columns.T.copy() if columns.size else ():
+            self.variables[loop.name] = Numbers(column[:, None])
+            yield
 
     def _assignment(self, statement: syntax.Assignment) -> None:
         source, targets = statement.value, statement.targets
         is_call = isinstance(source, Reference) and source.path[0] not in self.variables
-        name = ".".join(source.path) if isinstance(source, Reference) and is_call else ""
-        if name == "define_constants" and not targets:
-            self._budget.spend(100 * len(functions.MATPOWER_CONSTANTS))
-            self.variables |= {k: scalar(float(v)) for k, v in functions.MATPOWER_CONSTANTS.items()}
-            return
-        results: list[Value]
-        if name in functions.INDEX_FUNCTIONS:
-            numbers = functions.INDEX_FUNCTIONS[name][: len(targets)]
-            results = [scalar(float(number)) for number in numbers]
-        elif name == "size" and len(targets) == 2:
-            results = [scalar(size) for size in self._array(source).ravel()]
-        elif isinstance(source, syntax.Brackets):
-            results = [self._value(source)]
+        if isinstance(source, Reference) and is_call:
+            if not targets and self._command(source):
+                return
+            results = self.call(source, len(targets))
         else:
-            results = [values.copy_of(self._value(source), self._budget)]
+            results = [self.value(source)]
         if len(targets) > len(results):
             raise MatlabError(f"{len(targets)} names are on the left of {len(results)} value(s)")
-        deletes = isinstance(source, syntax.Brackets) and not source.rows
+        deletes = isinstance(source, syntax.Brackets) and not (source.rows or source.is_cell)
         for target, result in zip(targets, results, strict=False):
             if target is not None:
+                if not isinstance(source, syntax.Brackets):  # which make a new value
+                    result = values.copy_of(result, self.budget)
                 self._assign(target, result, deletes)
+
+    def _command(self, call: Reference) -> bool:
+        """Run a function that returns nothing, and tell whether the call is of one."""
+        name, arguments = ".".join(call.path), call.arguments or []
+        if name == "define_constants":
+            self.budget.spend(STEP_COST * len(MATPOWER_CONSTANTS))
+            self.variables |= {k: scalar(float(v)) for k, v in MATPOWER_CONSTANTS.items()}
+        elif name in ("clear", "clearvars"):
+            self._clear([containers.as_text(self.value(argument)) for argument in arguments])
+        elif name == "assert" and arguments:
+            if not self.is_true(arguments[0]):
+                raise MatlabError("the file's own assertion fails")
+        elif name == "error" and arguments:
+            message = containers.as_text(self.value(arguments[0]))
+            raise MatlabError(f"the file stops with its own error: {message[:200]!r}")
+        else:
+            return False
+        return True
+
+    def _clear(self, words: list[str]) -> None:
+        kept = words[words.index("-except") + 1 :] if "-except" in words else []
+        chosen = words[: words.index("-except")] if "-except" in words else words
+        if not chosen or chosen[0] in ("all", "-all", "variables", "classes"):
+            chosen = ["*"]
+        if odd := [word for word in (*chosen, *kept) if not _NAME_OR_PREFIX.fullmatch(word)]:
+            raise MatlabError(f"clear takes names, which may end in *, and not {odd[0][:40]!r}")
+        self.budget.spend(ARRAY_COST + STEP_COST * len(self.variables) * (len(words) + 1))
+        for name in list(self.variables):
+            if _is_among(name, chosen) and not _is_among(name, kept):
+                del self.variables[name]
 
     def _assign(self, target: Reference, value: Value, deletes: bool) -> None:
         *parents, name = target.path
         owner = self.variables
         for parent in parents:
-            inner = owner.setdefault(parent, {})
+            self.budget.spend(STEP_COST // 5)
+            if _is_unset(inner := owner.get(parent)):
+                inner = owner[parent] = {}
             if not isinstance(inner, dict):
                 raise MatlabError(f"{parent[:40]} is not a struct")
             owner = inner
         if target.arguments is None:
             owner[name] = value
-            return
-        matrix = owner.get(name, Numbers(np.zeros((0, 0))))
-        if not isinstance(matrix, Numbers):
-            raise MatlabError(f"{name[:40]} is not a matrix, so it cannot be indexed")
-        subscripts = self._subscripts(matrix.data, target.arguments)
-        if deletes:
-            values.delete(matrix, subscripts, self._budget)
+        elif target.in_braces:
+            cells = [] if _is_unset(owner.get(name)) else owner[name]
+            if not isinstance(cells, list):
+                raise MatlabError(f"{name[:40]} is not a cell array, so it takes no braces")
+            subscripts = self.subscripts(containers.shape_of(cells), target.arguments)
+            containers.store_cell(cells, subscripts, value, self.budget)
+            owner[name] = cells
         else:
-            values.store(matrix, subscripts, as_array(value), target.line, self._budget)
-        owner[name] = matrix
+            matrix = owner.get(name, Numbers(np.zeros((0, 0))))
+            if not isinstance(matrix, Numbers):
+                raise MatlabError(f"{name[:40]} is not a matrix, so it cannot be indexed")
+            subscripts = self.subscripts(matrix.data.shape, target.arguments)
+            if deletes:
+                values.delete(matrix, subscripts, self.budget)
+            else:
+                values.store(matrix, subscripts, as_array(value), target.line, self.budget)
+            owner[name] = matrix
 
-    def _subscripts(self, data: Array, arguments: list[Expression]) -> list[values.Subscript]:
-        if len(arguments) not in (1, 2):
-            raise MatlabError("a matrix takes one or two indices")
-        subscripts: list[values.Subscript] = []
-        extents = data.shape if len(arguments) == 2 else (data.size,)
-        for argument, extent in zip(arguments, extents, strict=True):
-            self._extents.append(extent)
-            subscript = None if isinstance(argument, syntax.Everything) else self._array(argument)
-            self._extents.pop()
-            self._budget.spend(extent if subscript is None else subscript.size)
-            subscripts.append(subscript)
-        return subscripts
 
-    def _array(self, node: Expression) -> Array:
-        return as_array(self._value(node))
+def _is_unset(value: Value | None) -> bool:
+    """MATLAB lets [] become a struct or a cell array."""
+    return value is None or (isinstance(value, Numbers) and not value.data.size)
 
-    def _value(self, node: Expression) -> Value:
-        match node:
-            case syntax.Literal():
-                return node.value
-            case Reference():
-                with _on_line(node.line):
-                    return self._reference(node)
-            case syntax.Unary():
-                operand = self._array(node.operand)
-                return Numbers(functions.unary(node.operator, operand, self._budget))
-            case syntax.Chain():
-                return self._chain(node)
-            case syntax.Brackets():
-                rows = [(self._items(row), row.line) for row in node.rows]
-                has_cells = any(isinstance(item, list) for items, _ in rows for item in items)
-                join = values.join_cells if node.is_cell or has_cells else values.join_numbers
-                return join(rows, self._budget)
-            case syntax.End() if self._extents:
-                return scalar(float(self._extents[-1]))
-        raise MatlabError("'end' and ':' can stand alone only in an index")
 
-    def _items(self, row: syntax.Row) -> list[Value]:
-        with _on_line(row.line):
-            return [self._value(item) for item in row.items]
-
-    def _chain(self, node: syntax.Chain) -> Numbers:
-        operator = node.rest[0][0]
-        operands = [node.first, *(operand for _, operand in node.rest)]
-        if operator in ("&&", "||"):
-            decide = all if operator == "&&" else any
-            return scalar(decide(map(self._is_true, operands)))
-        if operator == ":":
-            return Numbers(functions.span(list(map(self._array, operands)), self._budget))
-        result = self._array(node.first)
-        for operator, operand in node.rest:
-            result = functions.binary(operator, result, self._array(operand), self._budget)
-        return Numbers(result)
-
-    def _reference(self, node: Reference) -> Value:
-        if node.path[0] not in self.variables:
-            return self._call(".".join(node.path), node.arguments or [])
-        value: Value = self.variables
-        for name in node.path:
-            if not isinstance(value, dict) or name not in value:
-                raise MatlabError(f"{'.'.join(node.path)[:80]} is not defined")
-            value = value[name]
-        if node.arguments is None:
-            return value
-        if not isinstance(value, Numbers):
-            raise MatlabError(f"{node.path[-1][:40]} is not a matrix, so it cannot be indexed")
-        return values.select(value, self._subscripts(value.data, node.arguments), self._budget)
-
-    def _call(self, name: str, arguments: list[Expression]) -> Value:
-        if name == "struct" and not arguments:
-            return {}
-        if name in functions.MATPOWER_CONSTANTS:
-            raise MatlabError(f"{name} is not defined: put define_constants before it")
-        if not functions.is_function(name):
-            raise MatlabError(f"{name[:80]!r} is neither a variable nor a supported function")
-        return Numbers(functions.call(name, list(map(self._array, arguments)), self._budget))
+def _is_among(name: str, patterns: list[str]) -> bool:
+    return any(name.startswith(p[:-1]) if p.endswith("*") else name == p for p in patterns)

@@ -1,7 +1,6 @@
 """Parses a case file by recursive descent, with MATLAB's precedence and rules for spaces."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from typing import Self
 
 from edgeopf.formats.matlab import syntax
 from edgeopf.formats.matlab.limits import MAX_NESTING, Budget, MatlabError
@@ -9,12 +8,18 @@ from edgeopf.formats.matlab.scanner import END_OF_FILE, Scanner, Token
 from edgeopf.formats.matlab.syntax import Expression, Reference, Statement
 from edgeopf.formats.matlab.values import scalar
 
-_LEVELS = ("||", "&&", "|", "&", "== ~= < <= > >=", ":", "+ -", "* / .* ./")
+_LEVELS = ("||", "&&", "|", "&", "== ~= < <= > >=", ":", "+ -", "* / \\ .* ./")
 _PRECEDENCE = {symbol: rank for rank, level in enumerate(_LEVELS) for symbol in level.split()}
 _PREFIXES = ("+", "-", "~")
 _SEPARATORS = ("\n", ";", ",")
-_BLOCK_ENDS = ("end", "elseif", "else", "function", END_OF_FILE)
-_UNSUPPORTED = ("for", "parfor", "while", "switch", "try", "global", "persistent", "classdef")
+_BLOCK_ENDS = ("end", "elseif", "else", "case", "otherwise", "function", END_OF_FILE)
+_STATEMENT_ENDS = (*_SEPARATORS, *_BLOCK_ENDS)
+_UNSUPPORTED = ("parfor", "try", "global", "persistent", "classdef")
+_DISPLAY = frozenset({
+    *("disp", "display", "fprintf", "printf", "puts", "warning", "format", "more", "echo"),
+    *("clc", "clf", "close", "figure", "hold", "tic", "toc", "addpath"),
+})  # fmt: skip
+_COMMANDS = _DISPLAY | {"clear", "clearvars"}  # these may take words without brackets
 
 
 def parse(text: str, budget: Budget) -> syntax.Program:
@@ -24,20 +29,24 @@ def parse(text: str, budget: Budget) -> syntax.Program:
 class _Parser:
     def __init__(self, scanner: Scanner) -> None:
         self._scanner = scanner
-        self._depth = 0
+        self._token = scanner.next_token("\n")
+        self._loops = 0
+        self._outer: list[bool] = []  # `_in_brackets` of each level around this one
+        self._names_used: list[str] = []  # in the current statement
         self._in_brackets = False  # where a space separates items
 
-    @property
-    def _token(self) -> Token:
-        return self._scanner.token
+    def _advance(self) -> Token:
+        """Move on, and return the token that was current."""
+        previous, self._token = self._token, self._scanner.next_token(self._token.kind)
+        return previous
 
     def _accept(self, *kinds: str) -> Token | None:
-        return self._scanner.advance() if self._token.kind in kinds else None
+        return self._advance() if self._token.kind in kinds else None
 
     def _expect(self, kind: str) -> Token:
         if self._token.kind != kind:
             raise self._unexpected("a name" if kind == "name" else repr(kind))
-        return self._scanner.advance()
+        return self._advance()
 
     def _unexpected(self, wanted: str) -> MatlabError:
         ends = {"\n": "the end of the line", END_OF_FILE: "the end of the file"}
@@ -45,21 +54,25 @@ class _Parser:
         return MatlabError(f"expected {wanted}, but found {found}", self._token.line)
 
     def _limit_depth(self, extra: int) -> None:
-        if self._depth + extra > MAX_NESTING:
+        if len(self._outer) + extra > MAX_NESTING:
             raise MatlabError(f"nested deeper than the limit of {MAX_NESTING}", self._token.line)
 
-    @contextmanager
-    def _nested(self, in_brackets: bool) -> Iterator[None]:
+    def _nested(self, in_brackets: bool) -> Self:
+        """Go one level deeper for a `with` block."""
         self._limit_depth(1)
-        outer, self._in_brackets = self._in_brackets, in_brackets
-        self._depth += 1
-        yield
-        self._depth -= 1
-        self._in_brackets = outer
+        self._outer.append(self._in_brackets)
+        self._in_brackets = in_brackets
+        return self
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, *_: object) -> None:
+        self._in_brackets = self._outer.pop()
 
     def _skip_separators(self) -> None:
-        while self._accept(*_SEPARATORS):
-            pass
+        while self._token.kind in _SEPARATORS:
+            self._advance()
 
     def program(self) -> syntax.Program:
         self._skip_separators()
@@ -79,7 +92,7 @@ class _Parser:
         self._expect("=")
         # MATLAB goes by the file's name, so the function's own is often a stale or invalid one.
         while self._token.kind not in (*_SEPARATORS, "(", END_OF_FILE):
-            self._scanner.advance()
+            self._advance()
         if self._accept("("):
             self._names(")")
         return outputs
@@ -96,7 +109,7 @@ class _Parser:
         self._skip_separators()
         while self._token.kind not in _BLOCK_ENDS:
             body.append(self._statement())
-            if self._token.kind not in (*_SEPARATORS, *_BLOCK_ENDS):
+            if self._token.kind not in _STATEMENT_ENDS:
                 raise self._unexpected("the end of the statement")
             self._skip_separators()
         return body
@@ -105,18 +118,30 @@ class _Parser:
         first = self._token
         if first.kind == "name" and first.text in _UNSUPPORTED:
             raise MatlabError(f"'{first.text}' is not supported in a case file", first.line)
-        if self._accept("return"):
-            return syntax.Return()
-        if first.kind == "if":
-            return self._if()
+        if self._accept("return", "break", "continue"):
+            if first.kind != "return" and not self._loops:
+                raise MatlabError(f"'{first.kind}' is outside any loop", first.line)
+            return syntax.Jump(first.kind, first.line)
+        if first.kind in ("if", "switch", "for", "while"):
+            with self._nested(in_brackets=False):
+                compound = self._choice() if first.kind in ("if", "switch") else self._loop()
+            if not self._accept("end"):
+                raise self._unexpected(f"the 'end' of the '{first.kind}' on line {first.line}")
+            return compound
+        self._names_used = []
         targets: list[Reference | None] = []
         if self._accept("["):
             while not self._accept("]"):
                 targets.append(None if self._accept("~") else self._reference())
                 self._accept(",")
         elif first.kind == "name":
+            words = self._scanner.command_words() if first.text in _COMMANDS else None
             reference = self._reference()
-            if self._token.kind in (*_SEPARATORS, *_BLOCK_ENDS):
+            if words:
+                reference.arguments = list(map(syntax.Literal, words))
+            if self._token.kind in _STATEMENT_ENDS:
+                if first.text in _DISPLAY:
+                    return syntax.Display(self._names_used[1:], first.line)
                 return syntax.Assignment([], reference, first.line)
             if self._token.kind == "name":
                 raise MatlabError(f"the command {first.text[:40]!r} is not supported", first.line)
@@ -126,17 +151,35 @@ class _Parser:
         self._expect("=")
         return syntax.Assignment(targets, self._expression(), first.line)
 
-    def _if(self) -> syntax.If:
-        clauses: list[syntax.Clause] = []
-        line = self._token.line
-        with self._nested(in_brackets=False):
-            while keyword := self._accept("elseif" if clauses else "if"):
-                clauses.append(syntax.Clause(self._expression(), self._block(), keyword.line))
-            if keyword := self._accept("else"):
-                clauses.append(syntax.Clause(None, self._block(), keyword.line))
-        if not self._accept("end"):
-            raise self._unexpected(f"the 'end' of the 'if' on line {line}")
-        return syntax.If(clauses)
+    def _choice(self) -> syntax.If:
+        first = self._advance()
+        choice = syntax.If([], first.line)
+        if first.kind == "switch":
+            choice.subject = self._expression()
+            self._skip_separators()
+        else:
+            choice.clauses.append(syntax.Clause(self._expression(), self._block(), first.line))
+        while keyword := self._accept("elseif" if first.kind == "if" else "case"):
+            choice.clauses.append(syntax.Clause(self._expression(), self._block(), keyword.line))
+        if keyword := self._accept("else" if first.kind == "if" else "otherwise"):
+            choice.clauses.append(syntax.Clause(None, self._block(), keyword.line))
+        return choice
+
+    def _loop(self) -> syntax.For | syntax.While:
+        first = self._advance()
+        loop: syntax.For | syntax.While
+        if first.kind == "while":
+            loop = syntax.While(self._expression(), [], first.line)
+        else:
+            is_enclosed, name = self._accept("("), self._expect("name").text
+            self._expect("=")
+            loop = syntax.For(name, self._expression(), [], first.line)
+            if is_enclosed:
+                self._expect(")")
+        self._loops += 1
+        loop.body = self._block()
+        self._loops -= 1
+        return loop
 
     def _rank(self) -> int:
         """Return the current token's precedence as a binary operator, or -1."""
@@ -150,17 +193,18 @@ class _Parser:
             chain = syntax.Chain(left, [])
             with self._nested(self._in_brackets):
                 while self._rank() == rank:
-                    chain.rest.append((self._scanner.advance().kind, self._expression(rank + 1)))
+                    chain.rest.append((self._advance().kind, self._expression(rank + 1)))
             left = chain
         return left
 
     def _signed(self, with_powers: bool) -> Expression:
-        if sign := self._accept(*_PREFIXES):
+        if self._token.kind in _PREFIXES:
             with self._nested(self._in_brackets):
-                return syntax.Unary(sign.kind, self._signed(with_powers))
+                return syntax.Unary(self._advance().kind, self._signed(with_powers))
         operand, count = self._primary(), 0
-        while with_powers and (operator := self._accept("^", ".^", "'", ".'")):
+        while with_powers and self._token.kind in ("^", ".^", "'", ".'"):
             self._limit_depth(count := count + 1)
+            operator = self._advance()
             if operator.kind.endswith("'"):
                 operand = syntax.Unary("'", operand)
             else:
@@ -173,8 +217,8 @@ class _Parser:
             return self._reference()
         if kind in ("[", "{"):
             return self._brackets(is_cell=kind == "{")
-        if token := self._accept("number"):
-            return syntax.Literal(scalar(float(token.text.lower().replace("d", "e"))))
+        if kind == "number":
+            return syntax.Literal(scalar(float(self._advance().text.lower().replace("d", "e"))))
         if token := self._accept("string"):
             return syntax.Literal(token.text)
         if self._accept("end"):
@@ -189,19 +233,19 @@ class _Parser:
     def _reference(self) -> Reference:
         first = self._expect("name")
         reference = Reference([first.text], None, first.line)
+        self._names_used.append(first.text)
         while self._accept("."):
             self._limit_depth(len(reference.path))
             reference.path.append(self._expect("name").text)
         if self._in_brackets and self._token.space_before:
             return reference
-        if self._token.kind == "{":
-            raise MatlabError("indexing with braces is not supported", first.line)
-        if self._accept("("):
-            reference.arguments = []
+        if opener := self._accept("(", "{"):
+            reference.arguments, reference.in_braces = [], opener.kind == "{"
+            closer = "}" if reference.in_braces else ")"
             with self._nested(in_brackets=False):
-                while not self._accept(")"):
+                while not self._accept(closer):
                     if reference.arguments and not self._accept(","):
-                        raise self._unexpected("',' or ')'")
+                        raise self._unexpected(f"',' or '{closer}'")
                     whole = self._accept(":")
                     reference.arguments.append(syntax.Everything() if whole else self._expression())
         return reference
@@ -211,10 +255,10 @@ class _Parser:
         with self._nested(in_brackets=True):
             while self._token.kind != closer:
                 rows += self._plain_rows(is_cell)
-                self._scanner.advance()  # the opening bracket, or the end of the last row
+                self._advance()  # the opening bracket, or the end of the last row
                 if (row := self._row(closer, opened)).items:
                     rows.append(row)
-        self._scanner.advance()
+        self._advance()
         return syntax.Brackets(rows, is_cell)
 
     def _plain_rows(self, is_cell: bool) -> list[syntax.Row]:
@@ -233,7 +277,7 @@ class _Parser:
             if self._token.kind in ("=", END_OF_FILE):
                 raise self._unexpected(f"the '{closer}' that closes the bracket of line {opened}")
             row.items.append(self._expression())
-            separated = self._accept(",") or self._token.space_before
+            separated = self._advance() if self._token.kind == "," else self._token.space_before
             if not separated and self._token.kind not in (*ends, "=", END_OF_FILE):
                 raise self._unexpected(f"a space, ',', ';' or '{closer}'")
         return row

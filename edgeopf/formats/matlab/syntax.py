@@ -19,6 +19,7 @@ class Reference:
     path: list[str]
     arguments: list[Expression] | None
     line: int
+    in_braces: bool = False  # the arguments pick one cell
 
 
 @dataclass(slots=True)
@@ -73,22 +74,50 @@ class Assignment:
 
 @dataclass(slots=True)
 class Clause:
-    condition: Expression | None  # None: `else`
+    condition: Expression | None  # None: `else` or `otherwise`
     body: list[Statement]
     line: int
 
 
 @dataclass(slots=True)
 class If:
+    """An `if`, or with a subject a `switch`, whose conditions are the values of its cases."""
+
     clauses: list[Clause]
+    line: int
+    subject: Expression | None = None
 
 
 @dataclass(slots=True)
-class Return:
-    pass
+class For:
+    name: str
+    columns: Expression
+    body: list[Statement]
+    line: int
 
 
-Statement = Assignment | If | Return
+@dataclass(slots=True)
+class While:
+    condition: Expression
+    body: list[Statement]
+    line: int
+
+
+@dataclass(slots=True)
+class Jump:
+    keyword: str  # return, break or continue
+    line: int
+
+
+@dataclass(slots=True)
+class Display:
+    """A call that only prints or sets up the session. Its arguments are not evaluated."""
+
+    names: list[str]  # the variables and functions in them
+    line: int
+
+
+Statement = Assignment | If | For | While | Jump | Display
 
 
 @dataclass(slots=True)

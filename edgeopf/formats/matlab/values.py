@@ -6,11 +6,18 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from edgeopf.formats.matlab.limits import MAX_NESTING, MAX_NUMBERS, Budget, MatlabError
+from edgeopf.formats.matlab.limits import (
+    ARRAY_COST,
+    MAX_NESTING,
+    MAX_NUMBERS,
+    OBJECT_COST,
+    STEP_COST,
+    Budget,
+    MatlabError,
+)
 
 Array = NDArray[Any]  # two dimensions, of floats or booleans
 Subscript = Array | None  # None is `:`
-_OBJECT_COST = 20  # numbers that take the memory, or the time, of one cell or field
 
 
 @dataclass(slots=True)
@@ -24,7 +31,7 @@ Value: TypeAlias = "Numbers | str | Cells | dict[str, Value]"
 
 
 def scalar(value: float) -> Numbers:
-    return Numbers(np.array([[value]]))
+    return Numbers(np.array(value, ndmin=2))
 
 
 def as_array(value: Value) -> Array:
@@ -40,10 +47,25 @@ def as_scalar(data: Array) -> float:
     return float(data.item())
 
 
+def as_whole(data: Array) -> int:
+    if not ((value := as_scalar(data)).is_integer() and abs(value) < 2**31):
+        raise MatlabError(f"expected a whole number below 2^31, but found {value:g}")
+    return int(value)
+
+
 def as_logical(data: Array) -> Array:
     if np.isnan(data).any():
         raise MatlabError("NaN is neither true nor false")
     return data.astype(bool)
+
+
+def shape_from(arguments: list[Array]) -> tuple[int, int]:
+    """Read a size as `zeros` takes it."""
+    if sum(argument.size for argument in arguments) <= 2:
+        sizes = [size for argument in arguments for size in argument.ravel().tolist()] or [1.0]
+        if all(size.is_integer() for size in sizes):
+            return max(int(sizes[0]), 0), max(int(sizes[-1]), 0)
+    raise MatlabError("a size must be one or two whole numbers")
 
 
 def size_of(data: Array) -> str:
@@ -51,27 +73,28 @@ def size_of(data: Array) -> str:
 
 
 def copy_of(value: Value, budget: Budget, depth: int = 0) -> Value:
-    """Copy what can be changed in place, which strings and cell arrays cannot."""
+    """Copy what can be changed in place, which strings and the rows of cell arrays cannot."""
     if isinstance(value, Numbers):
         budget.spend_on(*value.data.shape)
         return Numbers(value.data.copy(), value.lines)
     if isinstance(value, dict):
         if depth > MAX_NESTING:
             raise MatlabError(f"structs are nested deeper than the limit of {MAX_NESTING}")
-        budget.spend(10 * _OBJECT_COST * len(value))
+        budget.spend(10 * OBJECT_COST * len(value))
         return {name: copy_of(field, budget, depth + 1) for name, field in value.items()}
-    _pay_for_text([[value]] if isinstance(value, str) else value, budget)
-    return value
+    pay_for_text([[value]] if isinstance(value, str) else value, budget)
+    return value[:]
 
 
-def _pay_for_text(cells: Cells, budget: Budget, line: int = 0) -> None:
+def pay_for_text(cells: Cells, budget: Budget, line: int = 0) -> None:
     """Strings are shared in memory, but each use of one may be written out again."""
     characters = sum(len(cell) for row in cells for cell in row if isinstance(cell, str))
-    budget.spend(_OBJECT_COST * sum(map(len, cells)) + characters, line)
+    budget.spend(OBJECT_COST * sum(map(len, cells)) + characters, line)
 
 
 def join_numbers(rows: list[tuple[list[Value], int]], budget: Budget) -> Numbers:
     """Build a matrix from its rows' items, each row with its line."""
+    budget.spend(ARRAY_COST // 2)
     blocks: list[Array] = []
     lines = []
     for items, line in rows:
@@ -83,7 +106,7 @@ def join_numbers(rows: list[tuple[list[Value], int]], budget: Budget) -> Numbers
             continue
         if len({len(part) for part in parts}) > 1:
             raise MatlabError("matrices side by side must have equally many rows", line)
-        budget.spend(sum(part.size for part in parts), line)
+        budget.spend(ARRAY_COST // 2 + sum(STEP_COST // 2 + part.size for part in parts), line)
         blocks.append(parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1))
         _check_width(blocks[-1].shape[1], blocks[0].shape[1], line)
         first = items[0]
@@ -94,6 +117,13 @@ def join_numbers(rows: list[tuple[list[Value], int]], budget: Budget) -> Numbers
     return Numbers(np.concatenate(blocks), np.concatenate(lines))
 
 
+def as_cell(value: Value) -> str | float:
+    """What a cell holds of a value. An empty cell holds the empty string."""
+    if isinstance(value, str):
+        return value
+    return as_scalar(data) if (data := as_array(value)).size else ""
+
+
 def join_cells(rows: list[tuple[list[Value], int]], budget: Budget) -> Cells:
     """Build a cell array of strings and single numbers."""
     cells: Cells = []
@@ -101,9 +131,9 @@ def join_cells(rows: list[tuple[list[Value], int]], budget: Budget) -> Cells:
         if len(items) == 1 and isinstance(items[0], list):
             block = items[0]
         else:
-            block = [[i if isinstance(i, str) else as_scalar(as_array(i)) for i in items]]
+            block = [list(map(as_cell, items))]
         if block:
-            _pay_for_text(block, budget, line)
+            pay_for_text(block, budget, line)
             cells += block
             _check_width(len(block[0]), len(cells[0]), line)
     return cells
@@ -128,9 +158,27 @@ def _positions(subscript: Subscript, extent: int, may_grow: bool = False) -> NDA
     return numbers.astype(np.intp) - 1
 
 
+def _single_place(data: Array, subscripts: list[Subscript]) -> tuple[int, int] | None:
+    """The row and column, if the subscripts are the plain numbers of one that is there.
+
+    Loops mostly index so, and this is ten times as quick as the general way.
+    """
+    numbers = [s.item() for s in subscripts if s is not None and s.size == 1 and s.dtype != bool]
+    if len(numbers) < len(subscripts) or not all(map(float.is_integer, numbers)) or not data.size:
+        return None
+    row, column = int(numbers[0]) - 1, int(numbers[-1]) - 1
+    if len(numbers) == 1:
+        column, row = divmod(row, len(data))
+    return (row, column) if 0 <= row < len(data) and 0 <= column < data.shape[1] else None
+
+
 def select(source: Numbers, subscripts: list[Subscript], budget: Budget) -> Numbers:
     """Evaluate `source(subscripts)`."""
     data = source.data
+    budget.spend(3 * STEP_COST)
+    if place := _single_place(data, subscripts):
+        return scalar(data[place])
+    budget.spend(3 * ARRAY_COST)
     if len(subscripts) == 2:
         rows, columns = map(_positions, subscripts, data.shape)
         budget.spend_on(len(rows), len(columns))
@@ -158,6 +206,11 @@ def store(
     if target.data.dtype == bool and new.dtype != bool:
         budget.spend(target.data.size)
         target.data = target.data.astype(float)
+    budget.spend(3 * STEP_COST)
+    if new.size == 1 and (place := _single_place(target.data, subscripts)):
+        target.data[place] = new.item()
+        return
+    budget.spend(4 * ARRAY_COST)
     if len(subscripts) == 1:
         _store_linear(target, subscripts[0], new, line, budget)
         return
@@ -192,7 +245,9 @@ def _grow(target: Numbers, height: int, width: int, line: int, budget: Budget) -
         return
     height, width = max(height, old_height), max(width, old_width)
     budget.spend_on(height, width)
-    target.data = np.pad(target.data, ((0, height - old_height), (0, width - old_width)))
+    grown = np.zeros((height, width), target.data.dtype)
+    grown[:old_height, :old_width] = target.data
+    target.data = grown
     if target.lines is not None:
         target.lines = np.append(target.lines, np.full(height - old_height, line))
 
@@ -203,6 +258,7 @@ def delete(target: Numbers, subscripts: list[Subscript], budget: Budget) -> None
         subscripts = [None, *subscripts] if len(target.data) == 1 else [*subscripts, None]
     if len(subscripts) == 1 or all(subscript is not None for subscript in subscripts):
         raise MatlabError("only whole rows or columns can be deleted")
+    budget.spend(3 * ARRAY_COST)
     axis = 0 if subscripts[1] is None else 1
     positions = _positions(subscripts[axis], target.data.shape[axis])
     budget.spend_on(*target.data.shape)

@@ -20,6 +20,8 @@ from edgeopf.text import storable
 
 MAX_JSON_CONTAINERS = 2_000_000  # arrays and objects
 MAX_JSON_VALUES = 20_000_000
+MAX_JSON_DEPTH = 100
+_UNMARKED = bytes(set(range(128)) - set(b'"[]{}'))
 _HUGE = 1e30
 
 
@@ -191,14 +193,19 @@ def read_json(path: Path) -> NetTables:
     """Read a file written by `pandapower.to_json`, of version 2.0 or later."""
     top = _parse(files.read_text(path, MAX_FILE_BYTES), str(path))
     if isinstance(top, dict) and top.get("_class") == "pandapowerNet":
-        top = _content(top, str(path))
+        top = top.get("_object")
+        top = _parse(top, str(path)) if isinstance(top, str) else top
     if not (isinstance(top, dict) and _is_frame(top.get("bus"))):
         raise InputError(f"{path}: not a pandapower network as its to_json writes them")
     settings = {key: _scalar(value) for key, value in top.items() if not _is_frame(value)}
     network = NetTables(str(path), path.stem, settings)
-    for table, frame in top.items():
-        if _is_frame(frame) and not table.startswith(("_", "res_")):
-            _add_frame(network, table, _content(frame, f"{path}, table {table[:40]}"))
+    frames = {k: v for k, v in top.items() if _is_frame(v) and not k.startswith(("_", "res_"))}
+    contents = {table: frame.get("_object") for table, frame in frames.items()}
+    _check_limits([text for text in contents.values() if isinstance(text, str)], str(path))
+    for table, content in contents.items():
+        if isinstance(content, str):
+            content = codec.loads(content, f"{path}, table {table[:40]}")
+        _add_frame(network, table, content)
     return network
 
 
@@ -228,15 +235,25 @@ def _add_frame(network: NetTables, table: str, frame: Any) -> None:
         network.problems.append(f"the table {table[:40]} is not in to_json's 'split' layout")
 
 
-def _content(wrapper: dict[str, Any], place: str) -> Any:
-    """Return a wrapped object, which is often JSON inside a string."""
-    inner = wrapper.get("_object")
-    return _parse(inner, place) if isinstance(inner, str) else inner
-
-
 def _parse(text: str, place: str) -> Any:
-    if text.count("[") + text.count("{") > MAX_JSON_CONTAINERS:
-        raise InputError(f"{place}: more than the limit of {MAX_JSON_CONTAINERS:,} brackets")
-    if text.count(",") > MAX_JSON_VALUES:
-        raise InputError(f"{place}: more than the limit of {MAX_JSON_VALUES:,} values")
+    _check_limits([text], place)
     return codec.loads(text, place)
+
+
+def _check_limits(texts: list[str], place: str) -> None:
+    """Counting is quick, and parsing up to a limit is not."""
+    if sum(text.count("[") + text.count("{") for text in texts) > MAX_JSON_CONTAINERS:
+        raise InputError(f"{place}: more than the limit of {MAX_JSON_CONTAINERS:,} brackets")
+    if sum(text.count(",") for text in texts) > MAX_JSON_VALUES:
+        raise InputError(f"{place}: more than the limit of {MAX_JSON_VALUES:,} values")
+    if _depth("".join(texts)) > MAX_JSON_DEPTH:
+        raise InputError(f"{place}: nested too deeply, beyond the limit of {MAX_JSON_DEPTH} levels")
+
+
+def _depth(text: str) -> int:
+    """The deepest nesting of the brackets that stand outside strings."""
+    data = text.encode("ascii", "ignore").replace(b"\\\\", b"").replace(b'\\"', b"")
+    marks = np.frombuffer(data.translate(None, _UNMARKED).replace(b'""', b""), np.uint8)
+    marks = marks[~np.logical_xor.accumulate(marks == ord('"'))]
+    steps = np.isin(marks, list(b"[{")).astype(np.int8) - np.isin(marks, list(b"]}"))
+    return int(steps.cumsum(dtype=np.int32).max(initial=0))

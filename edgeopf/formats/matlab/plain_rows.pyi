@@ -1,0 +1,3 @@
+def read(
+    text: bytes, position: int, line: int, max_rows: int, max_work: int
+) -> tuple[bytearray, bytearray, int, int, int, int]: ...
