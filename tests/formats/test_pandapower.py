@@ -3,6 +3,7 @@
 import copy
 import json
 import sys
+from functools import partial
 
 import numpy as np
 import pandapower as pp
@@ -135,6 +136,23 @@ def test_runpp_confirms_variants(net, name):
     assert_runpp_confirms(net)
     assert (net.res_bus.vm_pu[5] == pytest.approx(1.02)) == (name != "controllable grid")
     assert (net.res_gen.p_mw[0] == pytest.approx(1)) == (name == "fixed generator")
+
+
+@pytest.mark.parametrize("table", ["load", "storage"])
+def test_a_consumers_cost_is_a_polynomial_in_the_power_consumed(table):
+    net = pp.create_empty_network()
+    bus = pp.create_bus(net, 20.0)
+    pp.create_poly_cost(net, pp.create_ext_grid(net, bus), "ext_grid", 30, cq1_eur_per_mvar=4)
+    limits = {"min_p_mw": -5, "max_p_mw": 5, "min_q_mvar": -5, "max_q_mvar": 5}
+    create = pp.create_load if table == "load" else partial(pp.create_storage, max_e_mwh=9)
+    index = create(net, bus, 0, controllable=True, **limits)
+    pp.create_poly_cost(net, index, table, -70, 6, cp2_eur_per_mw2=10, cq2_eur_per_mvar2=2)
+    result = solved(net)  # of 10 P^2 - 40 P + 6 + 2 Q^2 + 4 Q
+    assert net[f"res_{table}"].loc[index, ["p_mw", "q_mvar"]].tolist() == pytest.approx(
+        [2, -1], 1e-5
+    )
+    assert result.objective == pytest.approx(-36)
+    assert "though runopp subtracts them" in result.notes[0]
 
 
 def test_piecewise_costs(net):
