@@ -32,7 +32,8 @@ class Loop:
     """The source is the first bus. Voltages are measured at `sensors`, by default the generators'.
 
     An inverter follows its last set-point; with none, it gives all that the sun allows. Between
-    periods, change `sun`, `load`, `source`, `misread`, `false_loads` or `metered_lines`.
+    periods, change `sun`, `load`, `source`, `misread`, `false_loads`, `metered_lines` or
+    `flow_factor`.
     """
 
     def __init__(
@@ -58,7 +59,7 @@ class Loop:
         rows = sorted({line.row for view in model.views for line in view.lines})
         self._longer = {row: self.random.uniform(*impedances) for row in rows}
         self._heavier = {view.id: self.random.uniform(*loads) for view in model.views}
-        self.sun, self.load, self.source = 1.0, 1.0, source
+        self.sun, self.load, self.source, self.flow_factor = 1.0, 1.0, source, 1.0
         self.head = model.views[0]
         generators = {view.id for view in model.views if view.generators}
         self.sensors = generators if sensors is None else set(sensors)
@@ -161,7 +162,7 @@ class Loop:
             return self._sunlit(view)
 
         flows = {
-            place: self.flows[place] * (1 + self.random.gauss(0, 10 * self.noise))
+            place: self.flows[place] * self.random.gauss(self.flow_factor, 10 * self.noise)
             for place in sorted(self.metered_lines)
         }
         flows = {place: (flow.real, flow.imag) for place, flow in flows.items()}

@@ -11,7 +11,7 @@ from edgeopf.node.feedback.defence import Defence, SetPoints
 from edgeopf.node.feedback.estimator import Estimator, Situation
 from edgeopf.node.feedback.messages import LARGEST, Greeting
 from edgeopf.node.feedback.model import Feedback
-from edgeopf.node.feedback.sensor import PERSISTENCE, excess
+from edgeopf.node.feedback.sensor import PERSISTENCE, FlowMeters, Sensor, excess
 from edgeopf.view import Answer, Line, Method, Output, View
 
 STATUSES = ("optimal", "degraded", "infeasible", "not_converged")  # from best to worst
@@ -50,6 +50,7 @@ class BusController:
 
     def __init__(self, boundaries: dict[int, Boundary]) -> None:
         self.feedback, self._stand_ins, self._defence = Feedback(), StandIns(boundaries), Defence()
+        self._sensors: list[Sensor | FlowMeters] = [self.feedback.sensor, self.feedback.meters]
         self.start: Answer | None = None  # of the next solve
         self.source_start: Answer | None = None  # the same for its stand-in source
         self._path: Path | None = None
@@ -86,17 +87,16 @@ class BusController:
         self.model = self._stand_ins.build(view, self.feedback.correction, estimate)
         if estimate is None:
             return Suspects()
-        voltage = self.feedback.sensor.suspicion(estimate)
+        score = max(own.suspicion(estimate) for own in self._sensors)
         load = estimate.load_score if estimate.load_score > LEAST_LOAD_SCORE else 0.0
-        return Suspects(voltage, view.id * bool(voltage), load, view.id * bool(load))
+        return Suspects(score, view.id * bool(score), load, view.id * bool(load))
 
     def answer_suspicion(self, suspects: Suspects, traffic: float) -> None:
-        """Leave this bus's voltage or load out of the next estimate, if it is the one at fault."""
-        feedback = self.feedback
-        if feedback.estimate and suspects.bad_sensor == self._view.id:
-            feedback.sensor.convict(feedback.estimate)
+        """Leave this bus's sensor or load out of the next estimate, if it is the one at fault."""
+        if (estimate := self.feedback.estimate) and suspects.bad_sensor == self._view.id:
+            max(self._sensors, key=lambda own: own.suspicion(estimate)).convict(estimate)
         if suspects.wrong_load == self._view.id:
-            feedback.freed = traffic
+            self.feedback.freed = traffic
 
     def judge(self, raw: Answer, news: News, method: Method) -> BusOutcome:
         view, answer = self.model.visible(raw)
@@ -153,6 +153,8 @@ class BusController:
         elif sensor.periods_out >= PERSISTENCE:
             side = "over" if excess(view, sensor.last) > 0 else "under"
             yield f"bus {view.id}: its measured voltage stays {side} its band"
+        for row in sorted(self.feedback.meters.errors):
+            yield f"line {row}: its measured flow contradicts the voltages, and is left out"
         if defended:
             yield f"bus {view.id}: its local defence has moved its set-points"
 

@@ -49,15 +49,15 @@ class Path(NamedTuple):
 class Suspects(NamedTuple):
     """The largest squared normalised residuals of the state estimate."""
 
-    voltage: float = 0.0
-    voltage_bus: float = 0.0
+    sensor: float = 0.0  # of a voltage or a flow
+    sensor_bus: float = 0.0
     load: float = 0.0
     load_bus: float = 0.0
 
     @property
     def bad_sensor(self) -> int | None:
-        found = self.voltage > SCORE_RATIO * self.load + SCORE_LEAD
-        return int(self.voltage_bus) if found else None
+        found = self.sensor > SCORE_RATIO * self.load + SCORE_LEAD
+        return int(self.sensor_bus) if found else None
 
     @property
     def wrong_load(self) -> int | None:

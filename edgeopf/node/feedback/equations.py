@@ -78,6 +78,7 @@ class Estimate(NamedTuple):
     voltage_error: float  # the measured voltage less the one that all else implies
     voltage_sigma: float  # of that difference
     line: LineMemory
+    flow_scores: Mapping[int, float]  # of the measured flows, by row
 
 
 class _Affine(NamedTuple):
@@ -128,6 +129,7 @@ class BusEquations:
         self.sent, self._variance, self._line = 0j, 0.0, LineMemory()
         self.new_sensor = seen.new_sensor or any(own.new_sensor for own in children.values())
         self._balance: _Affine | None = None
+        self._meters: dict[int, tuple[_Affine, float]] = {}  # each residual, and its variance
         self._model_vm = _Affine({}, 0j)
         if supply is None:
             self._observe_root()
@@ -140,7 +142,9 @@ class BusEquations:
         """A measured flow on a tree line."""
         terms, constant = self._flows[row]
         sigma = hypot(FLOW_SIGMA * abs(measured), LEAST_SHARE * self.traffic, LEAST_POWER)
-        for part in _Affine(terms, constant - measured).parts():
+        residual = _Affine(terms, constant - measured)
+        self._meters[row] = residual, sigma**2
+        for part in residual.parts():
             self._system.observe(*part, sigma**2)
 
     def eliminate(self) -> Block:
@@ -171,8 +175,12 @@ class BusEquations:
             raise ArithmeticError("the estimate is not finite")
         flows = {row: flow.at(x) for row, flow in self._flows.items()}
         supply = self._demand.at(x)
+        flow_scores = {
+            row: max(self._score(*part, variance)[0] for part in residual.parts())
+            for row, (residual, variance) in self._meters.items()
+        }
         scores = scored[0], load_score, *scored[1:]
-        return Estimate(vm, bias, load, stand_in, supply, flows, *scores, line)
+        return Estimate(vm, bias, load, stand_in, supply, flows, *scores, line, flow_scores)
 
     def marginal(self, row: int) -> Block:
         """The estimate of what is shared with the child on that line. Comes after `solve`."""

@@ -14,7 +14,7 @@ from edgeopf.node.feedback.equations import (
     Observation,
 )
 from edgeopf.node.feedback.estimator import Estimator
-from edgeopf.node.feedback.sensor import NOISE, Sensor, smoothed
+from edgeopf.node.feedback.sensor import NOISE, FlowMeters, Sensor, smoothed
 from edgeopf.view import Answer, Generator, Line, View
 
 METER_SIGMA = 0.02  # share of a metered load, or of a generator's output
@@ -42,7 +42,7 @@ class Feedback:
     """Each round: `observe`, then `correct`. Each period: `end_period`."""
 
     def __init__(self) -> None:
-        self.sensor = Sensor()
+        self.sensor, self.meters = Sensor(), FlowMeters()
         self.correction = self._last = Correction()  # of this round, and of the last period
         self.freed = 0.0  # the sigma of its load, in a period in which that is found to have jumped
         self.planned_vm: float | None = None  # the real voltage that the last answer expects
@@ -70,6 +70,7 @@ class Feedback:
         self.measure(view, voltage, outputs)
         if (voltage := self.sensor.trusted) is not None:
             voltage = smoothed(voltage, self.planned_vm or voltage, NOISE)
+        flows = self.meters.take(flows)
         known = list(self._expected_outputs(view))
         load, last = complex(view.p_load, view.q_load), self._last
         drift, common = (LOAD_DRIFT, COMMON_DRIFT) if last.line.row >= 0 else (1.0, 1.0)
@@ -133,10 +134,11 @@ class Feedback:
         """`answer` is the period's, unless its solve failed."""
         estimate, self.estimate = self.estimate, None
         self.sensor.end_period(view, estimate)
+        self.meters.end_period(estimate)
         self._silent_periods = (self._silent_periods + 1) * (self.sensor.trusted is None)
         age, self.freed = self.correction.age + 1, 0.0
         self._last = self.correction._replace(age=age) if age <= HOLD_PERIODS else Correction()
-        if self._seen.flows or age > HOLD_PERIODS:
+        if self._seen.flows or self.meters.errors or age > HOLD_PERIODS:
             self._review_ratings(view, estimate)
         if answer:
             self.planned_vm = answer.vm + self.correction.bias

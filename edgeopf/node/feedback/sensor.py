@@ -1,5 +1,6 @@
-"""One bus's measured voltage over time: whether to believe it, and whether it keeps its band."""
+"""One bus's sensors over time: whether to believe them, and whether its voltage keeps its band."""
 
+from collections.abc import Mapping
 from math import hypot
 
 from edgeopf.node.feedback.equations import Estimate
@@ -12,6 +13,7 @@ OFFSET_SIGMAS = 4.0  # chance passes this once in 16,000 readings
 ACCURACY = 0.002  # p.u. that a sound meter and its transformer may be off by
 MENDED_SHARE = 1 / 3  # of the offset that was found, below which the sensor agrees again
 MENDED_PERIODS = 3
+FLOW_SCORE = 25.0  # five sigmas
 NOISE = 0.001  # p.u.; a smaller surprise is mostly noise, and a larger one mostly news
 LEAST_GAIN = 0.3
 DEADBAND = 0.002  # p.u. beyond the band that count as in it
@@ -27,6 +29,32 @@ def smoothed(measured: float, expected: float, noise: float) -> float:
 def excess(view: View, vm: float) -> float:
     """How far the voltage is above its band, or if negative below it. A fixed one has none."""
     return vm - max(view.v_min, min(vm, view.v_max)) if view.v_min < view.v_max else 0.0
+
+
+class FlowMeters:
+    def __init__(self) -> None:
+        self.errors: dict[int, float] = {}  # of those that are left out, by row
+        self._readings: Mapping[int, complex] = {}
+
+    def take(self, readings: Mapping[int, complex]) -> dict[int, complex]:
+        """Return those that are believed."""
+        self._readings = readings
+        return {row: flow for row, flow in readings.items() if row not in self.errors}
+
+    def suspicion(self, estimate: Estimate) -> float:
+        return max((own for own in estimate.flow_scores.values() if own > FLOW_SCORE), default=0.0)
+
+    def convict(self, estimate: Estimate) -> None:
+        self.errors[max(estimate.flow_scores, key=estimate.flow_scores.__getitem__)] = 0.0
+
+    def end_period(self, estimate: Estimate | None) -> None:
+        """The first estimate without a meter shows its error."""
+        flows = estimate.flows if estimate else {}
+        for row in self.errors.keys() & self._readings.keys() & flows.keys():
+            error = abs(self._readings[row] - flows[row])
+            self.errors[row] = self.errors[row] or error
+            if error <= MENDED_SHARE * self.errors[row]:
+                del self.errors[row]
 
 
 class Sensor:

@@ -114,6 +114,17 @@ def test_a_bad_sensor_is_named_and_left_out_until_it_is_mended(bus, misread, wor
     assert not reasons(loop.run(3))
 
 
+def test_a_flow_meter_that_turns_round_is_left_out():
+    loop = settled()
+    loop.flow_factor = -3
+    assert reasons(loop.run(2)) == [
+        "line 1: its measured flow contradicts the voltages, and is left out"
+    ]
+    assert loop.excess() < 0.001 and loop.shortfall() < 0.01
+    loop.flow_factor = 1
+    assert not reasons(loop.run())
+
+
 def test_a_correction_is_bounded_and_lapses_without_measurements():
     loop = Loop(VILLAGE, sensors=(1, 4), metered=True)
     loop.metered_lines.clear()
