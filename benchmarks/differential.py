@@ -12,7 +12,7 @@ too_cheap    `optimal` more than its accuracy below that minimum, as it uses the
 unjudged     `optimal`, but Ipopt could not walk from there to a minimum
 
 A true local minimum passes even if Ipopt's is better. The run fails on any saddle, short or
-unexplained, and on too many unsolved. Ipopt's findings are kept in `--cache` for later runs.
+unexplained, and on too many unsolved or unjudged. Ipopt's findings are kept in `--cache`.
 """
 
 import argparse
@@ -142,7 +142,7 @@ def run(seeds: range, method: Method, cache: Path | None = None) -> bool:
             print(
                 f"{seed} {verdict.kind} [{' '.join(features(seed))}] {verdict.detail}", flush=True
             )
-    solved = 1 - kinds["unsolved"] / max(solvable, 1)
+    solved = 1 - (kinds["unsolved"] + kinds["unjudged"]) / max(solvable, 1)
     print(", ".join(f"{kind} {count}" for kind, count in kinds.most_common()))
     print(
         f"{method} is optimal on {solved:.2%} of the {solvable} cases in which Ipopt finds an "

@@ -62,7 +62,9 @@ def as_logical(data: Array) -> Array:
 def shape_from(arguments: list[Array]) -> tuple[int, int]:
     """Read a size as `zeros` takes it."""
     if sum(argument.size for argument in arguments) <= 2:
-        sizes = [size for argument in arguments for size in argument.ravel().tolist()] or [1.0]
+        sizes = [float(size) for argument in arguments for size in argument.ravel().tolist()] or [
+            1.0
+        ]
         if all(size.is_integer() for size in sizes):
             return max(int(sizes[0]), 0), max(int(sizes[-1]), 0)
     raise MatlabError("a size must be one or two whole numbers")
