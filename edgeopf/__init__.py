@@ -9,7 +9,7 @@ from edgeopf.extras import install_hint
 if TYPE_CHECKING:
     from edgeopf.formats import load, write_result
     from edgeopf.formats.pandapower.results import to_pandapower
-    from edgeopf.grid import Case
+    from edgeopf.grid import Case, Feeder
     from edgeopf.result import Result
     from edgeopf.solver import solve
 
@@ -19,6 +19,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Case",
     "EdgeOpfError",
+    "Feeder",
     "InputError",
     "Result",
     "TransportError",
@@ -31,6 +32,7 @@ __all__ = [
 # These need numpy, which a device lacks, so they load on first use.
 _HOMES = {
     "Case": "edgeopf.grid",
+    "Feeder": "edgeopf.grid",
     "Result": "edgeopf.result",
     "load": "edgeopf.formats",
     "solve": "edgeopf.solver",

@@ -10,6 +10,7 @@ _EXTRAS = {
     "sunspec2": "hil",
     "pandapower": "pandapower",
     "pandas": "pandapower",
+    "dss": "opendss",
 }
 
 

@@ -12,10 +12,12 @@ from edgeopf._core.methods import METHODS
 from edgeopf._core.paper import scope
 from edgeopf.errors import InputError
 from edgeopf.formats import Source, load
-from edgeopf.grid import Case, Grid, build
+from edgeopf.grid import Case, Feeder, Grid, build
 from edgeopf.grid.columns import Bus
+from edgeopf.grid.feeder_options import FeederOptions, checked
+from edgeopf.grid.feeder_views import build_feeder
 from edgeopf.in_process import Listener, solve_in_process
-from edgeopf.result import Result, assemble
+from edgeopf.result import Result, assemble, phases
 from edgeopf.result.records import OutOfService
 from edgeopf.result.starts import starts_from
 from edgeopf.view import Answer, Form, Method, Settings
@@ -36,6 +38,14 @@ def solve(
     max_iterations: int | None = None,
     form: Form | None = None,
     penalty: float | None = None,
+    unbalanced: bool = False,
+    vmin: float | None = None,
+    vmax: float | None = None,
+    max_line_loading: float | None = None,
+    max_transformer_loading: float | None = None,
+    max_unbalance: float | None = None,
+    source_price: float | None = None,
+    curtailment_price: float | None = None,
 ) -> Result:
     """Solve a case's AC optimal power flow, with one agent for each bus.
 
@@ -49,6 +59,13 @@ def solve(
         max_iterations: give up after this many, in place of the method's own limit.
         form: "rect" (the default) or "polar", for "paper" alone.
         penalty: the penalty on disagreement, for "paper" alone.
+        unbalanced: solve a pandapower network by phase. An OpenDSS feeder always is. The
+            arguments after this one are for unbalanced feeders alone.
+        vmin, vmax: the voltage band, by default 0.95 to 1.05 p.u.
+        max_line_loading, max_transformer_loading: limits in percent of the normal ratings.
+        max_unbalance: a limit on negative- over positive-sequence voltage, in percent.
+        source_price: the price of a MWh drawn at the source, by default 1.
+        curtailment_price: the price of a MWh that an inverter could have given, by default 0.
 
     Returns:
         The result, whatever its status. Remarks about the case are in its `notes`, and are also
@@ -60,12 +77,14 @@ def solve(
     """
     settings = choose_settings(method, form, penalty, max_iterations)
     transport = choose_transport(transport, broker)
-    case = load(case)
-    grid = prepare(case, settings)
+    limits = (vmin, vmax, max_line_loading, max_transformer_loading, max_unbalance)
+    options = checked(FeederOptions(*limits, source_price, curtailment_price))
+    case = load(case, unbalanced=unbalanced)
+    grid = prepare(case, settings, options)
     for notice in grid.notices:
         warnings.warn(notice, stacklevel=2)
     result = solve_grid(grid, settings, transport=transport, broker=broker, start=start)
-    return with_out_of_service(result, case)
+    return with_out_of_service(result, case, grid)
 
 
 def choose_settings(
@@ -112,8 +131,20 @@ def choose_transport(transport: Transport | None, broker: str | None) -> Transpo
     return transport
 
 
-def prepare(case: Case, settings: Settings) -> Grid:
+def prepare(case: Case | Feeder, settings: Settings, options: FeederOptions | None = None) -> Grid:
     """Validate the case, and check that the method can model it."""
+    place, options = case.source or case.name, options or FeederOptions()
+    if isinstance(case, Feeder):
+        if not METHODS[settings.method].unbalanced:
+            raise InputError(
+                f"{place}: {settings.method} cannot solve an unbalanced feeder: use newton"
+            )
+        return build_feeder(case, options)
+    if given := options.given():
+        raise InputError(
+            f"{place}: a balanced case states its own limits and costs, "
+            f"and takes no {', '.join(given)}"
+        )
     grid = build(case)
     if not METHODS[settings.method].full_model:
         return replace(grid, notices=(*grid.notices, *scope.review(grid.views)))
@@ -165,8 +196,11 @@ def _read_start(start: Start | None, grid: Grid) -> dict[int, Answer]:
     return starts_from(Result.read(start), grid, os.fspath(start))
 
 
-def with_out_of_service(result: Result, case: Case) -> Result:
+def with_out_of_service(result: Result, case: Case | Feeder, grid: Grid) -> Result:
     """Add the case's rows that the result lacks because they are switched off or cut off."""
+    if isinstance(case, Feeder):
+        assert grid.problem
+        return replace(result, out_of_service=phases.out_of_service(grid.problem))
     buses = set(map(int, case.bus[:, Bus.BUS_I])) - {bus.id for bus in result.buses}
     generators = set(range(1, len(case.gen) + 1)) - {unit.row for unit in result.generators}
     branches = set(range(1, len(case.branch) + 1)) - {line.row for line in result.branches}

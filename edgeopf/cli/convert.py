@@ -17,7 +17,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    case = formats.load(args.case)
+    case = formats.load_case(args.case, "convert")
     try:
         remarks = build(case).notices
     except InputError as error:  # plain literals are the easiest form in which to mend a case

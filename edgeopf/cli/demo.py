@@ -36,7 +36,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     if args.report:
         check_destination(args.report)
-    grid = build(formats.load(FEEDER))
+    grid = build(formats.load_case(FEEDER, "demo"))
     network = Network(grid.views)
     solar = np.array([unit.p_max * (unit.row != SUBSTATION) for unit in network.generators])
     solar_mw, load_mw = solar.sum() * grid.base_mva, network.load.real.sum() * grid.base_mva

@@ -55,7 +55,7 @@ def _areas(text: str) -> Areas:
 
 
 def run(args: argparse.Namespace) -> int:
-    grid = build(formats.load(args.case))
+    grid = build(formats.load_case(args.case, "provision"))
     changes = {key: value for key in Choices._fields if (value := getattr(args, key)) is not None}
     configs, outcome = provision(
         grid,

@@ -11,6 +11,7 @@ from edgeopf.cli.progress import ProgressLine
 from edgeopf.errors import InputError
 from edgeopf.files import write_atomically
 from edgeopf.grid import Grid
+from edgeopf.grid.feeder_options import DEFAULT_BAND, FeederOptions, checked
 from edgeopf.report.text import summary
 from edgeopf.result import Result
 from edgeopf.view import Form, Method
@@ -18,7 +19,10 @@ from edgeopf.view import Form, Method
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "case", metavar="CASE", type=Path, help="a MATPOWER .m or .mat file, or pandapower's .json"
+        "case",
+        metavar="CASE",
+        type=Path,
+        help="MATPOWER's .m or .mat, pandapower's .json or OpenDSS's .dss",
     )
     how = parser.add_argument_group("how to solve")
     how.add_argument("--method", choices=get_args(Method), default="newton", help="default: newton")
@@ -42,20 +46,43 @@ def configure(parser: argparse.ArgumentParser) -> None:
         type=float,
         help=f"on disagreement, per hour and p.u. squared; default: {DEFAULT_PENALTY:g}",
     )
+    _configure_feeder(parser.add_argument_group("for unbalanced feeders alone"))
     output = parser.add_argument_group("output")
     output.add_argument("--json", action="store_true", help="print JSON in place of the summary")
     output.add_argument(
-        "--out", metavar="FILE", type=Path, help="write .json, .csv tables or a solved .m case"
+        "--out",
+        metavar="FILE",
+        type=Path,
+        help="write .json, .csv tables, a solved .m case or .dss edits",
     )
     output.add_argument("--report", metavar="FILE.html", type=Path, help="write an HTML page")
+
+
+def _configure_feeder(group: argparse._ArgumentGroup) -> None:
+    group.add_argument(
+        "--unbalanced", action="store_true", help="solve a pandapower network by phase"
+    )
+    for flag, metavar, text in (
+        ("--vmin", "PU", f"the band's lower edge; default: {DEFAULT_BAND[0]}"),
+        ("--vmax", "PU", f"the band's upper edge; default: {DEFAULT_BAND[1]}"),
+        ("--max-line-loading", "PERCENT", "of each line's normal rating; default: no limit"),
+        ("--max-transformer-loading", "PERCENT", "the same for transformers"),
+        ("--max-unbalance", "PERCENT", "negative- over positive-sequence voltage"),
+        ("--source-price", "PRICE", "per MWh drawn at the source; default: 1"),
+        ("--curtailment-price", "PRICE", "per MWh of sun that is not used; default: 0"),
+    ):
+        group.add_argument(flag, metavar=metavar, type=float, help=text)
 
 
 def run(args: argparse.Namespace) -> int:
     settings = solver.choose_settings(args.method, args.form, args.penalty, args.max_iterations)
     transport = solver.choose_transport(args.transport, args.broker)
     _check_destinations(args)
-    case = formats.load(args.case)
-    grid = solver.prepare(case, settings)
+    options = checked(FeederOptions(*(getattr(args, name) for name in FeederOptions._fields)))
+    case = formats.load(args.case, unbalanced=args.unbalanced)
+    if args.out:
+        formats.check_output(args.out, case)
+    grid = solver.prepare(case, settings, options)
     for notice in grid.notices:
         say(f"warning: {notice}")
     with ProgressLine(settings.method) as progress:
@@ -67,7 +94,7 @@ def run(args: argparse.Namespace) -> int:
             start=args.start,
             progress=progress,
         )
-    result = solver.with_out_of_service(result, case)
+    result = solver.with_out_of_service(result, case, grid)
     for note in result.notes:
         if note not in grid.notices:
             say(f"note: {note}")
@@ -98,8 +125,6 @@ def check_destination(path: Path) -> None:
 
 
 def _check_destinations(args: argparse.Namespace) -> None:
-    if args.out:
-        formats.check_output(args.out, args.case)
     taken = {"the case": args.case}
     for role, path in (("--out", args.out), ("--report", args.report)):
         if path is None:

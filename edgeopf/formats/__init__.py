@@ -9,13 +9,13 @@ from typing import Any
 
 from edgeopf import files
 from edgeopf.errors import InputError
-from edgeopf.formats import matfile, matpower, matpower_writer, pandapower, solved, tables
-from edgeopf.grid import Case
+from edgeopf.formats import matfile, matpower, matpower_writer, opendss, pandapower, solved, tables
+from edgeopf.formats.opendss import edits
+from edgeopf.grid import Case, Feeder
 from edgeopf.result import Result
 
-Source = str | os.PathLike[str] | Mapping[str, Any] | Case
+Source = str | os.PathLike[str] | Mapping[str, Any] | Case | Feeder
 
-_READERS = {".mat": matfile.read, ".json": pandapower.read}
 _REFUSED = {
     ".py": "loading a Python file would run it: import it yourself, and pass its dictionary",
     **dict.fromkeys(
@@ -23,19 +23,42 @@ _REFUSED = {
         "loading a pickle could run code from it: save the network with pandapower.to_json",
     ),
     **dict.fromkeys(
-        (".xls", ".xlsx", ".csv", ".sqlite", ".db", ".raw", ".dss", ".xml", ".zip", ".gz"),
-        "this format is not read: give a MATPOWER .m or .mat file, or a pandapower .json file",
+        (".xls", ".xlsx", ".csv", ".sqlite", ".db", ".raw", ".xml", ".zip", ".gz"),
+        "this format is not read: give MATPOWER's .m or .mat, pandapower's .json or OpenDSS's .dss",
     ),
 }
 
 
-def load(source: Source) -> Case:
+def load(source: Source, *, unbalanced: bool = False) -> Case | Feeder:
     """Read a case from a file, a PYPOWER dictionary or a pandapower network.
 
-    A file is MATPOWER's `.m` or `.mat`, or pandapower's `.json`. The case shares no matrix with
-    its source. Raises InputError if the source cannot be read.
+    A file is MATPOWER's `.m` or `.mat`, pandapower's `.json` or OpenDSS's `.dss`. The last gives
+    a Feeder, and so does a pandapower network if `unbalanced` is set. The case shares no matrix
+    with its source. Raises InputError if the source cannot be read.
     """
-    if isinstance(source, Case):
+    case = _read(source, unbalanced)
+    if unbalanced and isinstance(case, Case):
+        raise InputError(
+            f"{case.source or case.name}: it has no data by phase: only an OpenDSS file or a "
+            "pandapower network can be solved unbalanced"
+        )
+    return case
+
+
+def load_case(source: Source, user: str) -> Case:
+    """Read a balanced case for a `user`, such as "provision", that takes no other."""
+    case = None if _is_script(source) else load(source)
+    if not isinstance(case, Case):
+        raise InputError(f"{source}: {user} does not take an unbalanced feeder")
+    return case
+
+
+def _is_script(source: Source) -> bool:
+    return isinstance(source, str | os.PathLike) and Path(source).suffix.lower() == ".dss"
+
+
+def _read(source: Source, unbalanced: bool) -> Case | Feeder:
+    if isinstance(source, Case | Feeder):
         return source
     if isinstance(source, str | os.PathLike):
         path = Path(source)
@@ -43,9 +66,13 @@ def load(source: Source) -> Case:
         if suffix in _REFUSED:
             raise InputError(f"{path}: {_REFUSED[suffix]}")
         with _without_collector():
-            return _READERS.get(suffix, matpower.read)(path)
+            if suffix == ".json":
+                return pandapower.read(path, unbalanced=unbalanced)
+            if suffix == ".dss":
+                return opendss.read(path)
+            return matfile.read(path) if suffix == ".mat" else matpower.read(path)
     if pandapower.is_network(source):
-        return pandapower.from_network(source)
+        return pandapower.read(source, unbalanced=unbalanced)
     if isinstance(source, Mapping):
         return matpower.from_fields(source, "case")
     raise InputError(
@@ -76,28 +103,35 @@ def save(case: Case, path: Path) -> list[str]:
     return notices
 
 
-def check_output(path: Path, source: str | os.PathLike[str] = "") -> None:
+def check_output(path: Path, case: Case | Feeder) -> None:
     """Refuse a name that `write_result` would refuse, so that no solve is wasted."""
-    if path.suffix.lower() not in (".json", ".csv", ".m"):
-        raise InputError(f"{path}: the name of a result must end in .json, .csv or .m")
-    _protect(source, path)
+    own = [".m"] if isinstance(case, Case) else [".dss"] if case.files else []
+    *others, last = suffixes = [".json", ".csv", *own]
+    if path.suffix.lower() not in suffixes:
+        raise InputError(f"{path}: the name of a result must end in {', '.join(others)} or {last}")
+    for source in (case.source, *(case.files if isinstance(case, Feeder) else ())):
+        _protect(source, path)
 
 
 def write_result(result: Result, case: Source, path: str | os.PathLike[str]) -> list[str]:
     """Write the result of solving `case`, and return notices of what the format cannot hold.
 
-    The suffix chooses the form: `.json`, `.csv` for a set of tables, or `.m` for a solved case.
+    The suffix chooses the form: `.json`, `.csv` for a set of tables, `.m` for a solved case, or
+    `.dss` for an OpenDSS feeder's set-points.
     """
     path, case = Path(path), load(case)
-    check_output(path, case.source)
+    check_output(path, case)
     if path.suffix.lower() == ".json":
         files.write_atomically(path, result.to_json() + "\n")
         return []
     if path.suffix.lower() == ".csv":
         tables.write(result, case, path)
         return []
-    remark = f"Solved by {result.method}: {result.status}, objective {result.objective!r}."
-    text, notices = matpower_writer.render(solved.with_result(case, result), path.stem, remark)
+    if isinstance(case, Feeder):
+        text, notices = edits.render(result, case)
+    else:
+        remark = f"Solved by {result.method}: {result.status}, objective {result.objective!r}."
+        text, notices = matpower_writer.render(solved.with_result(case, result), path.stem, remark)
     files.write_atomically(path, text)
     return notices
 

@@ -14,6 +14,8 @@ from edgeopf.result import Result
 
 def matching_grid(case: Case, result: Result) -> Grid:
     """Build the case's grid, or refuse a result that has other elements in service."""
+    if result.has_phases:
+        raise InputError("a result by phase does not fit a balanced case: write .json or .csv")
     grid = build(case)
     buses = {view.id for view in grid.views}
     generators = {(g.row, view.id) for view in grid.views for g in view.generators}

@@ -9,6 +9,7 @@ from edgeopf.grid import capability
 from edgeopf.grid.case import Case, Mask, Matrix
 from edgeopf.grid.columns import Branch, Bus, Gen
 from edgeopf.grid.costs import per_unit_cost
+from edgeopf.grid.feeder_problem import Problem
 from edgeopf.grid.islands import Island, is_dispatchable_load
 from edgeopf.grid.unmodelled import ignored_fields
 from edgeopf.grid.validate import faulty_branches, validate
@@ -31,6 +32,7 @@ class Grid:
     # By row, where the source has names of its own for them, such as "sgen 3".
     generator_names: dict[int, str] = field(default_factory=dict, repr=False)
     branch_names: dict[int, str] = field(default_factory=dict, repr=False)
+    problem: Problem | None = field(default=None, repr=False)  # of an unbalanced feeder
 
 
 def build(case: Case) -> Grid:

@@ -8,6 +8,7 @@ from edgeopf._core.methods import METHODS
 from edgeopf.grid import Grid
 from edgeopf.grid.check import capability_excess
 from edgeopf.report.units import number
+from edgeopf.result.findings import on_nodes
 from edgeopf.result.records import Result
 
 # Nearer than this, in p.u., radians or as a share of the range, a limit counts as reached.
@@ -42,8 +43,14 @@ def _reached(value: float, low: float, high: float, near: float) -> Iterator[tup
 
 def _buses(result: Result, grid: Grid) -> Iterator[Binding]:
     for view, bus in zip(grid.views, result.buses, strict=True):
-        for side, limit in _reached(bus.vm, view.v_min, view.v_max, NEAR):
-            yield Binding("bus", bus.id, f"{side} voltage", f"{limit:g} p.u.")
+        bands = [(band.vm, band.vmin, band.vmax or math.inf, band.nodes) for band in bus.bands]
+        for vm, low, high, nodes in (
+            bands if view.phases else [(bus.vm, view.v_min, view.v_max, ())]
+        ):
+            for side, limit in _reached(vm, low, high, NEAR):
+                yield Binding("bus", bus.id, f"{side} voltage{on_nodes(nodes)}", f"{limit:g} p.u.")
+        if view.phases and (bus.unbalance or 0) >= view.phases.unbalance_max - NEAR:
+            yield Binding("bus", bus.id, "unbalance", f"{100 * view.phases.unbalance_max:g}%")
 
 
 def _branches(result: Result, grid: Grid, near: float) -> Iterator[Binding]:
@@ -53,7 +60,11 @@ def _branches(result: Result, grid: Grid, near: float) -> Iterator[Binding]:
         line = lines[branch.row]
         if branch.loading is not None and branch.loading >= 1 - near:
             unit = "MVA at 1 p.u." if line.rates_current else "MVA"
-            yield Binding("branch", line.row, "rating", f"{line.rating * grid.base_mva:g} {unit}")
+            size = f"{line.rating * grid.base_mva:g} {unit}"
+            if grid.problem:
+                ratings = grid.problem.branches[line.row].ratings
+                size = f"{number(min(ratings))} A"
+            yield Binding("branch", line.row, "rating", size)
         across = angles[line.from_bus] - angles[line.to_bus]
         for side, limit in _reached(across, line.angle_min, line.angle_max, near):
             yield Binding("branch", line.row, f"{side} angle", f"{math.degrees(limit):g} degrees")
@@ -63,7 +74,8 @@ def _generators(result: Result, grid: Grid, near: float) -> Iterator[Binding]:
     units, base = {unit.row: unit for view in grid.views for unit in view.generators}, grid.base_mva
     largest = max((math.hypot(out.pg_mw, out.qg_mvar) for out in result.generators), default=0)
     for output in result.generators:
-        unit = units[output.row]
+        if (unit := units.get(output.row)) is None:
+            continue  # its output is fixed
         for power, symbol, value, low, high in (
             ("active", "MW", output.pg_mw, unit.p_min * base, unit.p_max * base),
             ("reactive", "MVAr", output.qg_mvar, unit.q_min * base, unit.q_max * base),

@@ -1,4 +1,4 @@
-"""Where to draw each bus. Cases have no coordinates, so the places follow from the lines."""
+"""Where to draw each bus. Without coordinates, the places follow from the lines."""
 
 import numpy as np
 import scipy.sparse as sparse

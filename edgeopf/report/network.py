@@ -11,7 +11,7 @@ from edgeopf.report.charts import HALF_WIDTH
 from edgeopf.report.page import Html, tag
 from edgeopf.report.units import decimals_for, fixed
 
-LABELLED_BUSES = 60  # up to so many, each bus shows its id
+LABELLED_BUSES = 60  # up to so many, each bus shows its label
 MAX_HEIGHT = 480
 _MARGIN = 18
 _ALERT = "#d7191c"
@@ -49,8 +49,10 @@ class Scale(NamedTuple):
 class Drawing:
     """One layout, which can be coloured in several ways."""
 
-    def __init__(self, network: Network, spots: Reals, tips: Sequence[str]) -> None:
-        self._network, self._tips = network, tips
+    def __init__(
+        self, network: Network, spots: Reals, tips: Sequence[str], labels: Sequence[str]
+    ) -> None:
+        self._network, self._tips, self._names = network, tips, labels
         extent = np.ptp(spots, axis=0)
         room = np.array([HALF_WIDTH, MAX_HEIGHT]) - 2 * _MARGIN
         line_length = min(90.0, *(room / np.maximum(extent, 1e-9)))
@@ -102,8 +104,8 @@ class Drawing:
 
     def _labels(self) -> Iterator[Html]:
         if self._network.size <= LABELLED_BUSES:
-            for label, (x, y) in zip(self._network.ids.tolist(), self._spots, strict=True):
-                yield tag("text", str(label), x=x, y=y - self._radius - 2, class_="bus")
+            for label, (x, y) in zip(self._names, self._spots, strict=True):
+                yield tag("text", label, x=x, y=y - self._radius - 2, class_="bus")
 
     def _zoom(self, name: str) -> Iterator[Html]:
         if self._network.size > LABELLED_BUSES:

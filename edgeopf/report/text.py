@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from operator import attrgetter
 
 from edgeopf._core.methods import METHODS
+from edgeopf.report.phase_facts import phase_facts
 from edgeopf.report.units import columns, counted, data_size, decimals_for, duration, fixed, number
 from edgeopf.result.records import Finding, Result
 from edgeopf.text import printable
@@ -53,14 +54,10 @@ def facts(result: Result) -> Iterator[tuple[str, str]]:
     generation = sum(unit.pg_mw for unit in result.generators)
     losses = sum(line.p_from_mw + line.p_to_mw for line in result.branches)
     yield "Generation", f"{number(generation)} MW net, of which branches lose {number(losses)} MW"
-    yield "Voltage", _span(result, "vm", 4, "p.u.")
-    if gaps := [(b.vm_measured - b.vm, b) for b in result.buses if b.vm_measured is not None]:
-        gap, bus = max(gaps, key=lambda pair: abs(pair[0]))
-        worst = f"{fixed(bus.vm + gap, 4)} p.u. at bus {bus.id}, planned {fixed(bus.vm, 4)}"
-        yield "Measured", f"{counted(len(gaps), 'voltage')}; farthest from its plan: {worst}"
-    if has_prices(result):
-        dearest = max(abs(bus.price_p) for bus in result.buses)
-        yield "Price", _span(result, "price_p", decimals_for(max(dearest, 0.01)), "per MWh")
+    if result.has_phases:
+        yield from phase_facts(result, with_prices=has_prices(result))
+    else:
+        yield from _voltages_and_prices(result)
     if rated := [line for line in result.branches if line.loading is not None]:
         fullest = max(rated, key=attrgetter("loading"))
         share, name = 100 * (fullest.loading or 0), fullest.name or f"branch {fullest.row}"
@@ -69,6 +66,17 @@ def facts(result: Result) -> Iterator[tuple[str, str]]:
     yield "Work", _work(result)
     if absent := _out_of_service(result):
         yield "Out of service", absent
+
+
+def _voltages_and_prices(result: Result) -> Iterator[tuple[str, str]]:
+    yield "Voltage", _span(result, "vm", 4, "p.u.")
+    if gaps := [(b.vm_measured - b.vm, b) for b in result.buses if b.vm_measured is not None]:
+        gap, bus = max(gaps, key=lambda pair: abs(pair[0]))
+        worst = f"{fixed(bus.vm + gap, 4)} p.u. at bus {bus.id}, planned {fixed(bus.vm, 4)}"
+        yield "Measured", f"{counted(len(gaps), 'voltage')}; farthest from its plan: {worst}"
+    if has_prices(result):
+        dearest = max(abs(bus.price_p) for bus in result.buses)
+        yield "Price", _span(result, "price_p", decimals_for(max(dearest, 0.01)), "per MWh")
 
 
 def has_prices(result: Result) -> bool:
@@ -128,14 +136,14 @@ def _findings(findings: Sequence[Finding]) -> list[str]:
 
 
 def _dispatch(result: Result) -> list[str]:
-    units = result.generators
+    units, names = result.generators, {bus.id: bus.name for bus in result.buses if bus.phases}
     if len(units) > MAX_ROWS:
         units = tuple(sorted(units, key=lambda unit: -abs(unit.pg_mw)))
     decimals = decimals_for(max(max(abs(unit.pg_mw), abs(unit.qg_mvar)) for unit in units), 5)
     rows = [
         (
             unit.name or str(unit.row),
-            str(unit.bus),
+            names.get(unit.bus) or str(unit.bus),
             fixed(unit.pg_mw, decimals),
             fixed(unit.qg_mvar, decimals),
         )

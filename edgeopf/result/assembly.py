@@ -4,6 +4,7 @@ import math
 from bisect import bisect_left
 from collections.abc import Iterable, Iterator, Sequence
 from operator import attrgetter
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from edgeopf.errors import TransportError
 from edgeopf.grid import Grid
 from edgeopf.grid.check import CheckFindings, judge
 from edgeopf.grid.check_network import Network
+from edgeopf.grid.feeder_problem import Problem
+from edgeopf.result import phases
 from edgeopf.result.findings import Describer, finite
 from edgeopf.result.records import (
     BranchResult,
@@ -38,8 +41,10 @@ def assemble(
 ) -> Result:
     """Build the result from one answer for each of the grid's views, in any order."""
     ordered = _in_order(grid, answers)
-    network, by_replay = Network(grid.views), not METHODS[method].exact
-    found = judge(network, ordered, by_replay=by_replay)
+    if grid.problem:
+        found = _judged_by_phase(grid.problem, ordered)
+    else:
+        found = _judged(grid, ordered, by_replay=not METHODS[method].exact)
     describer = Describer(grid)
     status = _joint_status(ordered)
     remarks = [*grid.notices, *notes, *(note for answer in ordered for note in answer.notes)]
@@ -50,7 +55,8 @@ def assemble(
     elif status != "optimal":
         from edgeopf.grid.hints import unit_hints  # scipy is slow to import
 
-        remarks += [*_unexplained_stops(ordered), *unit_hints(network, grid.base_mva)]
+        remarks += _unexplained_stops(ordered)
+        remarks += [] if grid.problem else unit_hints(Network(grid.views), grid.base_mva)
     return Result(
         name=grid.name,
         method=method,
@@ -68,14 +74,44 @@ def assemble(
         notes=tuple(dict.fromkeys(remarks)),
         check=CheckResult(
             passed=not found.faults,
-            replayed=by_replay,
+            replayed=found.replayed,
             mismatch_pu=finite(found.mismatch),
             faults=_worst_of_each_kind(found.faults, describer),
         ),
-        buses=_buses(grid, ordered),
-        generators=_generators(grid, ordered),
-        branches=_branches(grid, network, found),
+        buses=found.buses,
+        generators=found.generators,
+        branches=found.branches,
         islands=_islands(ordered),
+    )
+
+
+class _Judged(NamedTuple):
+    faults: tuple[Violation, ...]
+    mismatch: float
+    replayed: bool
+    buses: tuple[BusResult, ...]
+    generators: tuple[GeneratorResult, ...]
+    branches: tuple[BranchResult, ...]
+
+
+def _judged(grid: Grid, answers: Sequence[Answer], *, by_replay: bool) -> _Judged:
+    network = Network(grid.views)
+    found = judge(network, answers, by_replay=by_replay)
+    records = _buses(grid, answers), _generators(grid, answers), _branches(grid, network, found)
+    return _Judged(found.faults, found.mismatch, by_replay, *records)
+
+
+def _judged_by_phase(problem: Problem, answers: Sequence[Answer]) -> _Judged:
+    from edgeopf.grid.check_phases import judge_phases  # scipy is slow to import
+
+    found = judge_phases(problem, answers)
+    return _Judged(
+        found.faults,
+        found.mismatch,
+        True,
+        phases.bus_results(problem, answers),
+        phases.generator_results(problem, answers, found),
+        phases.branch_results(problem, found),
     )
 
 
@@ -98,6 +134,8 @@ def _in_order(grid: Grid, answers: Iterable[Answer]) -> list[Answer]:
             raise TransportError(f"bus {view.id} gave no answer")
         if [out.row for out in by_id[view.id].outputs] != [unit.row for unit in view.generators]:
             raise TransportError(f"the answer of bus {view.id} does not match its generators")
+        if view.phases and len(by_id[view.id].conductors) != len(view.phases.nodes):
+            raise TransportError(f"the answer of bus {view.id} does not match its conductors")
     return [by_id[view.id] for view in grid.views]
 
 

@@ -16,8 +16,43 @@ MAX_FILE_BYTES = 1 << 30
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
+class PhaseResult:
+    """One conductor's voltage to ground, and the prices of a load between the two."""
+
+    node: int
+    vm: float
+    va_deg: float
+    price_p: float
+    price_q: float
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class BandResult:
+    """A voltage that the band holds on: from one node to ground, or between two."""
+
+    nodes: tuple[int, ...]
+    vm: float
+    vmin: float
+    vmax: float | None
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class ConductorFlow:
+    """What flows into a branch at one conductor."""
+
+    bus: int
+    node: int
+    p_mw: float
+    q_mvar: float
+    amps: float
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
 class BusResult:
-    """A bus's voltage, and the cost of one more MWh and one more MVArh of load there."""
+    """A bus's voltage, and the cost of one more MWh and one more MVArh of load there.
+
+    With `phases`, those are means over the live phases, and the angle is the first one's.
+    """
 
     id: int
     name: str | None = None
@@ -27,6 +62,12 @@ class BusResult:
     price_q: float
     memory: tuple[float, ...] = field(default=(), repr=False)  # the method's, for warm starts
     vm_measured: float | None = field(default=None, repr=False)  # in a monitor's result
+    # Of an unbalanced feeder alone.
+    phases: tuple[PhaseResult, ...] = field(default=(), repr=False)
+    bands: tuple[BandResult, ...] = field(default=(), repr=False)
+    unbalance: float | None = field(default=None, repr=False)  # negative over positive sequence
+    base_kv: float | None = field(default=None, repr=False)  # from phase to ground
+    position: tuple[float, float] | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -38,6 +79,7 @@ class GeneratorResult:
     bus: int
     pg_mw: float
     qg_mvar: float
+    available_mw: float | None = field(default=None, repr=False)  # of a feeder's inverter
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -53,6 +95,7 @@ class BranchResult:
     p_to_mw: float
     q_to_mvar: float
     loading: float | None = None
+    phases: tuple[ConductorFlow, ...] = field(default=(), repr=False)
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -64,6 +107,7 @@ class Finding:
     amount: float
     unit: str = ""
     text: str = ""
+    nodes: tuple[int, ...] = ()  # the conductors concerned, at a bus with phases
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -131,6 +175,11 @@ class Result:
     branches: tuple[BranchResult, ...] = field(default=(), repr=False)
     out_of_service: OutOfService = field(default=OutOfService(), repr=False)
     islands: tuple[IslandResult, ...] = field(default=(), repr=False)
+
+    @property
+    def has_phases(self) -> bool:
+        """Whether this is the result of an unbalanced feeder."""
+        return bool(self.buses and self.buses[0].phases)
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain dictionaries, lists, numbers and strings."""

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from edgeopf.codec import MAX_PROBLEMS
 from edgeopf.errors import InputError
 from edgeopf.grid import Grid
-from edgeopf.result.records import BusResult, Result
+from edgeopf.result.records import BusResult, GeneratorResult, Result
 from edgeopf.view import Answer, Flow, Generator, Line, Output, View
 
 MAX_VM = 10.0  # p.u.
@@ -22,8 +22,15 @@ def starts_from(result: Result, grid: Grid, source: str = "start") -> dict[int, 
     """
     if problems := list(_problems(result)):
         raise InputError(*(f"{source}: {problem}" for problem in problems[:MAX_PROBLEMS]))
-    earlier = _Earlier(result, grid.base_mva)
-    starts = {view.id: earlier.answer(view) for view in grid.views if view.id in earlier.buses}
+    if result.has_phases != bool(grid.problem):
+        kinds = ("a balanced case", "an unbalanced feeder")
+        had, has = kinds[::-1] if result.has_phases else kinds
+        raise InputError(f"{source}: a result of {had} cannot start {has}")
+    if result.has_phases:
+        starts = dict(_feeder_starts(result, grid))
+    else:
+        earlier = _Earlier(result, grid.base_mva)
+        starts = {view.id: earlier.answer(view) for view in grid.views if view.id in earlier.buses}
     if 2 * len(starts) <= max(len(grid.views), len(result.buses)):
         raise InputError(
             f"{source}: a result of another grid: it has {len(result.buses):,} buses, this case "
@@ -32,12 +39,49 @@ def starts_from(result: Result, grid: Grid, source: str = "start") -> dict[int, 
     return starts
 
 
+def _feeder_starts(result: Result, grid: Grid) -> Iterator[tuple[int, Answer]]:
+    """Ids and rows shift when a script gains a line, so buses and units are matched by name."""
+    by_id, by_name = {bus.id: bus for bus in result.buses}, {bus.name: bus for bus in result.buses}
+    units, base = {unit.name: unit for unit in result.generators}, grid.base_mva
+    for view in grid.views:
+        name, bus = grid.bus_names[view.id], by_id.get(view.id)
+        if bus is None or bus.name != name:
+            bus = by_name.get(name)
+        if bus:
+            outputs = (
+                _output(unit, units.get(grid.generator_names[unit.row]), base)
+                for unit in view.generators
+            )
+            start = _start(result, bus, base, bus.memory if result.base_mva == base else ())
+            yield view.id, start._replace(id=view.id, outputs=tuple(outputs))
+
+
+def _start(result: Result, bus: BusResult, base: float, memory: tuple[float, ...]) -> Answer:
+    return Answer(
+        id=bus.id,
+        status=result.status,
+        vm=bus.vm,
+        va=math.radians(bus.va_deg),
+        price_p=bus.price_p * base,
+        price_q=bus.price_q * base,
+        method=result.method,
+        memory=memory,
+    )
+
+
+def _output(unit: Generator, found: GeneratorResult | None, base: float) -> Output:
+    if found:
+        return Output(unit.row, found.pg_mw / base, found.qg_mvar / base)
+    p, q = min(max(0.0, unit.p_min), unit.p_max), min(max(0.0, unit.q_min), unit.q_max)
+    return Output(unit.row, p, q)
+
+
 def _problems(result: Result) -> Iterator[str]:
     for label, count in Counter(bus.id for bus in result.buses).items():
         if count > 1:
             yield f"bus {label} appears {count} times"
     for bus in result.buses:
-        if not 0 < bus.vm <= MAX_VM:
+        if not (0 < bus.vm <= MAX_VM or bus.phases):
             yield f"bus {bus.id}: vm must be above 0 and at most {MAX_VM:g} p.u., not {bus.vm:g}"
         if not _moderate(bus.va_deg, bus.price_p, bus.price_q):
             yield f"bus {bus.id}: its angle or a price is beyond {MAX_SIZE:g}"
@@ -66,17 +110,13 @@ class _Earlier:
 
     def answer(self, view: View) -> Answer:
         bus = self.buses[view.id]
-        return Answer(
-            id=view.id,
-            status=self.result.status,
-            vm=bus.vm,
-            va=math.radians(bus.va_deg),
-            price_p=bus.price_p * self.base,
-            price_q=bus.price_q * self.base,
-            outputs=tuple(self._output(unit, view) for unit in view.generators),
+        memory = bus.memory if self._is_unchanged(view) else ()
+        return _start(self.result, bus, self.base, memory)._replace(
+            outputs=tuple(
+                _output(unit, self.generators.get((unit.row, view.id)), self.base)
+                for unit in view.generators
+            ),
             flows=tuple(self._flow(line, bus) for line in view.lines),
-            method=self.result.method,
-            memory=bus.memory if self._is_unchanged(view) else (),
         )
 
     def _is_unchanged(self, view: View) -> bool:
@@ -86,12 +126,6 @@ class _Earlier:
             and all((unit.row, view.id) in self.generators for unit in view.generators)
             and all((line.row, line.from_bus, line.to_bus) in self.branches for line in view.lines)
         )
-
-    def _output(self, unit: Generator, view: View) -> Output:
-        if found := self.generators.get((unit.row, view.id)):
-            return Output(unit.row, found.pg_mw / self.base, found.qg_mvar / self.base)
-        p, q = min(max(0.0, unit.p_min), unit.p_max), min(max(0.0, unit.q_min), unit.q_max)
-        return Output(unit.row, p, q)
 
     def _flow(self, line: Line, bus: BusResult) -> Flow:
         at_start = line.from_bus == bus.id

@@ -9,7 +9,7 @@ from typing import Any
 from edgeopf._core.methods import NODE_METHODS
 from edgeopf.demo import FEEDER
 from edgeopf.errors import InputError
-from edgeopf.formats import load
+from edgeopf.formats import load_case
 from edgeopf.node.config.reader import load_toml
 from edgeopf.node.devices import config as devices
 from edgeopf.node.devices.config import Inverter, Meter, optional
@@ -59,7 +59,7 @@ def read_scenario(path: Path, overrides: Mapping[str, Any] | None = None) -> Sce
 
 def _parse(top: Table, path: Path) -> Scenario:
     top.integer("format", low=1, high=FORMAT)
-    case = load(_path(top, "case", path.parent) or FEEDER)
+    case = load_case(_path(top, "case", path.parent) or FEEDER, "the bench")
     plant = prepare(case, optional(top, "source_voltage_pu", 0.5, 1.5))
     profile_path = _path(top, "profile", path.parent)
     profile = read_profile(profile_path) if profile_path else Profile()

@@ -12,7 +12,7 @@ import edgeopf
 from edgeopf.demo import FEEDER
 from edgeopf.grid import build
 from edgeopf.grid.check_network import Network
-from edgeopf.report import solution
+from edgeopf.report import sections
 from edgeopf.report.binding import binding_limits
 from edgeopf.report.charts import Limit, Series, Span, line_chart
 from edgeopf.report.layout import Forest, place
@@ -127,8 +127,8 @@ def test_the_page_stays_small_at_2000_buses_and_says_what_it_leaves_out(monkeypa
     markup = solution_page(result, grid)
     assert len(markup) < 2e6
     assert Page(markup).count("circle", "rect") == 4000
-    monkeypatch.setattr(solution, "MAX_DRAWN_BUSES", 1000)
-    monkeypatch.setattr(solution, "MAX_ROWS", 100)
+    monkeypatch.setattr(sections, "MAX_DRAWN_BUSES", 1000)
+    monkeypatch.setattr(sections, "MAX_ROWS", 100)
     page = Page(solution_page(result, grid))
     assert "drawn for up to 1,000 buses" in page.text
     assert "The first 100 of 2,000 are shown" in page.text

@@ -5,8 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from edgeopf.formats.pandapower.network import read_json, read_object
+from edgeopf.formats.pandapower.phases import to_feeder
 from edgeopf.formats.pandapower.translation import translate
-from edgeopf.grid import Case
+from edgeopf.grid import Case, Feeder
 
 
 def is_network(source: object) -> bool:
@@ -17,9 +18,8 @@ def is_network(source: object) -> bool:
     )
 
 
-def read(path: Path) -> Case:
-    return translate(read_json(path))[0]
-
-
-def from_network(net: Mapping[str, Any]) -> Case:
-    return translate(read_object(net))[0]
+def read(source: Path | Mapping[str, Any], *, unbalanced: bool = False) -> Case | Feeder:
+    case, circuit = translate(
+        read_json(source) if isinstance(source, Path) else read_object(source)
+    )
+    return to_feeder(case, circuit) if unbalanced else case

@@ -36,6 +36,7 @@ class Section:
     tap: float = 1.0
     shift_deg: float = 0.0
     rating_mva: float = 0.0  # the current limit at 1 p.u.; 0 is none
+    far_kv: float = 0.0  # of a transformer: its to winding's voltage, at the tap
 
     def admittances(self) -> tuple[tuple[complex, complex], tuple[complex, complex]]:
         """Return Y, for which the currents into the two ends are Y V."""

@@ -7,6 +7,7 @@ from edgeopf.formats.pandapower.curves import curve_of
 from edgeopf.formats.pandapower.network import Element
 
 GENERATING = ("ext_grid", "gen", "sgen", "asymmetric_sgen")  # the others count load as positive
+ADDED_UP = "without --unbalanced, the three phases are added up, and taken as balanced"
 _VOLTAGE_DEPENDENCE = [f"const_{kind}{part}_percent" for kind in "zi" for part in ("", "_p", "_q")]
 
 
@@ -88,11 +89,17 @@ def _clipped(circuit: Circuit, sgen: Element, quantity: str, limits: tuple[float
     return min(max(value, low), high)
 
 
+def phase_powers(element: Element) -> list[complex]:
+    """What an asymmetric element draws on each phase, in MVA."""
+    factor = element.number("scaling", 1) * (-1 if element.table in GENERATING else 1)
+    return [
+        factor * complex(element.number(f"p_{x}_mw"), element.number(f"q_{x}_mvar")) for x in "abc"
+    ]
+
+
 def add_asymmetric(circuit: Circuit, element: Element, node: Node) -> None:
-    phases = [complex(element.number(f"p_{x}_mw"), element.number(f"q_{x}_mvar")) for x in "abc"]
-    sign = -1 if element.table in GENERATING else 1
-    circuit.demands.append(Demand(element, node, sign * sum(phases) * element.number("scaling", 1)))
-    circuit.remark("the three phases are added up, and taken as balanced", element)
+    circuit.demands.append(Demand(element, node, sum(phase_powers(element))))
+    circuit.remark(ADDED_UP, element)
 
 
 def add_motor(circuit: Circuit, motor: Element, node: Node) -> None:

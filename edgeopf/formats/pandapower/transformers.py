@@ -140,4 +140,4 @@ def _section(circuit: Circuit, trafo: Element, plate: _Plate, ends: tuple[Node, 
     per_leg = magnetising / impedance if impedance else 0
     tap = plate.kv[0] / plate.kv[1] * ends[1].kv / ends[0].kv
     shunts = (second * per_leg, first * per_leg)
-    return Section(impedance, shunts, tap, plate.shift_deg, rating(trafo, plate.mva))
+    return Section(impedance, shunts, tap, plate.shift_deg, rating(trafo, plate.mva), plate.kv[1])

@@ -1,0 +1,125 @@
+"""An unbalanced feeder as its source states it, in volts, amperes, siemens and volt-amperes."""
+
+from dataclasses import dataclass
+from math import inf
+from typing import Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from edgeopf.view import GROUND, Cost, Piece
+
+Phasors = NDArray[np.complex128]
+Leg = tuple[int, int]  # two indices into `Feeder.nodes`; the second may be GROUND
+
+
+class FeederBus(NamedTuple):
+    id: int
+    name: str
+    base_volts: float  # from phase to ground
+    position: tuple[float, float] | None = None
+    band: tuple[float, float] | None = None  # in p.u., if the source gives the bus one
+
+
+class Node(NamedTuple):
+    """One conductor at one bus."""
+
+    bus: int  # an index into `Feeder.buses`
+    number: int  # 1, 2 and 3 are the phases
+
+
+class Element(NamedTuple):
+    """A linear element: the currents into it at `nodes` are `admittance` times their voltages."""
+
+    name: str
+    kind: Literal["line", "transformer", "other"]
+    nodes: tuple[int, ...]  # each once, in the order of its terminals, and without the ground
+    admittance: Phasors
+    ratings: tuple[float, ...]  # of each of those currents; infinite if it has none
+    max_loading: float = inf  # percent of the ratings, if the source sets a limit
+
+
+class Demand(NamedTuple):
+    """A load, or a unit with a fixed output. Each leg draws `power` times its voltage law."""
+
+    name: str
+    legs: tuple[Leg, ...]
+    power: complex
+    rated_volts: float
+    law: tuple[Piece, ...] = ()
+    least_volts: float = 0.0  # the law holds only above this
+    generates: bool = False
+
+
+class Inverter(NamedTuple):
+    """A unit to dispatch. Its legs share its output equally."""
+
+    name: str
+    legs: tuple[Leg, ...]
+    p_min: float
+    p_max: float
+    q_min: float
+    q_max: float
+    s_max: float
+    available: float  # what it gives when it is not curtailed; infinite if that has no meaning
+    costs: tuple[Cost, Cost] = (Cost(), Cost())  # per hour, of its MW and its MVAr
+    window: tuple[float, float] = (0.0, inf)  # the leg voltages at which it holds its set-point
+    nameplate: float = 0.0  # the power of which its file states a limit as a share
+
+
+class Supply(NamedTuple):
+    """Fixed voltages behind an impedance: the currents into `nodes` are Y (E - V)."""
+
+    name: str
+    nodes: tuple[int, ...]
+    volts: Phasors
+    admittance: Phasors
+    price: float = 1.0  # per MWh
+    limits: tuple[float, ...] = (-inf, inf, -inf, inf)  # of P and Q; only the check sees them
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Feeder:
+    """An unbalanced feeder, conductor by conductor. `load` makes one, and `solve` takes it."""
+
+    name: str
+    buses: tuple[FeederBus, ...]
+    nodes: tuple[Node, ...]
+    elements: tuple[Element, ...]
+    demands: tuple[Demand, ...]
+    inverters: tuple[Inverter, ...]
+    supplies: tuple[Supply, ...]
+    # Rough voltages of the nodes. They tell which phases are live and in what order they turn,
+    # and no agent sees them.
+    volts: Phasors
+    held: tuple[str, ...] = ()  # OpenDSS statements that fix its controls where they settled
+    source: str = ""
+    files: tuple[str, ...] = ()  # all that an OpenDSS script read; none for any other source
+    notices: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        counts = (
+            f"{len(self.buses)} buses, {len(self.nodes)} nodes, {len(self.inverters)} inverters"
+        )
+        return f"<Feeder {self.name!r}: {counts}>"
+
+    def across(self, leg: Leg) -> complex:
+        """The rough voltage across a leg."""
+        return complex(self.volts[leg[0]] - (0 if leg[1] == GROUND else self.volts[leg[1]]))
+
+
+def merged(nodes: list[int], admittance: Phasors) -> tuple[tuple[int, ...], Phasors]:
+    """Add up the rows and columns of conductors that share a node, and drop the grounded ones."""
+    distinct = [node for node in dict.fromkeys(nodes) if node != GROUND]
+    if len(distinct) == len(nodes):
+        return tuple(nodes), admittance
+    incidence = np.equal.outer(distinct, nodes).astype(float)
+    return tuple(distinct), incidence @ admittance @ incidence.T
+
+
+def law_at(law: tuple[Piece, ...], ratio: float) -> tuple[float, float]:
+    """The shares of its P and its Q that a leg draws at `ratio` times its rated voltage."""
+    for up_to, terms in law:
+        if ratio <= up_to:
+            return sum(a * ratio**n for a, _, n in terms), sum(b * ratio**n for _, b, n in terms)
+    return 1.0, 1.0
