@@ -14,6 +14,9 @@ static const double HARM = 4;
 static const double LEAST_CAUTION = 3e-3, MOST_CAUTION = 3e-2, FORGETTING = 0.9;
 static const double CAUTION_GROWTH = 10; /* two harmful mixes in a row reach the most */
 
+/* In steps. While a price climbs steadily, the steps hardly differ and suggest an endless leap. */
+static const double LONGEST_LEAP = 100;
+
 void eo_anderson_add_step(eo_anderson *a, int sample, const double *x, const double *y,
                           const double *rho, double share, bool afresh) {
     double *sum = a->steps + sample * a->size;
@@ -42,13 +45,25 @@ static double choose_ridge(eo_anderson_guard *guard, double latest) {
     return RIDGE + guard->caution;
 }
 
+/* The leap from the newest state is about the sum of the steps, each times the weights up to it. */
+static void shorten_leap(int count, const double *products, double *sums, double *weights) {
+    double square = 0;
+    for (int i = 0; i < count - 1; i++) {
+        sums[i] = weights[i] + (i > 0 ? sums[i - 1] : 0);
+        for (int j = 0; j <= i; j++) square += (i == j ? 1 : 2) * sums[i] * sums[j] * *products++;
+    }
+    const double share = LONGEST_LEAP * sqrt(products[count - 1] / square);
+    for (int i = 0; i < count && share < 1; i++)
+        weights[i] = share * weights[i] + (1 - share) * (i == count - 1);
+}
+
 void eo_anderson_weights(eo_anderson_guard *guard, int count, const double *products,
                          double *scratch, double *weights) {
     const double latest = products[count * (count + 1) / 2 - 1];
     const double ridge = choose_ridge(guard, latest);
     double sum = 0;
     for (int i = 0; i < count; i++) {
-        for (int j = 0; j <= i; j++) scratch[i * count + j] = *products++;
+        for (int j = 0; j <= i; j++) scratch[i * count + j] = products[i * (i + 1) / 2 + j];
         if (i < count - 1) scratch[i * count + i] += ridge * (scratch[i * count + i] + latest);
         weights[i] = 1;
     }
@@ -58,6 +73,7 @@ void eo_anderson_weights(eo_anderson_guard *guard, int count, const double *prod
     }
     const bool usable = sum > 0 && isfinite(sum);
     for (int i = 0; i < count; i++) weights[i] = usable ? weights[i] / sum : i == count - 1;
+    shorten_leap(count, products, scratch, weights);
 }
 
 void eo_anderson_mix(const eo_anderson *a, int count, const double *weights, double *state) {

@@ -23,14 +23,15 @@ static double split(const eo_bus *bus, eo_complex voltage, eo_complex *direction
     return eo_clamp(size < INFINITY ? size : 1, lowest_voltage(bus), highest_voltage(bus));
 }
 
-void eo_bus_update_setup(eo_bus_update *x, const eo_bus *bus, double cost_scale, eo_axis *axes) {
+void eo_bus_update_setup(eo_bus_update *x, const eo_bus *bus, double cost_scale,
+                         eo_output *outputs) {
     *x = (eo_bus_update){.bus = bus, .voltage = {1, 0}};
-    eo_dispatch_setup(&x->dispatch, bus, cost_scale, axes);
+    eo_dispatch_setup(&x->dispatch, bus, cost_scale, outputs);
 }
 
 /* At a given voltage, what is left of the problem is a dispatch. */
 static bool dispatch_at(eo_bus_update *x, const eo_bus_target *t, eo_complex voltage) {
-    if (x->dispatch.axis_count == 0) return true;
+    if (x->dispatch.count == 0) return true;
     const eo_complex drawn = cx_add(cx_mul(shunt_of(x->bus), voltage), t->current);
     const eo_complex demand = cx_add(load_of(x->bus), cx_mul_conj(voltage, drawn));
     return eo_dispatch_solve(&x->dispatch, t->price, demand, t->rho_i / cx_abs2(voltage));
@@ -65,7 +66,7 @@ static polar_model expand_polar(const eo_bus_update *x, const eo_bus_target *t, 
         .aa = w * v * aim.re + k * (cx_abs2(r_a) + cx_dot(r, drawn)),
         .excess = r,
     };
-    if (x->dispatch.axis_count > 0) {
+    if (x->dispatch.count > 0) {
         const eo_complex s_v = cx_scale(k * by_v, cx_conj(cx_step(r_v, -by_v, r)));
         const eo_complex s_a = cx_scale(k * by_v, cx_conj(r_a));
         m.vv -= relief(&x->dispatch, s_v, s_v);
@@ -107,8 +108,8 @@ static bool solve_by_newton(eo_bus_update *x, const eo_bus_target *t) {
 typedef struct {
     eo_bus_update *x;
     const eo_bus_target *target;
-    /* One generator with smooth costs has P and Q as variables. Otherwise the cost of S has
-     * corners, so S is set to its best for each voltage, which leaves a function that has none. */
+    /* One generator with a box and smooth costs has P and Q as variables. Otherwise S is set to
+     * its best for each voltage, which leaves a function of the voltage that has no corners. */
     bool smooth;
 } bus_problem;
 
@@ -146,7 +147,7 @@ static void add_penalties(const bus_problem *b, eo_complex power, eo_complex vol
 }
 
 static void add_smooth_costs(const eo_dispatch *d, const double *at, eo_smooth *f) {
-    const eo_generator *g = d->axes[0].generator;
+    const eo_generator *g = d->outputs->cell.generator;
     for (int i = P; i <= Q; i++) {
         double slope, curvature;
         f->value +=
@@ -185,8 +186,8 @@ static void evaluate(void *context, const double at[4], eo_smooth *out) {
 eo_update_status eo_bus_update_solve_safely(eo_bus_update *x, const eo_bus_target *target) {
     const eo_bus *bus = x->bus;
     const eo_generator *g = bus->generators;
-    bus_problem b = {x, target, bus->generator_count == 1 && !g->tied && !g->cost_p.piecewise &&
-                                    !g->cost_q.piecewise};
+    bus_problem b = {x, target, bus->generator_count == 1 && !eo_is_shaped(g) &&
+                                    !g->cost_p.piecewise && !g->cost_q.piecewise};
     const double low = lowest_voltage(bus), high = highest_voltage(bus);
     eo_ipm_problem problem = {.evaluate = evaluate, .context = &b, .constraint_count = 1,
                               .lower = {0, 0, -INFINITY, -INFINITY}, .c_lower = {low * low},

@@ -28,8 +28,9 @@ typedef struct {
 
 typedef enum { EO_BY_NEWTON, EO_BY_INTERIOR_POINT, EO_UNSOLVED, EO_TOO_SOFT } eo_update_status;
 
-/* `axes` has room for two for each generator. Costs are divided by `cost_scale`. */
-void eo_bus_update_setup(eo_bus_update *x, const eo_bus *bus, double cost_scale, eo_axis *axes);
+/* `outputs` has room for each generator. Costs are divided by `cost_scale`. */
+void eo_bus_update_setup(eo_bus_update *x, const eo_bus *bus, double cost_scale,
+                         eo_output *outputs);
 
 /* Tries Newton's method from the last answer, which counts if it ends on a strict local minimum,
  * and otherwise the interior-point method. The limits hold whatever the status. */

@@ -5,101 +5,108 @@
 
 #include "common/arithmetic.h"
 
-/* The least curvature that a step assumes, as a share of the stiffness. It lets axes with linear
- * costs trade until one meets a corner, and has no bearing on the answer. */
+/* The least curvature that a step assumes, as a share of the stiffness. It lets generators with
+ * linear costs trade until one meets a corner, and has no bearing on the answer. */
 static const double FLATTEST = 1e-9;
-static const double ROUNDING = 1e-14; /* of a price, relative to the terms that make it up */
-static const double RELEASE = 10;     /* times the rounding, so that a freed axis does move */
+static const double ROUNDING = 1e-14;  /* of a price, relative to the terms that make it up */
+static const double NO_PRICE = 1e-100; /* ends the approach to a price of exactly zero */
+static const double RELEASE = 10;      /* times the unsettled force, so that a release does move */
+static const double SAME_AXIS = 1e-12; /* the sine between two limits that are one */
+static const double STRAIGHT = 1e-5;   /* radians: on a shorter arc, rounding hides the fall */
 enum { BASE_STEPS = 60, STEPS_PER_CORNER = 8 }; /* far more than a bounded problem takes */
 
-/* Adds the derivatives of cost(factor level), on the stretch above or below the level. */
-static void add_cost(eo_axis *axis, const eo_cost *cost, double factor, bool upwards) {
-    double slope, curvature = 0;
-    if (factor == 0 || cost->count == 0) return;
+#define EACH_OUTPUT(u, d) for (eo_output *u = (d)->outputs; u < (d)->outputs + (d)->count; u++)
+#define EACH_AXIS(a, u) for (eo_axis *a = (u)->axes; a < (u)->axes + (u)->axis_count; a++)
+
+static double part_of(eo_complex z, int i) { return i == EO_P ? z.re : z.im; }
+
+/* Finds the smooth stretch of the cost of P or Q that lies above or below the present output. */
+static void find_stretch(eo_output *u, int i, bool upwards, double cost_scale) {
+    const eo_generator *g = u->cell.generator;
+    const eo_cost *cost = i == EO_P ? &g->cost_p : &g->cost_q;
+    const double level = part_of(u->power, i);
+    double low = i == EO_P ? g->p_min : g->q_min, high = i == EO_P ? g->p_max : g->q_max;
+    double slope = 0, curvature = 0;
     if (cost->piecewise) {
         const double *segment = cost->data;
         for (int k = 1; k < cost->count - 1; k++) {
-            const double corner = cost->data[2 * k] / factor;
-            const bool behind = upwards ? corner <= axis->level : corner < axis->level;
-            if (behind) axis->from = eo_max(axis->from, corner);
-            if (!behind) axis->to = eo_min(axis->to, corner);
-            if (behind == (factor > 0)) segment += 2;
+            const double corner = cost->data[2 * k];
+            const bool passed = upwards ? corner <= level : corner < level;
+            if (eo_is_beyond_circle(g, fabs(corner)) ? corner < 0 : passed) {
+                low = eo_max(low, corner);
+                segment += 2;
+            } else {
+                high = eo_min(high, corner);
+            }
         }
         slope = (segment[3] - segment[1]) / (segment[2] - segment[0]);
-    } else {
-        eo_cost_at(cost, factor * axis->level, &slope, &curvature);
+    } else if (cost->count > 0) {
+        eo_cost_at(cost, level, &slope, &curvature);
     }
-    axis->slope += factor * slope;
-    axis->curvature += factor * factor * curvature;
+    if (g->s_max == 0) low = high = 0;
+    u->cell.low[i] = low, u->cell.high[i] = high;
+    u->slope[i] = slope / cost_scale, u->curvature[i] = curvature / cost_scale;
 }
 
-static void find_stretch(eo_axis *axis, double cost_scale, bool upwards) {
-    axis->from = axis->low;
-    axis->to = axis->high;
-    axis->slope = axis->curvature = 0;
-    add_cost(axis, &axis->generator->cost_p, axis->direction.re, upwards);
-    add_cost(axis, &axis->generator->cost_q, axis->direction.im, upwards);
-    axis->slope /= cost_scale;
-    axis->curvature /= cost_scale;
+static eo_axis axis_along(const eo_output *u, eo_complex d) {
+    return (eo_axis){d, d.re * u->slope[EO_P] + d.im * u->slope[EO_Q],
+                     d.re * d.re * u->curvature[EO_P] + d.im * d.im * u->curvature[EO_Q]};
 }
 
-static void set_level(eo_axis *axis, double level, double cost_scale) {
-    axis->level = eo_clamp(level, axis->low, axis->high);
-    find_stretch(axis, cost_scale, true);
-    axis->free = axis->from < axis->level && axis->level < axis->to;
+static void add_axis(eo_output *u, eo_complex d) { u->axes[u->axis_count++] = axis_along(u, d); }
+
+/* Takes the cell and the axes from the limits that the output lies on. */
+static void locate(eo_output *u, double cost_scale) {
+    eo_complex first, other;
+    int index = 0;
+    for (int i = EO_P; i <= EO_Q; i++) find_stretch(u, i, true, cost_scale);
+    u->axis_count = 0;
+    u->on_arc = false;
+    if (!u->shaped || !eo_region_next_tangent(&u->cell, u->power, &index, &first)) {
+        for (int i = EO_P; i <= EO_Q; i++)
+            if (u->cell.low[i] < part_of(u->power, i) && part_of(u->power, i) < u->cell.high[i])
+                add_axis(u, cx(i == EO_P, i == EO_Q));
+        return;
+    }
+    u->on_arc = eo_region_is_arc(&u->cell, u->power, first);
+    while (eo_region_next_tangent(&u->cell, u->power, &index, &other))
+        if (u->on_arc || fabs(cx_dot(cx_times_j(first), other)) > SAME_AXIS) return;
+    add_axis(u, first);
 }
 
 static void add_up(eo_dispatch *d) {
     d->total = cx(0, 0);
-    for (const eo_axis *axis = d->axes; axis < d->axes + d->axis_count; axis++)
-        d->total = cx_step(d->total, axis->level, axis->direction);
+    EACH_OUTPUT(u, d) d->total = cx_add(d->total, u->power);
 }
 
-/* At a fixed power factor, the limits of Q are limits of P as well. */
-static void tie(eo_axis *p, eo_axis *q, double q_per_p) {
-    if (q_per_p != 0) {
-        const double low = (q_per_p > 0 ? q->low : q->high) / q_per_p;
-        const double high = (q_per_p > 0 ? q->high : q->low) / q_per_p;
-        p->low = eo_clamp(low, p->low, p->high);
-        p->high = eo_clamp(high, p->low, p->high);
+void eo_dispatch_setup(eo_dispatch *d, const eo_bus *bus, double cost_scale, eo_output *outputs) {
+    *d = (eo_dispatch){outputs, 0, BASE_STEPS, .cost_scale = cost_scale};
+    for (const eo_generator *g = bus->generators; d->count < bus->generator_count; g++) {
+        const bool shaped = eo_is_shaped(g) && g->s_max > 0;
+        outputs[d->count++] = (eo_output){.cell.generator = g, .shaped = shaped};
+        eo_dispatch_set(d, d->count - 1, cx(0, 0));
+        const int corners = 2 + g->cost_p.count + g->cost_q.count + g->capability_count;
+        d->max_steps += STEPS_PER_CORNER * (corners + 2 * shaped);
     }
-    p->direction.im = q_per_p;
-    q->low = q->high = 0;
-}
-
-void eo_dispatch_setup(eo_dispatch *d, const eo_bus *bus, double cost_scale, eo_axis *axes) {
-    *d = (eo_dispatch){axes, 2 * bus->generator_count, BASE_STEPS, cost_scale, {0, 0}, {{0}}};
-    for (int k = 0; k < bus->generator_count; k++) {
-        const eo_generator *g = &bus->generators[k];
-        eo_axis *p = &axes[2 * k], *q = p + 1;
-        *p = (eo_axis){.generator = g, .direction = {1, 0}, .low = g->p_min, .high = g->p_max};
-        *q = (eo_axis){.generator = g, .direction = {0, 1}, .low = g->q_min, .high = g->q_max};
-        if (g->tied) tie(p, q, g->q_per_p);
-        set_level(p, 0, cost_scale);
-        set_level(q, 0, cost_scale);
-        d->max_steps += STEPS_PER_CORNER * (2 + g->cost_p.count + g->cost_q.count);
-    }
-    add_up(d);
 }
 
 void eo_dispatch_set(eo_dispatch *d, int generator, eo_complex power) {
-    set_level(&d->axes[2 * generator], power.re, d->cost_scale);
-    set_level(&d->axes[2 * generator + 1], power.im, d->cost_scale);
+    eo_output *u = &d->outputs[generator];
+    u->power = power;
+    d->impossible |= !eo_region_project(u->cell.generator, &u->power);
+    locate(u, d->cost_scale);
     add_up(d);
 }
 
 eo_complex eo_dispatch_output(const eo_dispatch *d, int generator) {
-    const eo_axis *p = &d->axes[2 * generator], *q = p + 1;
-    return cx_step(cx(0, q->level), p->level, p->direction);
+    return d->outputs[generator].power;
 }
 
 double eo_dispatch_cost(const eo_dispatch *d) {
     double cost = 0, slope, curvature;
-    for (int k = 0; 2 * k < d->axis_count; k++) {
-        const eo_generator *g = d->axes[2 * k].generator;
-        const eo_complex power = eo_dispatch_output(d, k);
-        cost += eo_cost_at(&g->cost_p, power.re, &slope, &curvature);
-        cost += eo_cost_at(&g->cost_q, power.im, &slope, &curvature);
+    EACH_OUTPUT(u, d) {
+        cost += eo_cost_at(&u->cell.generator->cost_p, u->power.re, &slope, &curvature);
+        cost += eo_cost_at(&u->cell.generator->cost_q, u->power.im, &slope, &curvature);
     }
     return cost;
 }
@@ -109,18 +116,26 @@ static double profit(const eo_axis *axis, eo_complex price) {
     return cx_dot(price, axis->direction) - axis->slope;
 }
 
-static double inverse_curvature(const eo_axis *axis, double stiffness) {
-    return 1 / eo_max(axis->curvature, FLATTEST * stiffness);
+/* The circle adds its multiplier over its radius. The whole force stands in for that multiplier:
+ * the two agree at the answer, and elsewhere the force errs towards shorter steps. */
+static double inverse_curvature(const eo_output *u, const eo_axis *axis, eo_complex price,
+                                double stiffness) {
+    double curvature = axis->curvature;
+    if (u->on_arc) {
+        const eo_complex force = cx_sub(price, cx(u->slope[EO_P], u->slope[EO_Q]));
+        curvature += sqrt(cx_abs2(force)) / u->cell.generator->s_max;
+    }
+    return 1 / eo_max(curvature, FLATTEST * stiffness);
 }
 
-/* Updates `response`, and returns the fall of the price in a Newton step of the free axes. */
+/* Updates `response`, and returns the fall of the price in a Newton step along all axes. */
 static eo_complex price_fall(eo_dispatch *d, eo_complex price, double stiffness) {
     const double slack = 1 / stiffness;
     double pp = slack, pq = 0, qq = slack;
     eo_complex wanted = {0, 0};
-    for (const eo_axis *axis = d->axes; axis < d->axes + d->axis_count; axis++) {
-        if (!axis->free) continue;
-        const eo_complex along = cx_scale(inverse_curvature(axis, stiffness), axis->direction);
+    EACH_OUTPUT(u, d) EACH_AXIS(axis, u) {
+        const eo_complex along =
+            cx_scale(inverse_curvature(u, axis, price, stiffness), axis->direction);
         pp += along.re * axis->direction.re;
         pq += along.re * axis->direction.im;
         qq += along.im * axis->direction.im;
@@ -130,66 +145,146 @@ static eo_complex price_fall(eo_dispatch *d, eo_complex price, double stiffness)
     d->response[0][0] = slack * (1 - slack * qq * inverse);
     d->response[1][1] = slack * (1 - slack * pp * inverse);
     d->response[0][1] = d->response[1][0] = slack * slack * pq * inverse;
-    /* Elimination, unlike Cramer's rule, keeps the digits along a tied axis's direction. */
+    /* Elimination, unlike Cramer's rule, keeps the digits along a slanted axis. */
     const double q_fall = (wanted.im - pq / pp * wanted.re) * pp * inverse;
     return cx((wanted.re - pq * q_fall) / pp, q_fall);
 }
 
-/* Moves the free axes towards their best at `price`, until the first meets a corner. */
-static void move_free_axes(eo_dispatch *d, eo_complex price, eo_complex fall, double stiffness) {
-    eo_axis *const end = d->axes + d->axis_count, *blocked = NULL;
-    double length = 1;
-    for (eo_axis *axis = d->axes; axis < end; axis++) {
-        if (!axis->free) continue;
-        const double step = (profit(axis, price) - cx_dot(fall, axis->direction)) *
-                            inverse_curvature(axis, stiffness);
-        const double room = (step > 0 ? axis->to : axis->from) - axis->level;
-        if (length * fabs(step) > fabs(room)) length = room / step, blocked = axis;
+static eo_room room_for(const eo_output *u, eo_complex step, bool arc) {
+    eo_room room = {INFINITY, -1};
+    if (u->shaped) return cx_abs2(step) > 0 ? eo_region_room(&u->cell, u->power, step, arc) : room;
+    for (int i = EO_P; i <= EO_Q; i++) {
+        const double move = part_of(step, i);
+        const double gap = (move > 0 ? u->cell.high : u->cell.low)[i] - part_of(u->power, i);
+        if (room.length * fabs(move) > fabs(gap)) room = (eo_room){gap / move, i};
     }
-    for (eo_axis *axis = d->axes; axis < end; axis++) {
-        if (!axis->free) continue;
-        const double step = (profit(axis, price) - cx_dot(fall, axis->direction)) *
-                            inverse_curvature(axis, stiffness);
-        axis->level = eo_clamp(axis->level + length * step, axis->from, axis->to);
-        if (axis == blocked) axis->level = step > 0 ? axis->to : axis->from;
-        axis->free = axis != blocked;
-        if (axis->free) find_stretch(axis, d->cost_scale, axis->level < axis->to);
-    }
-    add_up(d);
+    return room;
 }
 
-/* Frees the held axis that gains most by leaving its corner. False if none would gain. */
-static bool release_best_axis(eo_dispatch *d, eo_complex price, double noise) {
-    eo_axis *best = NULL, released;
-    double most = noise;
-    for (eo_axis *axis = d->axes; axis < d->axes + d->axis_count; axis++) {
-        for (int upwards = 0; upwards < 2 && !axis->free; upwards++) {
-            if (axis->level == (upwards ? axis->high : axis->low)) continue;
-            find_stretch(axis, d->cost_scale, upwards);
-            const double gain = upwards ? profit(axis, price) : -profit(axis, price);
-            if (gain > most) most = gain, best = axis, released = *axis;
-        }
+/* Where a part of the step leads. `side` is the side of the cell that it ends on, if any. */
+static eo_complex stepped(const eo_output *u, double length, int side) {
+    eo_complex moved = cx_step(u->power, length, u->step);
+    if (u->on_arc) moved = cx_scale(u->cell.generator->s_max / sqrt(cx_abs2(moved)), moved);
+    double level[2];
+    for (int i = EO_P; i <= EO_Q; i++) {
+        const double low = u->cell.low[i], high = u->cell.high[i];
+        level[i] = eo_clamp(part_of(moved, i), low, high);
+        if (i == side) level[i] = level[i] - low < high - level[i] ? low : high;
     }
-    if (best == NULL) return false;
-    *best = released;
-    best->free = true;
+    return cx(level[EO_P], level[EO_Q]);
+}
+
+/* Whether a part of the step raises the objective, as it can where arcs leave their tangents. */
+static bool overshoots(const eo_dispatch *d, double length, eo_complex price, double stiffness) {
+    eo_complex total = {0, 0};
+    double rise = 0;
+    EACH_OUTPUT(u, d) {
+        if (u->axis_count == 0) continue;
+        const eo_complex change = cx_sub(stepped(u, length, -1), u->power);
+        const eo_axis along = axis_along(u, change);
+        rise += along.curvature / 2 - profit(&along, price);
+        total = cx_add(total, change);
+    }
+    return rise + stiffness / 2 * cx_abs2(total) > 0;
+}
+
+/* Takes the Newton step, or as much of it as the first limit allows. True if none stopped it. */
+static bool move(eo_dispatch *d, eo_complex price, eo_complex fall, double stiffness) {
+    const eo_output *blocked = NULL;
+    eo_room least = {1, -1};
+    double turn = 0; /* the longest step along an arc, in radii */
+    EACH_OUTPUT(u, d) {
+        u->step = cx(0, 0);
+        EACH_AXIS(axis, u) {
+            const double force = profit(axis, price) - cx_dot(fall, axis->direction);
+            const double distance = force * inverse_curvature(u, axis, price, stiffness);
+            u->step = cx_step(u->step, distance, axis->direction);
+        }
+        const eo_room room = room_for(u, u->step, u->on_arc);
+        if (room.length < least.length) least = room, blocked = u;
+        if (u->on_arc) turn = eo_max(turn, sqrt(cx_abs2(u->step)) / u->cell.generator->s_max);
+    }
+    while (least.length * turn > STRAIGHT && overshoots(d, least.length, price, stiffness))
+        least.length = eo_min(least.length, 1 / turn) / 2, blocked = NULL;
+    EACH_OUTPUT(u, d) {
+        if (u->axis_count == 0) continue;
+        u->power = stepped(u, least.length, u == blocked ? least.side : -1);
+        locate(u, d->cost_scale);
+    }
+    add_up(d);
+    return blocked == NULL;
+}
+
+/* The best way found so far to leave a limit. */
+typedef struct {
+    eo_complex price;
+    double cost_scale, gain;
+    eo_output *output;
+    eo_complex direction;
+} release;
+
+/* Turns to the stretches of cost that lie in a direction. */
+static void face(eo_output *u, eo_complex d, double cost_scale) {
+    const eo_generator *g = u->cell.generator;
+    if (g->cost_p.piecewise && d.re != 0) find_stretch(u, EO_P, d.re > 0, cost_scale);
+    if (g->cost_q.piecewise && d.im != 0) find_stretch(u, EO_Q, d.im > 0, cost_scale);
+}
+
+static bool is_arc(const eo_output *u, eo_complex d) {
+    return u->shaped && eo_region_is_arc(&u->cell, u->power, d);
+}
+
+static void try_both_ways(release *best, eo_output *u, eo_complex tangent) {
+    for (int sign = -1; sign <= 1; sign += 2) {
+        const eo_complex d = cx_scale(sign, tangent);
+        face(u, d, best->cost_scale);
+        const eo_axis axis = axis_along(u, d);
+        const double gain = profit(&axis, best->price);
+        if (gain > best->gain && room_for(u, d, is_arc(u, d)).length > 0)
+            best->gain = gain, best->output = u, best->direction = d;
+    }
+    face(u, cx(1, 1), best->cost_scale); /* as `locate` left it */
+}
+
+/* Frees the generator that gains most by leaving a limit. False if none gains more than `least`. */
+static bool release_best(eo_dispatch *d, eo_complex price, double least, bool arcs_only) {
+    release best = {price, d->cost_scale, least, NULL, {0, 0}};
+    EACH_OUTPUT(u, d) {
+        eo_complex tangent;
+        int index = 0;
+        if (u->axis_count == 2 || (arcs_only && !(u->on_arc && u->axis_count))) continue;
+        while (u->shaped && eo_region_next_tangent(&u->cell, u->power, &index, &tangent))
+            try_both_ways(&best, u, tangent);
+        for (int i = EO_P; i <= EO_Q; i++) try_both_ways(&best, u, cx(i == EO_P, i == EO_Q));
+    }
+    eo_output *u = best.output;
+    if (u == NULL) return false;
+    face(u, best.direction, d->cost_scale);
+    if (u->shaped) u->axis_count = 0;
+    u->on_arc = is_arc(u, best.direction);
+    add_axis(u, best.direction);
     return true;
 }
 
 bool eo_dispatch_solve(eo_dispatch *d, eo_complex estimate, eo_complex target, double stiffness) {
-    for (int step = 0; step < d->max_steps; step++) {
+    bool full_step = false;
+    for (int step = 0; step < d->max_steps && !d->impossible; step++) {
         const eo_complex price = cx_step(estimate, stiffness, cx_sub(target, d->total));
         double size = fabs(target.re) + fabs(target.im), unsettled = 0;
-        for (const eo_axis *axis = d->axes; axis < d->axes + d->axis_count; axis++) {
-            size += fabs(axis->level);
-            if (axis->free) unsettled = eo_max(unsettled, fabs(profit(axis, price)));
+        double steepest = fabs(estimate.re) + fabs(estimate.im);
+        EACH_OUTPUT(u, d) {
+            size += fabs(u->power.re) + fabs(u->power.im);
+            if (u->shaped) steepest += fabs(u->slope[EO_P]) + fabs(u->slope[EO_Q]);
+            EACH_AXIS(axis, u) unsettled = eo_max(unsettled, fabs(profit(axis, price)));
         }
-        const double noise = ROUNDING * (stiffness * size + fabs(estimate.re) + fabs(estimate.im));
+        const double noise = ROUNDING * (stiffness * size + steepest) + NO_PRICE;
+        /* Steps settle slowly on an arc that ought to be left, so a release need not wait. */
+        const bool settled = unsettled <= noise;
+        const bool released = (settled || full_step) &&
+                              release_best(d, price, RELEASE * eo_max(noise, unsettled), !settled);
         const eo_complex fall = price_fall(d, price, stiffness);
-        if (unsettled > noise)
-            move_free_axes(d, price, fall, stiffness);
-        else if (!release_best_axis(d, price, RELEASE * noise))
-            return true;
+        if (!released && settled) return true;
+        full_step = move(d, price, fall, stiffness);
     }
     return false;
 }

@@ -2,32 +2,42 @@
  *
  *     minimise  cost / cost_scale - estimate . S + stiffness / 2 |S - target|^2
  *
- * within their limits. A primal active-set method, warm from its last answer. */
+ * within their limits. A primal active-set method, warm from its last answer: each generator moves
+ * freely, along one limit, or not at all, and a corner of a cost counts as a limit. */
 #ifndef EDGEOPF_ADMM_DISPATCH_H
 #define EDGEOPF_ADMM_DISPATCH_H
 
-#include "common/model.h"
+#include "admm/region.h"
 
-/* One degree of freedom: a generator's P or Q, or both at a fixed power factor. */
+/* A direction of unit length that a generator may move in, and its scaled cost's derivatives. */
 typedef struct {
-    const eo_generator *generator;
-    eo_complex direction; /* it gives `level` times this */
-    double level, low, high;
-    double from, to;         /* the smooth stretch of its cost that it moves in, if `free` */
-    double slope, curvature; /* of its scaled cost on that stretch */
-    bool free;
+    eo_complex direction;
+    double slope, curvature;
 } eo_axis;
 
+/* One generator's state. */
 typedef struct {
-    eo_axis *axes; /* two for each generator; a tied one leaves its second at zero */
-    int axis_count, max_steps;
+    eo_complex power;
+    eo_region cell;                /* the part of its region in which its costs are smooth */
+    double slope[2], curvature[2]; /* of its scaled costs of P and of Q there */
+    eo_axis axes[2];
+    int axis_count;
+    bool shaped, on_arc;
+    eo_complex step; /* scratch */
+} eo_output;
+
+typedef struct {
+    eo_output *outputs;
+    int count, max_steps;
+    bool impossible; /* some generator's limits contradict each other */
     double cost_scale;
     eo_complex total;      /* S */
     double response[2][2]; /* the derivative of S by stiffness times target */
 } eo_dispatch;
 
-/* `axes` has room for two for each generator. Each starts as near to zero as it may. */
-void eo_dispatch_setup(eo_dispatch *dispatch, const eo_bus *bus, double cost_scale, eo_axis *axes);
+/* `outputs` has room for each generator. Each starts as near to zero as it may. */
+void eo_dispatch_setup(eo_dispatch *dispatch, const eo_bus *bus, double cost_scale,
+                       eo_output *outputs);
 
 /* Moves one generator to `power`, or as near as its limits allow. */
 void eo_dispatch_set(eo_dispatch *dispatch, int generator, eo_complex power);

@@ -18,7 +18,7 @@ size_t eo_admm_iterate_size(const eo_bus *bus) {
 
 size_t eo_admm_size(const eo_bus *bus) {
     return eo_admm_iterate_size(bus) + (size_t)end_count(bus) * sizeof(eo_admm_line) +
-           (size_t)(2 * bus->generator_count) * sizeof(eo_axis);
+           (size_t)bus->generator_count * sizeof(eo_output);
 }
 
 static void lay_out(const eo_admm *a, void *memory, eo_admm_iterate *it) {
@@ -35,8 +35,9 @@ void eo_admm_setup(eo_admm *a, const eo_bus *bus, eo_admm_island island, void *m
     eo_admm_iterate *now = &a->now;
     lay_out(a, memory, now);
     a->lines = (eo_admm_line *)(now->rho + 2 * a->ends);
-    eo_bus_update_setup(&a->update, bus, island.cost_scale, (eo_axis *)(a->lines + a->ends));
-    now->price_estimate = now->price = now->voltage = cx(1, 0);
+    eo_bus_update_setup(&a->update, bus, island.cost_scale, (eo_output *)(a->lines + a->ends));
+    now->price_estimate = now->price = island.first_price;
+    now->voltage = cx(1, 0);
     for (int k = 0; k < bus->generator_count; k++)
         now->output[k] = eo_dispatch_output(&a->update.dispatch, k);
     for (int end = 0; end < a->ends; end++) {
@@ -114,7 +115,8 @@ void eo_admm_y_update(eo_admm *a, int end, const eo_admm_end *far, eo_complex fa
 }
 
 /* Sums the ends' targets t = 2 y - s, which it leaves in x. The lines pay the price estimate for
- * S less the shunt's power. That power is a square, which joins the voltage's term. */
+ * S less the shunt's power. That power is a square, which joins the voltage's term, as each
+ * proximal term joins its current's. */
 static eo_bus_target gather_targets(eo_admm *a) {
     eo_admm_iterate *now = &a->now;
     eo_bus_target t = {.price = now->price_estimate};
@@ -123,8 +125,12 @@ static eo_bus_target gather_targets(eo_admm *a) {
         for (int i = k; i < k + 2; i++) now->x[i] = cx_sub(cx_scale(2, now->y[i]), now->state[i]);
         t.voltage = cx_step(t.voltage, now->rho[k], now->x[k]);
         t.rho_v += now->rho[k];
+        const eo_admm_line *line = &a->lines[k / 2];
+        const double inverse = 1 / (now->rho[k + 1] + line->proximal);
+        const eo_complex to_centre = cx_sub(line->centre, now->x[k + 1]);
+        now->x[k + 1] = cx_step(now->x[k + 1], line->proximal * inverse, to_centre);
         t.current = cx_add(t.current, now->x[k + 1]);
-        inverse_rho += 1 / now->rho[k + 1];
+        inverse_rho += inverse;
     }
     t.rho_v += 2 * cx_dot(now->price_estimate, cx(a->bus->g_shunt, -a->bus->b_shunt));
     t.voltage = cx_scale(1 / t.rho_v, t.voltage);
@@ -141,7 +147,7 @@ void eo_admm_x_update(eo_admm *a) {
     for (int k = 0; k < a->bus->generator_count; k++)
         now->output[k] = eo_dispatch_output(&a->update.dispatch, k);
     for (int k = 0; k < 2 * a->ends; k += 2) {
-        const double share = a->target.rho_i / now->rho[k + 1];
+        const double share = a->target.rho_i / (now->rho[k + 1] + a->lines[k / 2].proximal);
         now->x[k] = now->voltage;
         now->x[k + 1] = cx_step(now->x[k + 1], share, a->update.excess);
     }

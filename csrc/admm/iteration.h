@@ -16,6 +16,7 @@ typedef struct {
     double power_scale, cost_scale; /* a typical bus's load, and a typical marginal cost */
     int height;                     /* of the tree */
     bool meshed;
+    eo_complex first_price; /* every bus's estimate at a flat start */
 } eo_admm_island;
 
 /* One line end, as it is sent. */
@@ -36,6 +37,8 @@ typedef struct {
     eo_line_update update;
     eo_complex far_estimate;
     eo_complex anchor[2], anchor_multiplier[2]; /* y and its multiplier as the epoch began */
+    eo_complex centre; /* the x-update adds proximal / 2 |I - centre|^2 */
+    double proximal;
 } eo_admm_line;
 
 typedef struct {
@@ -47,6 +50,7 @@ typedef struct {
     eo_bus_update update;
     eo_bus_target target; /* of the last x-update */
     double home;          /* the angle at the start, which tells whole turns apart */
+    int epochs_perturbed; /* how many have begun since the last perturbation */
     bool unsolved;        /* a subproblem of this iteration failed */
 } eo_admm;
 
@@ -82,5 +86,11 @@ double eo_admm_first_rho(const eo_admm *a, int index);
  * present price and adapts the rhos, in a way that leaves y and the true multipliers as they are.
  * The first epoch, number 0, only notes where it began. */
 void eo_admm_adapt(eo_admm *a, int epoch);
+
+/* saddle.c */
+
+/* Follows `eo_admm_adapt`, and sets the epoch's proximal terms. A `perturbation` other than zero
+ * numbers a test for a saddle point, and shifts their centres for this epoch. */
+void eo_admm_convexify(eo_admm *a, double perturbation);
 
 #endif

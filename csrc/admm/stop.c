@@ -22,6 +22,17 @@ static const double LEAST_LOAD = 0.05;     /* of the generation */
 static const double LEAST_COST = 1e-3;     /* of the turnover, where costs cancel */
 static const double LEAST_PRICE = 1e-6;    /* of the typical one */
 static const double LEAST_TURNOVER = 1e-6, LEAST_IDLE_TURNOVER = 1e-3; /* of power times price */
+static const double LEAST_CURVATURE = 1e-4; /* of `curvature_cost`, where marginal costs vanish */
+
+/* A point with concave terms must survive a perturbation. The first comes a little before
+ * convergence, so that the two settle together. Costs are in shares of the island's. */
+static const double LEAST_CONCAVITY = 1e-4; /* a tenth of the accuracy: changes may be larger */
+static const double NEARLY_CONVERGED = 30;  /* times the tolerances */
+static const double SAME_COST = 5e-4;
+enum { MAX_PERTURBATIONS = 5 }; /* each that changes the cost has led to another local minimum */
+/* Slopes are small near a saddle, so a proximal term's force counts extra. That fades, since a
+ * point that many epochs have not left lies in a flat valley. */
+static const double EXTRA_STRICTNESS = 10, STRICTNESS_KEPT = 0.85; /* in each epoch */
 
 /* The error must halve within so many iterations. Limits that cannot be met drive prices up, so
  * patience shrinks once they pass what congestion explains, in units of the dearest generator's. */
@@ -67,12 +78,30 @@ static void measure_end(const eo_admm *a, int end, eo_admm_sums *t) {
     t->power += size[1] + size[0] * flow;
     if (a->bus->line_count == 0) return;
 
+    const eo_admm_line *own = &a->lines[end];
+    const double force = own->proximal * size_of(cx_sub(now->x[2 * end + 1], own->centre));
+    if (force > 0) {
+        const double extra = EXTRA_STRICTNESS * pow(STRICTNESS_KEPT, a->epochs_perturbed);
+        t->dual_residual += (1 + extra) * force * freedom[1];
+    }
+    t->concavity += own->proximal * freedom[1] * freedom[1];
+
     const eo_line *line = &a->bus->lines[end];
     const double admittance = size_of(line->series), rating = eo_max(line->rating, LEAST_RATING);
     if (flow * (line->rates_current ? 1 : size_of(y[0])) > NEARLY_FULL * rating) {
         t->by_current = eo_max(t->by_current, 1 / rating);
         if (a->island.meshed) /* voltage residuals drive a current around each loop */
             t->by_voltage = eo_max(t->by_voltage, eo_min(admittance / rating, 1 / LEAST_LOOP_DROP));
+    }
+}
+
+static void measure_output(const eo_admm *a, const eo_output *output, eo_admm_sums *t) {
+    const eo_generator *g = output->cell.generator;
+    const double range[2] = {g->p_max - g->p_min, g->q_max - g->q_min};
+    for (int i = EO_P; i <= EO_Q; i++) {
+        const double change = eo_min(range[i], a->island.power_scale);
+        t->marginal_cost = eo_max(t->marginal_cost, fabs(output->slope[i]));
+        t->curvature_cost += fabs(output->curvature[i]) * change * change;
     }
 }
 
@@ -86,8 +115,7 @@ eo_admm_sums eo_admm_measure(const eo_admm *a, bool is_reference) {
         .price = size_of(a->now.price),
     };
     t.turnover = t.price * (t.load + t.generation) / 2;
-    for (int k = 0; k < dispatch->axis_count; k++)
-        t.marginal_cost = eo_max(t.marginal_cost, fabs(dispatch->axes[k].slope));
+    for (int k = 0; k < dispatch->count; k++) measure_output(a, &dispatch->outputs[k], &t);
     for (int end = 0; end < a->ends; end++) measure_end(a, end, &t);
     if (is_reference) {
         t.turn = (a->bus->is_reference ? a->bus->reference_angle : 0) - a->home;
@@ -100,12 +128,14 @@ void eo_admm_add_sums(eo_admm_sums *sum, const eo_admm_sums *part) {
     eo_reduce(sum, part, offsetof(eo_admm_sums, bus_residual), sizeof *sum);
 }
 
-static void weigh_errors(eo_admm_judge *judge, const eo_admm_island *island,
-                         const eo_admm_sums *t) {
+/* Sets the judge's errors, and returns the amount of money that they are shares of. */
+static double weigh_errors(eo_admm_judge *judge, const eo_admm_island *island,
+                           const eo_admm_sums *t) {
     const double power = eo_max(eo_max(t->load, LEAST_LOAD * t->generation), island->power_scale);
     /* Fixed charges must not loosen the test, nor costs that cancel make it impossible. */
     const double price = t->marginal_cost > 0 ? eo_clamp(t->marginal_cost, LEAST_PRICE, 1) : 1;
-    const double least = (t->load > 0 ? LEAST_TURNOVER : LEAST_IDLE_TURNOVER) * power * price;
+    const double share = t->load > 0 ? LEAST_TURNOVER : LEAST_IDLE_TURNOVER;
+    const double least = eo_max(share * power * price, LEAST_CURVATURE * t->curvature_cost);
     const double money =
         eo_max(eo_clamp(fabs(t->cost), LEAST_COST * t->turnover, t->turnover), least);
     const double path_ends = 4 * eo_max(island->height, 1);
@@ -120,14 +150,33 @@ static void weigh_errors(eo_admm_judge *judge, const eo_admm_island *island,
     for (size_t k = 0; k < sizeof errors / sizeof *errors; k++)
         judge->primal = isnan(errors[k]) ? INFINITY : eo_max(judge->primal, errors[k]);
     judge->dual = t->dual_residual / money / DUAL_TOLERANCE;
+    return money;
+}
+
+/* False if too little is concave to matter, or if a perturbation has led back to the same cost. */
+static bool may_be_saddle(const eo_admm_judge *judge, const eo_admm_sums *t, double money) {
+    const double change = fabs(t->cost + t->cost_error - judge->cost_before);
+    if (judge->perturbations > 0 && change <= SAME_COST * money) return false;
+    return t->concavity > LEAST_CONCAVITY * money && judge->perturbations < MAX_PERTURBATIONS;
 }
 
 eo_admm_verdict eo_admm_decide(eo_admm_judge *judge, const eo_admm_island *island,
                                const eo_admm_sums *sums, int iteration) {
-    weigh_errors(judge, island, sums);
+    const double money = weigh_errors(judge, island, sums);
     const double error = eo_max(judge->primal, judge->dual);
     const double enough = island->height > 0 ? 1 : LONE_BUS_ERROR;
-    if (error <= enough && sums->unsolved == 0) return EO_ADMM_CONVERGED;
+    const bool converged = error <= enough && sums->unsolved == 0;
+    if (judge->perturbation_due || iteration < judge->perturbed_until) {
+        judge->record = 0;
+    } else if (converged || (error <= NEARLY_CONVERGED && judge->perturbations == 0)) {
+        if (may_be_saddle(judge, sums, money)) {
+            judge->perturbations++;
+            judge->perturbation_due = true;
+            judge->cost_before = sums->cost + sums->cost_error;
+        } else if (converged) {
+            return EO_ADMM_CONVERGED;
+        }
+    }
     const double price = sums->price / eo_max(sums->marginal_cost, 1);
     if (!(price < RUNAWAY_PRICE)) return EO_ADMM_DIVERGED;
     if (judge->record == 0 || error < judge->record / 2) {
@@ -138,4 +187,11 @@ eo_admm_verdict eo_admm_decide(eo_admm_judge *judge, const eo_admm_island *islan
                             sqrt(eo_max(price / CONGESTED_PRICE, 1));
     if (iteration - judge->record_iteration <= patience) return EO_ADMM_GO_ON;
     return price > CONGESTED_PRICE ? EO_ADMM_DIVERGED : EO_ADMM_STALLED;
+}
+
+double eo_admm_next_perturbation(eo_admm_judge *judge, int ends) {
+    if (!judge->perturbation_due) return 0;
+    judge->perturbation_due = false;
+    judge->perturbed_until = ends;
+    return judge->perturbations;
 }

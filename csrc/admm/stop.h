@@ -12,6 +12,8 @@ typedef struct {
     double cost_error;  /* the residuals at their multipliers: what they save or waste */
     double dual_residual; /* the multipliers' residuals, times how far each quantity might move */
     double cost, turnover, load, generation;
+    double curvature_cost; /* the costs' curvature, times a typical change of output squared */
+    double concavity;      /* the proximal weights, times a typical change of current squared */
     double unsolved;    /* buses with a subproblem that failed */
     double turn, drift; /* the reference bus's set angle and true angle, less its `home` */
     /* Maxima */
@@ -34,12 +36,19 @@ typedef struct {
     double primal, dual; /* the last errors, as multiples of their tolerances */
     double record;       /* the error to halve */
     int record_iteration;
+    int perturbations;     /* that it has asked for */
+    bool perturbation_due; /* and not yet sent */
+    int perturbed_until;   /* the first iteration after the last one's epoch */
+    double cost_before;    /* the last one */
 } eo_admm_judge;
 
 /* Between the x-update and the multiplier step. */
 eo_admm_sums eo_admm_measure(const eo_admm *a, bool is_reference);
 
 void eo_admm_add_sums(eo_admm_sums *sum, const eo_admm_sums *part);
+
+/* The `perturbation` of the coming epoch, which ends before iteration `ends`. */
+double eo_admm_next_perturbation(eo_admm_judge *judge, int ends);
 
 eo_admm_verdict eo_admm_decide(eo_admm_judge *judge, const eo_admm_island *island,
                                const eo_admm_sums *sums, int iteration);

@@ -1,4 +1,4 @@
-/* The numerical parts of `admm` on their own: a dispatch, Anderson mixing, and a two-bus solve. */
+/* The numerical parts of `admm` on their own: Anderson mixing, and a two-bus solve. */
 #include <math.h>
 #include <stdlib.h>
 
@@ -7,29 +7,7 @@
 #include "common/arithmetic.h"
 #include "harness.h"
 
-static const double TEN[] = {0, 10}, THIRTY[] = {0, 30}, CORNER[] = {0, 0, 1, 5, 2, 45};
-
-static void test_dispatch_follows_the_merit_order(void) {
-    eo_generator generators[] = {
-        {.p_max = 1, .cost_p = {THIRTY, 2, false}},
-        {.p_max = 1, .q_min = -INFINITY, .q_max = INFINITY, .cost_p = {TEN, 2, false}},
-        {.p_max = 3, .cost_p = {CORNER, 3, true}},
-        {.p_min = -1, .q_min = -0.25, .q_per_p = 0.5, .tied = true, .cost_p = {CORNER, 3, true}},
-    };
-    const eo_bus bus = {.generators = generators, .generator_count = 4};
-    eo_axis axes[8];
-    eo_dispatch d;
-    eo_dispatch_setup(&d, &bus, 1, axes);
-    for (int trial = 0; trial < 200; trial++) {
-        for (int k = 0; k < 4; k++) eo_dispatch_set(&d, k, cx(uniform(-2, 4), uniform(-2, 2)));
-        EXPECT(eo_dispatch_solve(&d, cx(20, 0), cx(3.5, 0.3), 10)); /* clears at a price of 30 */
-        const double wanted[] = {0.5, 1, 1, 0};
-        for (int k = 0; k < 4; k++) EXPECT(fabs(eo_dispatch_output(&d, k).re - wanted[k]) < 1e-12);
-        EXPECT(fabs(d.total.im - 0.3) < 1e-12);
-    }
-    EXPECT(eo_dispatch_solve(&d, cx(0, 0), cx(-2, 0), 10)); /* its Q limit stops the tied load */
-    EXPECT(eo_dispatch_output(&d, 3).re == -0.5 && eo_dispatch_output(&d, 3).im == -0.25);
-}
+static const double TEN[] = {0, 10}, THIRTY[] = {0, 30};
 
 /* A slow spiral towards (1, 2): three steps suffice to find its centre from any later states. */
 static void test_delayed_mixing_finds_a_fixed_point(void) {
@@ -57,6 +35,15 @@ static void test_delayed_mixing_finds_a_fixed_point(void) {
     EXPECT(weights[0] == 0 && weights[1] == 0 && weights[2] == 1);
 }
 
+/* Steps that hardly shrink point to a fixed point 10,000 steps away. */
+static void test_a_leap_is_bounded(void) {
+    const double products[] = {1, 0.9999, 0.9999 * 0.9999};
+    double scratch[4], weights[2];
+    eo_anderson_guard guard = {0};
+    eo_anderson_weights(&guard, 2, products, scratch, weights);
+    EXPECT(weights[0] < -10 && weights[0] >= -100 && fabs(weights[0] + weights[1] - 1) < 1e-12);
+}
+
 static eo_admm_sums iterate(eo_admm a[2], int iteration) {
     const eo_admm_end ends[2] = {eo_admm_own_end(&a[0], 0), eo_admm_own_end(&a[1], 0)};
     const eo_complex estimates[2] = {a[0].now.price_estimate, a[1].now.price_estimate};
@@ -75,10 +62,10 @@ static eo_admm_sums iterate(eo_admm a[2], int iteration) {
 /* A cheap source behind a line rated 0.5, and a dear one of size `reserve` at a load of 1. */
 static eo_admm_verdict solve_pair(double reserve, double *cost, bool hostile) {
     eo_generator generators[2] = {
-        {.p_max = 2, .q_min = -1, .q_max = 1, .cost_p = {TEN, 2, false}},
-        {.p_max = reserve, .q_min = -1, .q_max = 1, .cost_p = {THIRTY, 2, false}},
+        {.p_max = 2, .q_min = -1, .q_max = 1, .s_max = INFINITY, .cost_p = {TEN, 2, false}},
+        {.p_max = reserve, .q_min = -1, .q_max = 1, .s_max = 2, .cost_p = {THIRTY, 2, false}},
     };
-    const eo_admm_island island = {0.7, 20, 1, false};
+    const eo_admm_island island = {0.7, 20, 1, false, {1, 0}};
     eo_line lines[2];
     eo_bus buses[2];
     eo_admm a[2];
@@ -111,8 +98,8 @@ static void test_two_buses(void) {
 }
 
 int main(void) {
-    test_dispatch_follows_the_merit_order();
     test_delayed_mixing_finds_a_fixed_point();
+    test_a_leap_is_bounded();
     test_two_buses();
     return failures != 0;
 }

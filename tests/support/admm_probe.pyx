@@ -9,7 +9,7 @@ from edgeopf.view import Settings
 
 
 cdef extern from "admm/iteration.h" nogil:
-    ctypedef struct eo_axis:
+    ctypedef struct eo_output:
         pass
 
     ctypedef struct eo_bus_target:
@@ -27,7 +27,7 @@ cdef extern from "admm/iteration.h" nogil:
     ctypedef struct with_target "eo_admm":
         eo_bus_target target
 
-    void eo_bus_update_setup(eo_bus_update*, const eo_bus*, double, eo_axis*)
+    void eo_bus_update_setup(eo_bus_update*, const eo_bus*, double, eo_output*)
     int eo_bus_update_solve(eo_bus_update*, const eo_bus_target*)
     int eo_bus_update_solve_safely(eo_bus_update*, const eo_bus_target*)
     eo_complex eo_bus_update_price(const eo_bus_update*, const eo_bus_target*)
@@ -62,8 +62,8 @@ cdef class BusProblem(Agent):
     def __init__(self, view, double cost_scale, target, voltage, outputs):
         super().__init__(view, Settings("admm"))
         cdef int k, count = self.bus.generator_count
-        cdef eo_axis* axes = <eo_axis*>self.reserve(2 * count * sizeof(eo_axis))
-        eo_bus_update_setup(&self.update, &self.bus, cost_scale, axes)
+        cdef eo_output* room = <eo_output*>self.reserve(count * sizeof(eo_output))
+        eo_bus_update_setup(&self.update, &self.bus, cost_scale, room)
         self.target.voltage, self.target.current = to_c(target[0]), to_c(target[1])
         self.target.rho_v, self.target.rho_i = target[2:4]
         self.target.price = to_c(target[4])

@@ -17,6 +17,11 @@ cdef struct Upward:
     eo_admm_sums sums
     double products[EO_ANDERSON_SAMPLES]
 
+# What descends the tree once in each period. Only the weights that are due are sent.
+cdef struct Downward:
+    double perturbation  # of the next epoch
+    double weights[EO_ANDERSON_SAMPLES]
+
 cdef struct Stop:
     double verdict, iteration  # the iteration is the one that becomes the answer
     double turn, drift, bus_residual, line_residual  # from its sums
@@ -31,7 +36,7 @@ cdef class AdmmAgent(TreeAgent):
     cdef char* snapshot_memory
     cdef Upward upward
     cdef Stop stop
-    cdef double weights[EO_ANDERSON_SAMPLES]
+    cdef Downward downward
     cdef int weight_count, product_count, limit
     cdef bint sums_due, launched, reported_last
     cdef eo_admm_judge judge  # this and the next two at the root alone

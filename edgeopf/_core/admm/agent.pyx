@@ -6,7 +6,7 @@ the schedule has them due; a child's very first has its parent's angle. A bus co
 holds every neighbour's message, and sums in the order of its ports, so timing has no effect.
 """
 
-from libc.math cimport fabs, fmax, fmin, sqrt
+from libc.math cimport INFINITY, fabs, fmax, fmin, sqrt
 from libc.string cimport memcpy, memset
 
 from edgeopf._core.admm.start cimport (
@@ -16,7 +16,7 @@ from edgeopf._core.agent cimport (
     BAD_MESSAGE, INFEASIBLE, NOT_CONVERGED, NOT_FINITE, OPTIMAL, LineFlow, Port, Solution,
 )
 from edgeopf._core.pool cimport Message
-from edgeopf._core.tree cimport IslandTotals, typical_load, typical_price
+from edgeopf._core.tree cimport IslandTotals, PriceTotals, typical_load, typical_price
 from edgeopf._core.wire cimport ADMM_KINDS
 
 from edgeopf.view import Violation
@@ -31,6 +31,7 @@ cdef enum:
     MAX_HEIGHT = 1000000  # keeps the schedule's arithmetic within an int
 
 cdef double IDLE_LOAD = 0.01  # of the capacity, or of 1 p.u.: the scale of an island with no load
+cdef double PRICED_SHARE = 0.5  # of the mean marginal cost without free generators: a least scale
 cdef double ROUNDING = 1e-9  # of the demand: a shortage this small is none
 cdef double AMONG_THE_WORST = 0.7  # of the island's largest residual
 cdef dict REASONS = {
@@ -83,11 +84,20 @@ cdef class AdmmAgent(TreeAgent):
 
 
 cdef eo_admm_island island_of(const IslandTotals* totals) noexcept nogil:
-    cdef double load = typical_load(totals)
+    """The scales, and as the first price the generators' mean marginal cost with its sign."""
+    cdef const PriceTotals* prices = &totals.prices
+    cdef double load = typical_load(totals), scale = typical_price(totals), least
+    cdef eo_complex first = cx(0, 0)
     if not load > 0:
         load = IDLE_LOAD * (fmin(totals.capacity, 1) if totals.capacity > 0 else 1)
+    least = PRICED_SHARE * (prices.steepness + load * prices.curvature) / prices.weight
+    if 0 < least < INFINITY and (least > scale or totals.capacity_cost == 0):
+        scale = least
+    if totals.capacity > 0:
+        first.re = prices.slope_p / totals.capacity / scale
+        first.im = prices.slope_q / totals.capacity / scale
     return eo_admm_island(
-        load, typical_price(totals), <int>totals.height, totals.lines >= fmax(totals.buses, 1)
+        load, scale, <int>totals.height, totals.lines >= fmax(totals.buses, 1), first
     )
 
 
@@ -152,10 +162,10 @@ cdef int launch(AdmmAgent self) except -1 nogil:
         if self.warm == NULL:
             self.admm.now.price_estimate = message.price_estimate
     self.launched = True
-    return exchange(self, &self.admm.home, 1)
+    return exchange(self, &self.admm.home, sizeof(double))
 
 
-cdef int exchange(AdmmAgent self, const double* downward, int down_count) except -1 nogil:
+cdef int exchange(AdmmAgent self, const void* downward, size_t down_size) except -1 nogil:
     """Send each neighbour this bus's end of the lines to it, with what is due along the tree."""
     cdef const Port* link
     cdef const void* due
@@ -164,7 +174,7 @@ cdef int exchange(AdmmAgent self, const double* downward, int down_count) except
     cdef int port, k
     for port in range(self.bus.port_count):
         link, due = &self.ports[port], downward
-        size = self.links[port].is_child * down_count * sizeof(double)
+        size = self.links[port].is_child * down_size
         if port == self.parent:
             due, size = due_part(self, &self.upward), upward_size(self)
         message = <Iterate*>self.compose(port, ITERATE, lines_size(self, port) + size)
@@ -186,10 +196,15 @@ cdef bint all_have_spoken(AdmmAgent self) noexcept nogil:
 
 cdef int iterate(AdmmAgent self) except -1 nogil:
     cdef int down_count = weights_due(self)
-    if not y_update(self, down_count):
+    cdef size_t down_size = 0
+    if down_count:
+        self.weight_count = down_count
+        down_size = sizeof(Downward) - (EO_ANDERSON_SAMPLES - down_count) * sizeof(double)
+    if not y_update(self, down_size):
         return self.give_up(BAD_MESSAGE)
     if self.iteration == self.schedule.began:
         eo_admm_adapt(&self.admm, self.schedule.epoch)
+        eo_admm_convexify(&self.admm, self.downward.perturbation)
     eo_admm_x_update(&self.admm)
     if eo_is_checked(&self.schedule, self.iteration) or self.iteration == self.limit - 1:
         take_snapshot(self)
@@ -201,20 +216,20 @@ cdef int iterate(AdmmAgent self) except -1 nogil:
     if self.finished:
         return 0
     if eo_tick_at(&self.schedule, self.iteration + 1) == 0:
-        eo_anderson_mix(&self.anderson, self.weight_count, self.weights, state_of(self))
+        eo_anderson_mix(&self.anderson, self.weight_count, self.downward.weights, state_of(self))
     if not is_moderate(state_of(self), self.anderson.size):
         return self.give_up(NOT_FINITE)
     self.iteration += 1
     if self.iteration == self.schedule.ends:
         eo_schedule_next_epoch(&self.schedule)
-    return exchange(self, self.weights, down_count) if self.iteration < self.limit else 0
+    return exchange(self, &self.downward, down_size) if self.iteration < self.limit else 0
 
 
 cdef inline double* state_of(AdmmAgent self) noexcept nogil:
     return <double*>self.admm.now.state
 
 
-cdef bint y_update(AdmmAgent self, int down_count) except -1 nogil:
+cdef bint y_update(AdmmAgent self, size_t down_size) except -1 nogil:
     """Take in every neighbour's message. False if one breaks the protocol."""
     cdef const Iterate* message
     cdef size_t size
@@ -225,19 +240,17 @@ cdef bint y_update(AdmmAgent self, int down_count) except -1 nogil:
     for port in range(self.bus.port_count):
         size = self.links[port].is_child * upward_size(self)
         if port == self.parent:
-            size = (down_count if self.iteration else 1) * sizeof(double)
+            size = down_size if self.iteration else sizeof(double)
         message = <const Iterate*>self.expect(port, ITERATE, lines_size(self, port) + size)
         if message == NULL or not update_lines(self, &self.ports[port], message):
             return False
         if port == self.parent:
-            memcpy(self.weights, tree_part(message, &self.ports[port]), down_count * sizeof(double))
+            memcpy(&self.downward, tree_part(message, &self.ports[port]), down_size)
         elif size:
             add_child_upward(self, tree_part(message, &self.ports[port]))
         self.drop(port)
     if self.bus.port_count == 0:
         eo_admm_y_update(&self.admm, 0, NULL, self.admm.now.price_estimate)
-    if down_count:
-        self.weight_count = down_count
     return True
 
 
@@ -295,12 +308,18 @@ cdef void add_own_upward(AdmmAgent self) noexcept nogil:
 
 cdef int act_at_root(AdmmAgent self, int weight_count) except -1 nogil:
     cdef int count = self.product_count, most = EO_ANDERSON_SAMPLES
+    cdef eo_schedule coming
     cdef eo_admm_verdict verdict
     memcpy(self.products + count * (count - 1) // 2, self.upward.products, count * sizeof(double))
     if weight_count:
         eo_anderson_weights(
-            &self.guard, weight_count, self.products, self.products + most * most, self.weights
+            &self.guard, weight_count, self.products, self.products + most * most,
+            self.downward.weights,
         )
+    if weight_count and self.iteration + self.schedule.period >= self.schedule.ends:
+        coming = self.schedule
+        eo_schedule_next_epoch(&coming)
+        self.downward.perturbation = eo_admm_next_perturbation(&self.judge, coming.ends)
     if self.sums_due:
         verdict = decide(self, &self.upward.sums, reported_iteration(self))
         if verdict != EO_ADMM_GO_ON:

@@ -22,7 +22,7 @@ cdef extern from "admm/bus_update.h" nogil:
 
 cdef extern from "admm/schedule.h" nogil:
     ctypedef struct eo_schedule:
-        int height, checks_kept, epoch, began, ends, stride
+        int height, checks_kept, epoch, began, ends, stride, period
 
     eo_schedule eo_schedule_make(int height, int limit)
     void eo_schedule_next_epoch(eo_schedule* s)
@@ -40,6 +40,7 @@ cdef extern from "admm/iteration.h" nogil:
         double power_scale, cost_scale
         int height
         bint meshed
+        eo_complex first_price
 
     ctypedef struct eo_admm_end:
         eo_complex state[2]
@@ -71,6 +72,7 @@ cdef extern from "admm/iteration.h" nogil:
     eo_admm_end eo_admm_own_end(const eo_admm* a, int end)
     void eo_admm_y_update(eo_admm* a, int end, const eo_admm_end* far, eo_complex far_estimate)
     void eo_admm_adapt(eo_admm* a, int epoch)
+    void eo_admm_convexify(eo_admm* a, double perturbation)
     void eo_admm_x_update(eo_admm* a)
     void eo_admm_update_multipliers(eo_admm* a)
 
@@ -91,6 +93,7 @@ cdef extern from "admm/stop.h" nogil:
 
     eo_admm_sums eo_admm_measure(const eo_admm* a, bint is_reference)
     void eo_admm_add_sums(eo_admm_sums* sum, const eo_admm_sums* part)
+    double eo_admm_next_perturbation(eo_admm_judge* judge, int ends)
     eo_admm_verdict eo_admm_decide(
         eo_admm_judge* judge, const eo_admm_island* island, const eo_admm_sums* t, int iteration
     )

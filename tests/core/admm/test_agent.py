@@ -9,29 +9,12 @@ import pytest
 
 import edgeopf
 from edgeopf._core import make_agent
-from edgeopf.grid import Grid, build
+from edgeopf.grid import build
 from edgeopf.grid.columns import Branch
-from edgeopf.in_process import solve_in_process
-from edgeopf.result import assemble
 from edgeopf.view import Cost, Generator, Line, Settings, View
 from tests.support import cases, der, synthetic, village
+from tests.support.admm import ADMM, check_optimum, solve
 from tests.support.delivery import solve_shuffled
-
-ADMM = Settings("admm")
-
-
-def solve(views, starts=(), settings=ADMM):
-    answers, seconds = solve_in_process(views, settings, {start.id: start for start in starts})
-    grid = Grid("", 1.0, tuple(views))
-    return assemble(grid, answers, method=settings.method, solve_seconds=seconds), answers
-
-
-def check_optimum(views, starts=()):
-    result, answers = solve(views, starts)
-    exact, _ = solve(views, settings=Settings("newton"))
-    assert result.status == exact.status == "optimal"
-    assert result.objective == pytest.approx(exact.objective, rel=5e-4)
-    return answers
 
 
 def views_of(path):
@@ -163,7 +146,7 @@ def test_an_iteration_is_one_small_message_to_each_neighbour():
     lines = {(line.from_bus, line.to_bus) for view in views for line in view.lines}
     assert set(counts) == lines | {ends[::-1] for ends in lines}
     assert all(abs(count - answers[0].iterations) < 15 for count in counts.values())
-    assert max(len(message) for _, _, message in traffic) <= 472
+    assert max(len(message) for _, _, message in traffic) <= 488
 
 
 @pytest.mark.parametrize("damage", [lambda m: m[:-8], lambda m: m[:8] + bytes(len(m) - 8)])
@@ -195,7 +178,8 @@ def test_shortage_is_infeasible_at_once():
     lack = sum(view.p_load - sum(unit.p_max for unit in view.generators) for view in views)
     lack += sum(view.g_shunt * view.v_min**2 for view in views)
     assert (result.status, result.iterations) == ("infeasible", 0)
-    assert [v for a in answers for v in a.violations] == [("p_shortage", 1, pytest.approx(lack))]
+    found = [v[:3] for a in answers for v in a.violations]
+    assert found == [("p_shortage", 1, pytest.approx(lack))]
 
 
 @pytest.mark.parametrize("name", ["case9target", "case28da"])
