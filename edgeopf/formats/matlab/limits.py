@@ -8,7 +8,7 @@ MAX_NUMBERS = 40_000_000  # read and computed, in all
 
 # All other work counts as the numbers that take as long to compute, so that the one limit bounds
 # the time of any mixture. benchmarks/parser_limits.py measures how well these fit.
-TOKEN_COST = 100
+TOKEN_COST = 120
 STEP_COST = 100  # a statement, a turn of a loop, or an operation in an expression
 ARRAY_COST = 600  # a function's call, or an index or a bracket with more than one number
 OBJECT_COST = 20  # a cell or a field, whose memory matters too

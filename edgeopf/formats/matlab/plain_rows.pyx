@@ -54,7 +54,9 @@ cdef const char* after_number(const char* start, double* value, Py_ssize_t* work
         at += 2 if at[1] == c'+' or at[1] == c'-' else 1
         if not is_digit(at[0]):
             return NULL
-        if is_digit(at[1]) and is_digit(at[2]) and at[0] != c'0':
+        while at[0] == c'0':
+            at += 1
+        if is_digit(at[0]) and is_digit(at[1]) and is_digit(at[2]):
             work[0] += LONG_EXPONENT_COST
         while is_digit(at[0]):
             at += 1

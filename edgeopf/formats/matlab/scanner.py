@@ -40,10 +40,7 @@ _STRING_ROWS = re.compile(f"(?:{_STRING_ROW.pattern}){{1,1000}}")
 _COMMAND_WORDS = re.compile(
     r"""[ \t]++(?![=(]|\.\.\.)((?:[^\n;,%'"]++|'[^'\n]*+'|"[^"\n]*+"){0,100}+)"""
 )
-_OCTAVE = {
-    "!": "~",
-    "!=": "~=",
-}
+_OCTAVE = {"!": "~", "!=": "~="}
 _OCTAVE |= dict.fromkeys(("endif", "endfor", "endwhile", "endswitch", "endfunction"), "end")
 KEYWORDS = frozenset({
     *("if", "elseif", "else", "switch", "case", "otherwise", "for", "while"),
