@@ -16,7 +16,12 @@ from scipy.sparse.linalg import spsolve
 from benchmarks.ipopt_peer import OPTIONS, Rows
 from edgeopf.view import GROUND, Admittance, Piece, Terminal, View
 
-TUNING = {"tol": 1e-6, "constr_viol_tol": 1e-7, "bound_relax_factor": 0.0}
+TUNING = {
+    "tol": 1e-5,
+    "nlp_scaling_method": "none",
+    "mu_oracle": "probing",
+    "bound_relax_factor": 0,
+}
 
 
 def matrix(record: Admittance) -> np.ndarray:

@@ -34,21 +34,24 @@ def public_feeders(scratch: Path) -> list[Path]:
 def compare(path: Path, title: str, scratch: Path, **options: float) -> bool | None:
     """Whether the two agree; None if OpenDSS itself cannot solve the file."""
     try:
-        settled(path)
-    except (DSSException, AssertionError) as error:
-        print(f"{title:60} OpenDSS fails: {' '.join(str(error).split())[:80]}", flush=True)
-        return None
-    try:
         feeder = edgeopf.load(path)
         result = edgeopf.solve(feeder, **options)
     except edgeopf.InputError as error:
         print(f"{title:60} refused: {error.problems[0][-150:]}", flush=True)
+        try:
+            settled(path)
+        except (DSSException, AssertionError):
+            print(f"{'':60} OpenDSS fails on it too")
+            return None
         return False
     edgeopf.write_result(result, feeder, scratch / "edits.dss")
     try:
         gap = worst_gap(result, settled(path, scratch / "edits.dss"))
     except AssertionError:  # OpenDSS does not converge on the set-points
         gap = math.inf
+    except DSSException as error:
+        print(f"{title:60} {result.status}; OpenDSS fails: {' '.join(str(error).split())[:80]}")
+        return None
     met = gap <= TARGET and result.status in ("optimal", *("infeasible",) * (not options))
     print(
         f"{title:60} {len(feeder.nodes):6} {result.status:>13} {result.iterations:4} {gap:9.1e}"

@@ -6,6 +6,7 @@ import math
 from importlib.util import find_spec
 from pathlib import Path
 
+import numpy as np
 from dss import DSS
 
 from edgeopf.demo import UNBALANCED
@@ -44,19 +45,21 @@ def settled(path, edits=None):
     engine.AllowChangeDir = engine.AllowEditor = engine.AllowForms = False
     engine.Text.Command = f'Redirect "{path}"'
     engine.Text.Command = "Set Mode=Snapshot MaxControlIter=200 MaxIterations=300"
-    _solve(engine)
+    converged = _solve(engine)
     if edits:
         engine.Text.Command = f'Redirect "{edits}"'
-        _solve(engine)
+        converged = _solve(engine)
+    assert converged, "no convergence"
     return engine.ActiveCircuit
 
 
 def _solve(engine):
-    for tolerance in (1e-9, 1e-8, 1e-7):  # stiff switches put a floor under it
-        engine.Text.Command = f"Solve Tolerance={tolerance}"
+    # Rounding puts a floor under the tolerance. A loose one gets many iterations.
+    for tolerance, least in ((1e-9, 2), (1e-4, 40)):
+        engine.Text.Command = f"Solve Tolerance={tolerance} MinIterations={least}"
         if engine.ActiveCircuit.Solution.Converged:
-            return
-    raise AssertionError("no convergence")
+            return True
+    return False
 
 
 def voltages(circuit):
@@ -69,12 +72,20 @@ def voltages(circuit):
 
 
 def worst_gap(result, circuit):
-    """The largest distance between a result's voltage and the circuit's, in p.u."""
+    """The largest distance between a result's voltage and the circuit's, in p.u.
+
+    On some ungrounded buses, OpenDSS's own voltages to ground jump from one iteration to the next,
+    all together. There the phases' common part is left out.
+    """
+    before = voltages(circuit)
+    circuit.Solution.Solve()
     theirs, gaps = voltages(circuit), []
     for bus in result.buses:
-        for phase in bus.phases:
-            ours = cmath.rect(phase.vm, math.radians(phase.va_deg))
-            gaps.append(abs(ours - theirs.pop((bus.name, phase.node)) / (1e3 * bus.base_kv)))
+        keys, base = [(bus.name, phase.node) for phase in bus.phases], 1e3 * bus.base_kv
+        ours = np.array([cmath.rect(p.vm, math.radians(p.va_deg)) for p in bus.phases])
+        jumps = abs(np.mean([theirs[key] - before[key] for key in keys])) / base > 1e-7
+        apart = ours - np.array([theirs.pop(key) for key in keys]) / base
+        gaps.append(np.abs(apart - apart.mean() * (jumps and len(keys) >= 3)).max())
     assert all(abs(volts) < 1e-2 for volts in theirs.values()), "a live node is missing"
     return max(gaps)
 

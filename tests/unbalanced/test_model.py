@@ -59,6 +59,21 @@ def test_a_broken_conductor_and_a_second_source(tmp_path):
     assert result.out_of_service.generators == (6,)
 
 
+def test_the_edits_hold_what_the_controls_did(tmp_path):
+    path = variant(
+        tmp_path,
+        "New Generator.engine bus1=quarry kV=12.47 kW=200 model=3 Vpu=1.0 minkvar=-60 maxkvar=60",
+        "New CapControl.c capacitor=village element=Line.trunk2 type=voltage ON=100 OFF=110",
+        "Set GenMult=0.5",
+    )
+    result = replayed(path, tmp_path)
+    engine = next(unit for unit in result.generators if unit.name == "Generator.engine")
+    assert (engine.pg_mw, engine.qg_mvar) == pytest.approx((0.1, -0.06), abs=1e-5)
+    edits = (tmp_path / "edits.dss").read_text()
+    assert "Capacitor.village states=[0]" in edits
+    assert "Generator.engine model=1" in edits
+
+
 def test_the_band_is_between_phases_without_a_ground_source(tmp_path):
     def watched(*lines):
         result = edgeopf.solve(variant(tmp_path, *lines))

@@ -23,12 +23,14 @@ from edgeopf.errors import InputError
 from edgeopf.formats.opendss import PLACE_MARK, rules
 from edgeopf.formats.opendss.script import Language, Script
 from edgeopf.formats.opendss.syntax import Vocabulary, spelled
+from edgeopf.text import some_of
 
 TOLERANCES = (1e-9, 1e-7, 1e-4)  # p.u.; stiff switches may put the first out of reach
 MAX_ITERATIONS = 200
 MAX_CONTROL_ITERATIONS = 200
 CONTROLS_UNSETTLED = 485  # the engine's error number
 DEFAULT_KV = 12.47  # but a load that states nothing is rated at 7.2 kV to ground
+VOLTAGE_REGULATING = 3  # a generator's model
 ALL_PROPERTIES = 1  # a flag of its JSON export
 
 # Controls and meters act on other elements, and carry no current of their own.
@@ -45,6 +47,7 @@ class Engine:
     def __init__(self) -> None:
         DSS.AllowChangeDir = DSS.AllowDOScmd = DSS.AllowEditor = DSS.AllowForms = False
         self.circuit = DSS.ActiveCircuit
+        self.held: list[str] = []
         self.script = Script(_language(), self._execute)
 
     def _execute(self, statement: str) -> None:
@@ -79,7 +82,7 @@ class Engine:
             "levels": self.circuit.Settings.VoltageBases.tolist(),
             "nodes": self.circuit.YNodeOrder,
             "volts": self.circuit.YNodeVarray.tolist(),
-            "held": self._held(),
+            "held": self.held + self._held(),
             "elements": self._elements(),
             "files": sorted(script.files.names),
             "skipped": script.skipped,
@@ -116,7 +119,9 @@ class Engine:
         """Let the controls act, and hold them. Return the tolerance that the power flow met."""
         solution = self.circuit.Solution
         self._execute(f"set mode=snapshot maxcontroliter={MAX_CONTROL_ITERATIONS}")
-        self._solve_closely()
+        converged = self._solve_closely() is not None
+        if self._fix_generators(converged) and not converged:
+            self._solve_closely()
         if solution.ControlIterations >= MAX_CONTROL_ITERATIONS:
             self.script.notices.append("the controls did not settle, and are held where they were")
         self._execute("set controlmode=off")
@@ -128,6 +133,26 @@ class Engine:
             )
             solution.SolveDirect()
         return tolerance
+
+    def _fix_generators(self, converged: bool) -> bool:
+        """Give generators that regulate their voltage a fixed kvar, and tell if there were any.
+
+        It is the one that they reached; or the file's, as the engine's search for it may cycle.
+        """
+        element, names = self.circuit.ActiveCktElement, []
+        for unit in self.circuit.Generators:
+            if unit.Model == VOLTAGE_REGULATING:
+                factor = 1 if unit.Status else self.circuit.Solution.GenMult or 1
+                kvar = -float(element.Powers[1::2].sum()) / factor if converged else unit.kvar
+                self.held.append(f"Edit {spelled(element.Name)} model=1 kvar={kvar!r}")
+                names.append(element.Name)
+        for statement in self.held:
+            self._execute(statement)
+        if names:
+            self.script.notices.append(
+                f"held at a fixed kvar, and not at a voltage: {some_of(names)}"
+            )
+        return bool(names)
 
     def _solve_closely(self) -> float | None:
         for tolerance in TOLERANCES:

@@ -1,0 +1,184 @@
+"""`newton` by phase beside Ipopt and distopf: `python -m benchmarks.unbalanced_speed [FILE ...]`.
+
+Without files it takes five of distopf's feeders, at a light load and with seeded solar plants.
+Ipopt solves the agents' own views, and its time is its solve alone. distopf minimises curtailment
+on its linear model. Both its set-points and edgeopf's are replayed in OpenDSS: "error" is the
+largest distance from the voltage that the tool predicted, and "excess" the largest beyond the band.
+"""
+
+import argparse
+import random
+import shutil
+import sys
+import tempfile
+import time
+import warnings
+from contextlib import chdir
+from dataclasses import replace
+from pathlib import Path
+from statistics import geometric_mean
+
+import distopf
+
+import edgeopf
+from benchmarks.ipopt_phases import IpoptPhases
+from edgeopf.grid.feeder_options import FeederOptions
+from edgeopf.grid.feeder_views import build_feeder
+from tests.support.opendss import WIDE, public, settled, voltages, worst_gap
+
+TARGET_RATIO = 3
+SAME_COST = 2e-4  # of the available solar power
+ROUNDS = 3
+MAX_PLANTS = 300
+DISTOPF_BUSES = 3000  # beyond these, building its model takes many minutes
+FEEDERS = {
+    "ieee13": "ieee13_dss/IEEE13Nodeckt.dss",
+    "ieee34": "34Bus/ieee34Mod1.dss",
+    "ieee123": "ieee123_dss/IEEE123Master.dss",
+    "smartds": "smartds_small/opendss/Master.dss",
+    "ieee9500": "ieee9500_dss/Master-unbal-initial-config.dss",
+}
+
+
+def with_solar(name: str, scratch: Path) -> tuple[Path, dict[str, float]]:
+    """Write a feeder's variant, and return it with a band that it meets without the plants."""
+    top, _, master = FEEDERS[name].partition("/")
+    folder, path = shutil.copytree(public(top), scratch / name), scratch / f"{name}.dss"
+    lines = [f'Redirect "{folder / master}"', "Set LoadMult=0.4"]
+    lines += [f"BatchEdit {kind}..* vminpu=0.7 vmaxpu=1.3" for kind in ("Load", "PVSystem")]
+    path.write_text("\n".join(lines))
+    feeder = edgeopf.load(path)
+    buses = [bus for bus in edgeopf.solve(feeder, **WIDE).buses if bus.bands]
+    levels = [band.vm for bus in buses for band in bus.bands]
+    band = {"vmin": min(0.95, min(levels) - 0.005), "vmax": max(1.05, max(levels) + 0.005)}
+    draw = random.Random(1)
+    sites = draw.sample(buses, min(len(buses) // 2, MAX_PLANTS))
+    load_kw = sum(demand.power.real * len(demand.legs) for demand in feeder.demands) / 1e3
+    lines += [*feeder.held, "Set ControlMode=Off"]
+    for bus in sites:
+        kw, node = draw.uniform(1, 4) * abs(load_kw) / len(sites), draw.choice(bus.bands).nodes[0]
+        lines.append(
+            f"New PVSystem.new{bus.id} phases=1 bus1={bus.name}.{node} kV={bus.base_kv} Pmpp={kw} "
+            f"kVA={1.1 * kw} kvarMax={0.4 * kw} kvarMaxAbs={0.4 * kw} vminpu=0.7 vmaxpu=1.3"
+        )
+    path.write_text("\n".join(lines))
+    return path, band
+
+
+def replayed(result: edgeopf.Result, feeder: edgeopf.Feeder, scratch: Path) -> tuple:
+    """OpenDSS's circuit at the result's set-points, and its excess beyond the band."""
+    edgeopf.write_result(result, feeder, scratch / "edits.dss")
+    circuit = settled(feeder.source, scratch / "edits.dss")
+    volts, excess = voltages(circuit), 0.0
+    for bus in result.buses:
+        for band in bus.bands:
+            ends = [volts[bus.name, node] / (1e3 * bus.base_kv) for node in band.nodes]
+            level = abs(ends[0] - ends[1]) / 3**0.5 if len(ends) == 2 else abs(ends[0])
+            excess = max(excess, level - band.vmax, band.vmin - level)
+    return circuit, excess
+
+
+def by_distopf(ours: edgeopf.Result, feeder: edgeopf.Feeder, scratch: Path) -> str:
+    """distopf gets the same band, and each phase's true limits, which its reader does not take."""
+    case = distopf.create_case(feeder.source)
+    bands = {bus.name: bus.bands[0] for bus in ours.buses if bus.bands}
+    for column, side, free in (("v_min", "vmin", 0.5), ("v_max", "vmax", 1.5)):
+        limits = [getattr(bands.get(name), side, free) for name in case.bus_data["name"]]
+        case.bus_data[column] = limits
+    rows = dict(zip(case.bus_data["name"], case.bus_data["id"], strict=True))
+    units, base = case.gen_data.set_index("id", drop=False), case.bus_data["s_base"].iloc[0]
+    columns = {"p_{}": "p_max", "s_{}_max": "s_max", "q_{}_min": "q_min", "q_{}_max": "q_max"}
+    units[[column.format(phase) for column in columns for phase in "abc"]] = 0.0
+    places = {}
+    for unit in feeder.inverters:
+        nodes = [feeder.nodes[leg[0]] for leg in unit.legs]
+        places[unit.name] = [(rows[feeder.buses[bus].name], "abc"[n - 1]) for bus, n in nodes]
+        for row, phase in places[unit.name]:
+            for column, limit in columns.items():
+                units.loc[row, column.format(phase)] += getattr(unit, limit) / len(nodes) / base
+    case.gen_data = units.set_index(case.gen_data.index)
+    began = time.perf_counter()
+    found = case.run_opf("curtail_min", control_variable="PQ", wrapper="matrix")
+    seconds = time.perf_counter() - began
+    if not found.converged:
+        return "found no solution"
+    p, q, vm = (t.set_index("id") for t in (found.p_gens, found.q_gens, found.voltages))
+
+    def total(table: object, unit: object) -> float:
+        """A unit's MW or MVAr: on each phase, its share by rating of what is made there."""
+        own = unit.s_max / len(unit.legs) / 1e6
+        shares = (table.at[r, x] / units.at[r, f"s_{x}_max"] for r, x in places[unit.name])
+        return float(own * sum(shares))
+
+    outputs = {unit.name: (total(p, unit), total(q, unit)) for unit in feeder.inverters}
+    generators = tuple(
+        replace(out, pg_mw=outputs[out.name][0], qg_mvar=outputs[out.name][1])
+        for out in ours.generators
+        if out.name in outputs
+    )
+    circuit, excess = replayed(replace(ours, generators=generators), feeder, scratch)
+    volts = voltages(circuit)
+    error = max(
+        abs(
+            abs(volts[bus.name, node]) / (1e3 * bus.base_kv)
+            - vm.at[rows[bus.name], "abc"[node - 1]]
+        )
+        for bus in ours.buses
+        for node in {band.nodes[0] for band in bus.bands}
+    )
+    return f"{seconds * 1e3:9.0f} {error:8.1e} {excess:8.1e}"
+
+
+def compare(path: Path, band: dict[str, float], scratch: Path) -> float | None:
+    """Print one row, and return Ipopt's time over newton's if their costs agree."""
+    feeder = edgeopf.load(path)
+    peer = IpoptPhases(build_feeder(feeder, FeederOptions(**band)).views)
+    runs = [(edgeopf.solve(feeder, **band), peer.solve()) for _ in range(ROUNDS)]
+    ours = min((result for result, _ in runs), key=lambda result: result.solve_seconds)
+    cost, seconds, iterations = min((run for _, run in runs), key=lambda run: run[1])
+    if ours.status != "optimal":
+        raise SystemExit(f"{feeder.name}: newton ended as {ours.status}")
+    available = sum(unit.available_mw or 0 for unit in ours.generators)
+    gap = float("nan") if cost is None else (ours.objective - cost) / available
+    circuit, excess = replayed(ours, feeder, scratch)
+    error = worst_gap(ours, circuit)
+    try:
+        linear = (
+            by_distopf(ours, feeder, scratch) if len(ours.buses) <= DISTOPF_BUSES else "not run"
+        )
+    except Exception as failure:
+        linear = f"fails: {type(failure).__name__} {str(failure)[:40]}"
+    print(
+        f"{feeder.name:15} {len(feeder.nodes):5} {ours.iterations:5} "
+        f"{ours.solve_seconds * 1e3:9.1f} "
+        f"{error:8.1e} {excess:8.1e} | {iterations:5} {seconds * 1e3:9.1f} {gap:+8.0e} "
+        f"{seconds / ours.solve_seconds:6.1f} | {linear}",
+        flush=True,
+    )
+    return seconds / ours.solve_seconds if abs(gap) < SAME_COST else None
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("files", nargs="*", metavar="FILE", help="or some of " + ", ".join(FEEDERS))
+    chosen = [x if x in FEEDERS else Path(x).resolve() for x in parser.parse_args().files]
+    warnings.simplefilter("ignore")
+    print(f"{'':22}{'newton':34}| {'Ipopt':32}| distopf")
+    print(
+        f"{'feeder':15} nodes iter.        ms    error   excess | iter.        ms cost gap  ratio "
+        "|        ms    error   excess"
+    )
+    with tempfile.TemporaryDirectory() as name, chdir(name):
+        scratch = Path(name)
+        cases = (with_solar(x, scratch) if x in FEEDERS else (x, {}) for x in chosen or FEEDERS)
+        found = [compare(path, band, scratch) for path, band in cases]
+    ratios = [ratio for ratio in found if ratio]
+    mean = geometric_mean(ratios)
+    print(
+        f"Ipopt takes {mean:.1f} times as long (geometric mean), on {len(ratios)} of {len(found)}"
+    )
+    return 0 if mean >= TARGET_RATIO else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
