@@ -21,7 +21,7 @@ enum { BASE_STEPS = 60, STEPS_PER_CORNER = 8 }; /* far more than a bounded probl
 static double part_of(eo_complex z, int i) { return i == EO_P ? z.re : z.im; }
 
 /* Finds the smooth stretch of the cost of P or Q that lies above or below the present output. */
-static void find_stretch(eo_output *u, int i, bool upwards, double cost_scale) {
+static void find_stretch(const eo_dispatch *d, eo_output *u, int i, bool upwards) {
     const eo_generator *g = u->cell.generator;
     const eo_cost *cost = i == EO_P ? &g->cost_p : &g->cost_q;
     const double level = part_of(u->power, i);
@@ -45,7 +45,11 @@ static void find_stretch(eo_output *u, int i, bool upwards, double cost_scale) {
     }
     if (g->s_max == 0) low = high = 0;
     u->cell.low[i] = low, u->cell.high[i] = high;
-    u->slope[i] = slope / cost_scale, u->curvature[i] = curvature / cost_scale;
+    u->slope[i] = slope / d->cost_scale, u->curvature[i] = curvature / d->cost_scale;
+    if (i == EO_Q && d->restraint > 0 && low < high) {
+        const double spring = d->restraint / eo_min(g->q_max - g->q_min, 2 * g->s_max);
+        u->slope[i] += spring * level, u->curvature[i] += spring;
+    }
 }
 
 static eo_axis axis_along(const eo_output *u, eo_complex d) {
@@ -56,10 +60,10 @@ static eo_axis axis_along(const eo_output *u, eo_complex d) {
 static void add_axis(eo_output *u, eo_complex d) { u->axes[u->axis_count++] = axis_along(u, d); }
 
 /* Takes the cell and the axes from the limits that the output lies on. */
-static void locate(eo_output *u, double cost_scale) {
+static void locate(const eo_dispatch *d, eo_output *u) {
     eo_complex first, other;
     int index = 0;
-    for (int i = EO_P; i <= EO_Q; i++) find_stretch(u, i, true, cost_scale);
+    for (int i = EO_P; i <= EO_Q; i++) find_stretch(d, u, i, true);
     u->axis_count = 0;
     u->on_arc = false;
     if (!u->shaped || !eo_region_next_tangent(&u->cell, u->power, &index, &first)) {
@@ -94,8 +98,13 @@ void eo_dispatch_set(eo_dispatch *d, int generator, eo_complex power) {
     eo_output *u = &d->outputs[generator];
     u->power = power;
     d->impossible |= !eo_region_project(u->cell.generator, &u->power);
-    locate(u, d->cost_scale);
+    locate(d, u);
     add_up(d);
+}
+
+void eo_dispatch_restrain(eo_dispatch *d, double restraint) {
+    d->restraint = restraint;
+    EACH_OUTPUT(u, d) locate(d, u);
 }
 
 eo_complex eo_dispatch_output(const eo_dispatch *d, int generator) {
@@ -209,7 +218,7 @@ static bool move(eo_dispatch *d, eo_complex price, eo_complex fall, double stiff
     EACH_OUTPUT(u, d) {
         if (u->axis_count == 0) continue;
         u->power = stepped(u, least.length, u == blocked ? least.side : -1);
-        locate(u, d->cost_scale);
+        locate(d, u);
     }
     add_up(d);
     return blocked == NULL;
@@ -217,17 +226,18 @@ static bool move(eo_dispatch *d, eo_complex price, eo_complex fall, double stiff
 
 /* The best way found so far to leave a limit. */
 typedef struct {
+    const eo_dispatch *dispatch;
     eo_complex price;
-    double cost_scale, gain;
+    double gain;
     eo_output *output;
     eo_complex direction;
 } release;
 
 /* Turns to the stretches of cost that lie in a direction. */
-static void face(eo_output *u, eo_complex d, double cost_scale) {
+static void face(const eo_dispatch *d, eo_output *u, eo_complex way) {
     const eo_generator *g = u->cell.generator;
-    if (g->cost_p.piecewise && d.re != 0) find_stretch(u, EO_P, d.re > 0, cost_scale);
-    if (g->cost_q.piecewise && d.im != 0) find_stretch(u, EO_Q, d.im > 0, cost_scale);
+    if (g->cost_p.piecewise && way.re != 0) find_stretch(d, u, EO_P, way.re > 0);
+    if (g->cost_q.piecewise && way.im != 0) find_stretch(d, u, EO_Q, way.im > 0);
 }
 
 static bool is_arc(const eo_output *u, eo_complex d) {
@@ -237,18 +247,18 @@ static bool is_arc(const eo_output *u, eo_complex d) {
 static void try_both_ways(release *best, eo_output *u, eo_complex tangent) {
     for (int sign = -1; sign <= 1; sign += 2) {
         const eo_complex d = cx_scale(sign, tangent);
-        face(u, d, best->cost_scale);
+        face(best->dispatch, u, d);
         const eo_axis axis = axis_along(u, d);
         const double gain = profit(&axis, best->price);
         if (gain > best->gain && room_for(u, d, is_arc(u, d)).length > 0)
             best->gain = gain, best->output = u, best->direction = d;
     }
-    face(u, cx(1, 1), best->cost_scale); /* as `locate` left it */
+    face(best->dispatch, u, cx(1, 1)); /* as `locate` left it */
 }
 
 /* Frees the generator that gains most by leaving a limit. False if none gains more than `least`. */
 static bool release_best(eo_dispatch *d, eo_complex price, double least, bool arcs_only) {
-    release best = {price, d->cost_scale, least, NULL, {0, 0}};
+    release best = {d, price, least, NULL, {0, 0}};
     EACH_OUTPUT(u, d) {
         eo_complex tangent;
         int index = 0;
@@ -259,7 +269,7 @@ static bool release_best(eo_dispatch *d, eo_complex price, double least, bool ar
     }
     eo_output *u = best.output;
     if (u == NULL) return false;
-    face(u, best.direction, d->cost_scale);
+    face(d, u, best.direction);
     if (u->shaped) u->axis_count = 0;
     u->on_arc = is_arc(u, best.direction);
     add_axis(u, best.direction);

@@ -31,6 +31,7 @@ typedef struct {
     int count, max_steps;
     bool impossible; /* some generator's limits contradict each other */
     double cost_scale;
+    double restraint;      /* a scaled price on Q, which rises from zero to this over its range */
     eo_complex total;      /* S */
     double response[2][2]; /* the derivative of S by stiffness times target */
 } eo_dispatch;
@@ -41,6 +42,8 @@ void eo_dispatch_setup(eo_dispatch *dispatch, const eo_bus *bus, double cost_sca
 
 /* Moves one generator to `power`, or as near as its limits allow. */
 void eo_dispatch_set(eo_dispatch *dispatch, int generator, eo_complex power);
+
+void eo_dispatch_restrain(eo_dispatch *dispatch, double restraint);
 
 eo_complex eo_dispatch_output(const eo_dispatch *dispatch, int generator);
 

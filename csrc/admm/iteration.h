@@ -90,7 +90,8 @@ void eo_admm_adapt(eo_admm *a, int epoch);
 /* saddle.c */
 
 /* Follows `eo_admm_adapt`, and sets the epoch's proximal terms. A `perturbation` other than zero
- * numbers a test for a saddle point, and shifts their centres for this epoch. */
-void eo_admm_convexify(eo_admm *a, double perturbation);
+ * numbers a test for a saddle point, and shifts their centres for this epoch. `flat_start`
+ * marks the first epoch of one. */
+void eo_admm_convexify(eo_admm *a, double perturbation, bool flat_start);
 
 #endif

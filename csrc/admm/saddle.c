@@ -12,6 +12,7 @@
 static const double OVERWEIGHT = 1.2;   /* times the concave curvature; more would only be slower */
 static const double PERTURBATION = 0.5; /* of the current and a typical load together */
 static const double GOLDEN_ANGLE = 2.399963229728653; /* its multiples spread over the circle */
+static const double RESTRAINT = 0.5; /* of the price, which far outweighs the losses' slope */
 enum { DIRECTIONS = 1021 }; /* a prime, which keeps the multiples small whatever the rows are */
 
 /* Each end's share, such that the ends in series outweigh the most concave of the bus's costs. */
@@ -30,7 +31,11 @@ static eo_complex direction_for(const eo_line *line, double perturbation) {
     return cx_scale(line->side ? 1 : -1, cx(cos(angle), sin(angle)));
 }
 
-void eo_admm_convexify(eo_admm *a, double perturbation) {
+/* A flat start has no currents, so it lies on the maximum of every concave term, and chance would
+ * pick the way down. The way that the loads' own flow takes leads further as a rule. So in the first
+ * epoch reactive outputs are held near zero, which lets that flow build up. */
+void eo_admm_convexify(eo_admm *a, double perturbation, bool flat_start) {
+    double restraint = 0;
     a->epochs_perturbed = perturbation != 0 ? 0 : a->epochs_perturbed + 1;
     for (int end = 0; end < a->bus->line_count; end++) {
         const eo_line *line = &a->bus->lines[end];
@@ -39,8 +44,10 @@ void eo_admm_convexify(eo_admm *a, double perturbation) {
         const double half_curvature = cx_dot(price, cx_inverse(line->series)); /* for each end */
         own->proximal = OVERWEIGHT * (eo_max(-half_curvature, 0) + cost_concavity(a));
         own->centre = a->now.y[2 * end + EO_CURRENT];
+        if (flat_start && half_curvature < 0) restraint = RESTRAINT * sqrt(cx_abs2(price));
         if (perturbation == 0) continue;
         const double size = PERTURBATION * (sqrt(cx_abs2(own->centre)) + a->island.power_scale);
         own->centre = cx_step(own->centre, size, direction_for(line, perturbation));
     }
+    eo_dispatch_restrain(&a->update.dispatch, restraint);
 }

@@ -111,7 +111,7 @@ eo_admm_sums eo_admm_measure(const eo_admm *a, bool is_reference) {
         .cost = eo_dispatch_cost(dispatch) / a->island.cost_scale,
         .load = size_of(cx(a->bus->p_load, a->bus->q_load)),
         .generation = size_of(dispatch->total),
-        .unsolved = a->unsolved,
+        .unsolved = a->unsolved || (dispatch->restraint > 0 && dispatch->count > 0),
         .price = size_of(a->now.price),
     };
     t.turnover = t.price * (t.load + t.generation) / 2;

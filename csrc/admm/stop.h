@@ -14,7 +14,7 @@ typedef struct {
     double cost, turnover, load, generation;
     double curvature_cost; /* the costs' curvature, times a typical change of output squared */
     double concavity;      /* the proximal weights, times a typical change of current squared */
-    double unsolved;    /* buses with a subproblem that failed */
+    double unsolved;    /* buses with a subproblem that failed, or that was not the true one */
     double turn, drift; /* the reference bus's set angle and true angle, less its `home` */
     /* Maxima */
     double bus_residual, line_residual; /* of a bus's currents together; of one end's voltage */

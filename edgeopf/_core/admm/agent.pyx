@@ -204,7 +204,9 @@ cdef int iterate(AdmmAgent self) except -1 nogil:
         return self.give_up(BAD_MESSAGE)
     if self.iteration == self.schedule.began:
         eo_admm_adapt(&self.admm, self.schedule.epoch)
-        eo_admm_convexify(&self.admm, self.downward.perturbation)
+        eo_admm_convexify(
+            &self.admm, self.downward.perturbation, self.iteration == 0 and self.warm == NULL
+        )
     eo_admm_x_update(&self.admm)
     if eo_is_checked(&self.schedule, self.iteration) or self.iteration == self.limit - 1:
         take_snapshot(self)

@@ -72,7 +72,7 @@ cdef extern from "admm/iteration.h" nogil:
     eo_admm_end eo_admm_own_end(const eo_admm* a, int end)
     void eo_admm_y_update(eo_admm* a, int end, const eo_admm_end* far, eo_complex far_estimate)
     void eo_admm_adapt(eo_admm* a, int epoch)
-    void eo_admm_convexify(eo_admm* a, double perturbation)
+    void eo_admm_convexify(eo_admm* a, double perturbation, bint flat_start)
     void eo_admm_x_update(eo_admm* a)
     void eo_admm_update_multipliers(eo_admm* a)
 
