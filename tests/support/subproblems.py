@@ -74,12 +74,12 @@ class Subproblem(NamedTuple):
 
     def constraints(self):
         size, view = len(self.bounds()), self.view
-        axes, mask = np.eye(size), np.arange(size) < 2
+        axes = np.eye(size)
 
-        def circle(kind, sign, radius):
+        def circle(kind, sign, radius, mask=axes[0] + axes[1]):
             return {
                 "type": kind,
-                "fun": lambda x: sign * (x[0] ** 2 + x[1] ** 2 - radius**2),
+                "fun": lambda x: sign * (mask @ x**2 - radius**2),
                 "jac": lambda x: 2 * sign * x * mask,
             }
 
@@ -94,6 +94,10 @@ class Subproblem(NamedTuple):
         for index, unit in enumerate(view.generators):
             if unit.q_per_p is not None:
                 found.append(linear("eq", axes[3 + 2 * index] - unit.q_per_p * axes[2 + 2 * index]))
+            p, q = axes[2 + 2 * index], axes[3 + 2 * index]
+            found += [linear("ineq", -a * p - b * q, -c) for a, b, c in unit.capability]
+            if unit.s_max < np.inf:
+                found.append(circle("ineq", -1, unit.s_max, p + q))
         curves = [(2 + index, cost) for index, cost in enumerate(self.costs()) if cost.points]
         for epigraph, (index, cost) in enumerate(curves, start=size - len(curves)):
             for a, b in np.array(list(segments(cost))) / self.cost_scale:

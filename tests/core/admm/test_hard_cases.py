@@ -72,6 +72,13 @@ def test_ends_at_a_local_minimum(name):
     assert is_at_a_minimum(result, minima) and result.iterations < 1000
 
 
+@pytest.mark.parametrize("q_max", [0.2, 0.6, 1.0])
+def test_a_negative_price_adds_to_the_loads_own_flow(q_max):
+    """Either end of the range is a local minimum, and absorbing makes the larger losses."""
+    _, answers = solve(star(linear(-35), [[plant(q_max=q_max)]]))
+    assert answers[2].outputs[0].q == pytest.approx(-q_max)
+
+
 def test_leaves_a_start_on_the_saddle():
     """Equal shares are optimal while each plant is capped at its share, and a saddle after that."""
     views, minima = NONCONVEX["two laterals"]

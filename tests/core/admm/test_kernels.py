@@ -47,10 +47,21 @@ def random_generator(rng, row):
     return Generator(row, *rng.choice(ranges), *rng.choice(ranges), *map(random_cost, (rng, rng)))
 
 
-def random_subproblem(seed):
+def with_ratings(rng, unit):
+    """Half get a circle or a curve, neither of which cuts off (0.3, 0.3) or the origin."""
+    if rng.random() < 0.5:
+        return unit
+    normals = [cmath.rect(1, rng.uniform(-3.2, 3.2)) for _ in range(rng.choice([0, 2]))]
+    curve = tuple((normal.real, normal.imag, rng.uniform(0.45, 0.7)) for normal in normals)
+    return unit._replace(s_max=rng.choice([0.5, 1.0, inf]), capability=curve)
+
+
+def random_subproblem(seed, rated=False):
     rng = random.Random(seed)
     band = rng.choice([(0.95, 1.05), (1.02, 1.02), (0.0, inf), (0.9, 1.0)])
     units = tuple(random_generator(rng, 1 + k) for k in range(rng.choice([0, 1, 1, 1, 2, 4])))
+    if rated:
+        units = tuple(with_ratings(rng, unit) for unit in units)
     load, shunt = rng.choice([0j, noise(rng, 0.3)]), rng.choice([0j, noise(rng, 0.1)])
     view = View(1, load.real, load.imag, shunt.real, shunt.imag, *band, None, units)
     turn = cmath.rect(1, rng.uniform(-3.2, 3.2))
@@ -61,10 +72,11 @@ def random_subproblem(seed):
 
 
 @pytest.mark.parametrize("safely", [False, True], ids=["newton first", "interior point alone"])
-def test_x_update_is_as_good_as_slsqp(safely):
+@pytest.mark.parametrize("rated", [False, True], ids=["boxes", "circles and curves"])
+def test_x_update_is_as_good_as_slsqp(safely, rated):
     statuses, compared = Counter(), 0
     for seed in range(150):
-        problem = random_subproblem(seed)
+        problem = random_subproblem(seed, rated)
         status, voltage, outputs, _ = problem.compiled().solve(safely)
         statuses[status] += 1
         ours = problem.point(voltage, outputs)
