@@ -113,8 +113,9 @@ def by_distopf(ours: edgeopf.Result, feeder: edgeopf.Feeder, scratch: Path) -> s
     outputs = {unit.name: (total(p, unit), total(q, unit)) for unit in feeder.inverters}
     generators = tuple(
         replace(out, pg_mw=outputs[out.name][0], qg_mvar=outputs[out.name][1])
-        for out in ours.generators
         if out.name in outputs
+        else out
+        for out in ours.generators
     )
     circuit, excess = replayed(replace(ours, generators=generators), feeder, scratch)
     volts = voltages(circuit)

@@ -93,17 +93,13 @@ def pose(feeder: Feeder, options: FeederOptions) -> Problem:
     inverters = {
         row: unit
         for row, unit in enumerate(feeder.inverters, start=len(feeder.supplies) + 1)
-        if all(leg[0] in live and _level(feeder, leg) > LIVE for leg in unit.legs)
+        if _is_connected(feeder, unit, live)
     }
-    whole = {unit.name for unit in inverters.values()}
-    units: list[Demand | Inverter] = [*feeder.demands, *feeder.inverters]
-    for unit in feeder.inverters:
-        if unit.name not in whole and any(leg[0] in live for leg in unit.legs):
-            raise InputError(printable(f"{feeder.source}: {unit.name}: one of its phases is dead"))
-    if cut := [unit.name for unit in units if any(leg[0] not in live for leg in unit.legs)]:
-        notices.append(
-            f"left out wholly or in part, with no path to a source: {some_of(dict.fromkeys(cut))}"
-        )
+    serving = {unit.name for unit in inverters.values()}
+    cut = [d.name for d in feeder.demands if any(leg[0] not in live for leg in d.legs)]
+    if cut := cut + [unit.name for unit in feeder.inverters if unit.name not in serving]:
+        names = some_of(dict.fromkeys(cut))
+        notices.append(f"left out wholly or in part, with no path to a source: {names}")
 
     branches, shunts = _elements(feeder, options, live)
     phases = {bus: _live_phases(feeder, nodes) for bus, nodes in nodes_at.items()}
@@ -129,6 +125,25 @@ def pose(feeder: Feeder, options: FeederOptions) -> Problem:
 
 def _level(feeder: Feeder, leg: Leg) -> float:
     return abs(feeder.across(leg)) / feeder.buses[feeder.nodes[leg[0]].bus].base_volts
+
+
+def _is_connected(feeder: Feeder, unit: Inverter, live: set[int]) -> bool:
+    if all(live.issuperset(leg) and _level(feeder, leg) > LIVE for leg in unit.legs):
+        return True
+    nodes = {node for leg in unit.legs for node in leg} & live - {GROUND}
+    if any(_level(feeder, (node, GROUND)) > LIVE for node in nodes):
+        raise InputError(printable(f"{feeder.source}: {unit.name}: one of its conductors is dead"))
+    return False
+
+
+def _nominal_volts(feeder: Feeder, leg: Leg) -> float:
+    """The voltage across a leg at 1 p.u.: to a neutral, between phases, or across a centre tap."""
+    base = feeder.buses[feeder.nodes[leg[0]].bus].base_volts
+    if any(node == GROUND or feeder.nodes[node].number > 3 for node in leg):
+        return base
+    first, second = feeder.volts[list(leg)].tolist()
+    opposed = abs(cmath.phase(first * second.conjugate())) > math.radians(170)
+    return base * (2 if opposed else math.sqrt(3))
 
 
 def _live_phases(feeder: Feeder, nodes: list[int]) -> list[int]:
@@ -192,9 +207,9 @@ def _bands(
         if bus in grounded or len(own) < 2:
             limits[bus] = [Limit((node, GROUND), low, high, base) for node in own]
         else:
-            first, second = feeder.volts[own[:2]].tolist()
-            opposed = len(own) == 2 and abs(cmath.phase(first / second)) > math.radians(170)
-            volts = base * (2 if opposed else math.sqrt(3))
+            volts = (
+                base * math.sqrt(3) if len(own) == 3 else _nominal_volts(feeder, (own[0], own[1]))
+            )
             limits[bus] = [Limit(leg, low, high, volts) for leg in combinations(own, 2)]
     return limits
 
@@ -214,12 +229,11 @@ def _keep_windows(
     for name, legs, (least, most) in windows:
         for leg in legs:
             bus = feeder.nodes[leg[0]].bus
-            own, base = limits[bus], feeder.buses[bus].base_volts
+            own = limits[bus]
             at = next((i for i, limit in enumerate(own) if set(limit.leg) == set(leg)), None)
             if at is None:
                 low, high = options.band(feeder.buses[bus].band)
-                ratio = min((1, math.sqrt(3), 2), key=lambda r: abs(r - _level(feeder, leg)))
-                old = Limit(leg, low - LEG_MARGIN, high + LEG_MARGIN, ratio * base)
+                old = Limit(leg, low - LEG_MARGIN, high + LEG_MARGIN, _nominal_volts(feeder, leg))
             else:
                 old = own[at]
             low, high = least / old.volts, most / old.volts

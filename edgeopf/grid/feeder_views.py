@@ -187,7 +187,7 @@ class _Builder:
         rated = tuple(ratings[at] for at in order) if min(ratings) < inf else ()
         coupling = Coupling(conductors[:count], conductors[count:], _record(admittance), rated)
         across = admittance[:count, count:].ravel()
-        summary = 1 / complex(across[np.abs(across).argmax()])
+        summary = 1 / complex(across[np.abs(across).argmax()] or 1)
         ends = (self.ids[start], self.ids[places[order[-1]][0]])
         self.lines.append(Line(row, *ends, abs(summary.real), abs(summary.imag), coupling=coupling))
 

@@ -3,6 +3,7 @@
 import codecs
 import os
 import re
+import shutil
 import subprocess
 from contextlib import suppress
 
@@ -23,6 +24,16 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 def quick(monkeypatch, tmp_path):
     without_child(monkeypatch)
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(scope="module")
+def marking_library(tmp_path_factory):
+    """Loading it makes the file `loaded` in the working folder."""
+    library = tmp_path_factory.mktemp("library") / "model.so"
+    code = 'int creat(); __attribute__((constructor)) void f(void) { creat("loaded", 0600); }'
+    command = ["cc", "-w", "-std=gnu11", "-shared", "-fPIC", "-xc", "-", "-o", library]
+    subprocess.run(command, input=code, text=True, check=True)
+    return library
 
 
 def refusal(path):
@@ -101,11 +112,8 @@ def test_a_statement_that_writes_is_skipped(tmp_path, lines):
         "New CapControl.c capacitor=village element=Line.trunk1 UserModel={}",
     ],
 )
-def test_a_library_is_never_loaded(tmp_path, line):
-    library, mark = tmp_path / "model.so", tmp_path / "loaded"
-    code = f'int creat(); __attribute__((constructor)) void f(void) {{ creat("{mark}", 0600); }}'
-    command = ["cc", "-w", "-std=gnu11", "-shared", "-fPIC", "-xc", "-", "-o", library]
-    subprocess.run(command, input=code, text=True, check=True)
+def test_a_library_is_never_loaded(tmp_path, marking_library, line):
+    library, mark = shutil.copy(marking_library, tmp_path), tmp_path / "loaded"
     path = variant(tmp_path, line.format(library))
     assert re.fullmatch(f"{path}, line 2: .* it would load a library", refusal(path))
     assert not mark.exists()
@@ -132,6 +140,8 @@ def test_a_library_is_never_loaded(tmp_path, line):
         (r"Redirect C:\feeders\a.dss", "name it relative to the script"),
         ("Redirect variant.dss", "more than 16 deep"),
         ("Redirect .", "is not an ordinary file"),
+        ("New Line.x bus1=mill bus2=y length=0; Solve", "line 2: Line.x: its impedance is zero"),
+        ("Set AllowDuplicates=yes; New Load.marsh bus1=mill", "another element has the same name"),
         ("Clear", "it defines no circuit"),
         ("Set CktModel=Positive", "line 2: a positive-sequence circuit is not modelled"),
         ("New Isource.i bus1=village amps=1", "line 2: Isource.i: the class Isource is not"),

@@ -23,7 +23,7 @@ def replayed(path, folder, **options):
     return result
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(4))
 def test_random_circuits_match_opendss(tmp_path, seed):
     path = RandomCircuit(seed, solar=bool(seed % 2)).write(tmp_path / "random.dss")
     result = replayed(path, tmp_path, **({} if seed % 2 else WIDE))

@@ -3,6 +3,7 @@
 import cmath
 import math
 from base64 import b64decode
+from collections import Counter
 from itertools import combinations
 from pathlib import Path
 from typing import Any, Literal
@@ -33,7 +34,7 @@ Record = dict[str, Any]
 # Each load's and source's current in the engine must be the model's, to this share.
 AGREEMENT = 1e-5
 
-FITTING = (0.7, 1.3)  # p.u.; voltages between phases beyond these show a wrong base
+FITTING = (0.7, 1.3)  # p.u.; voltages between phases beyond these, at no load, show a wrong base
 
 _LINEAR: dict[str, Literal["line", "transformer", "other"]] = {
     "Line": "line",
@@ -48,13 +49,18 @@ _INVERTER_CONTROLS = ("InvControl", "ExpControl")
 
 def to_feeder(found: Record, path: Path) -> Feeder:
     circuit, problems = _Circuit(found), []
+    counts = Counter(record["name"] for record in found["elements"] if "properties" in record)
     for record in found["elements"]:
         try:
+            if counts[record["name"]] > 1:
+                raise InputError("another element has the same name")
             circuit.add(record)
         except InputError as error:
             problems.append(printable(f"{record['place']}: {record['name']}: {error}"))
     if not problems and not circuit.supplies:
         problems.append(f"{path}: no Vsource is in service")
+    if not problems and not circuit.is_finite:
+        problems.append(f"{path}: OpenDSS finds no finite voltages for it")
     if len(problems) > MAX_PROBLEMS:
         problems[MAX_PROBLEMS:] = [f"{path}: {len(problems) - MAX_PROBLEMS:,} more problems follow"]
     if problems:
@@ -99,7 +105,6 @@ def _phasors(pairs: list[float]) -> Phasors:
 class _Circuit:
     def __init__(self, found: Record) -> None:
         buses = found["buses"]
-        self.converged = found["tolerance"] is not None
         self.agreement = max(AGREEMENT, 100 * (found["tolerance"] or 0))
         self.buses = list(
             FeederBus(at, bus["name"], 1e3 * bus["kv"], bus["position"] and tuple(bus["position"]))
@@ -109,26 +114,29 @@ class _Circuit:
         names = (name.rpartition(".") for name in found["nodes"])
         self.nodes = tuple(Node(index[bus.upper()], int(number)) for bus, _, number in names)
         self.volts = _phasors([*found["volts"], 0, 0])  # the ground's comes last
-        self.rebased = self._mend_bases(found["levels"])
+        self.is_finite = bool((np.abs(self.volts) < 1e100).all())
+        self.converged = self.is_finite and found["tolerance"] is not None
+        self.volts[:] = self.volts if self.is_finite else 0
+        self.rebased = self._mend_bases(found["levels"], _phasors(found["unloaded_volts"]))
         self.elements: list[Element] = []
         self.demands: list[Demand] = []
         self.inverters: list[Inverter] = []
         self.supplies: list[Supply] = []
 
-    def _mend_bases(self, levels: list[float]) -> list[str]:
+    def _mend_bases(self, levels: list[float], unloaded: Phasors) -> list[str]:
         """OpenDSS picks a base by one voltage to ground, which can mislead it on a delta."""
         phases: list[list[complex]] = [[] for _ in self.buses]
-        for node, volts in zip(self.nodes, self.volts.tolist(), strict=False):
+        for node, volts in zip(self.nodes, unloaded.tolist(), strict=True):
             phases[node.bus] += [volts] * (node.number <= 3)
         mended, (low, high) = [], FITTING
         for at, bus in enumerate(self.buses):
             spans = [abs(a - b) / math.sqrt(3) for a, b in combinations(phases[at], 2)]
             if len(spans) == 3 and not any(
-                low < span / (bus.base_volts or 1) < high for span in spans
+                low * bus.base_volts < x < high * bus.base_volts for x in spans
             ):
                 bases = (1e3 * level / math.sqrt(3) for level in levels)
                 base = min(bases, key=lambda base: abs(base - max(spans)), default=math.inf)
-                if all(low < span / base < high for span in spans):
+                if all(low * base < span < high * base for span in spans):
                     self.buses[at] = bus._replace(base_volts=base)
                     mended.append(bus.name)
         return mended
@@ -189,7 +197,7 @@ class _Circuit:
         volts = np.array([cmath.rect(size, start + turn * phase) for phase in range(count)])
         supply = Supply(record["name"], tuple(own), volts, admittance[:count, :count])
         drawn = np.linalg.lstsq(supply.admittance, _phasors(record["currents"])[:count])[0]
-        if not np.abs(self.volts[own] - drawn - volts).max() <= self.agreement * size:
+        if np.abs(self.volts[own] - drawn - volts).max() > self.agreement * size:
             raise InputError(
                 "OpenDSS does not hold it at its voltage: is its frequency the circuit's?"
             )
@@ -228,12 +236,13 @@ class _Circuit:
         # Off its range, the engine gives a one-phase delta unit a third of the impedance's power.
         outside = 1 / 3 if given["Conn"] == "delta" and len(legs) == 1 else 1.0
         law = laws.unit_law(given["VMinpu"], given["VMaxpu"], outside)
-        law = {1: law, 2: laws.IMPEDANCE, 4: law}.get(given["Model"], ())
+        law = {1: law, 2: laws.IMPEDANCE, 4: law, 5: laws.FIXED_REACTANCE}.get(given["Model"], ())
         drawn = complex(np.vdot(_phasors(record["currents"]), self.volts[nodes]))
-        shares = sum(law_at(law, abs(self.volts[a] - self.volts[b]) / volts)[0] for a, b in legs)
+        shares = [law_at(law, abs(self.volts[a] - self.volts[b]) / volts) for a, b in legs]
         if not self.converged:
-            drawn, shares = -1e3 * complex(given["kW"], given["kvar"]), len(legs)
-        power = drawn / shares if shares else 0j
+            drawn, shares = -1e3 * complex(given["kW"], given["kvar"]), [(1, 1)] * len(legs)
+        of_p, of_q = (sum(column) or math.inf for column in zip(*shares, strict=True))
+        power = complex(drawn.real / of_p, drawn.imag / of_q)
         unit = Demand(record["name"], tuple(legs), power, volts, law, generates=True)
         self._demand(record, nodes, unit)
 

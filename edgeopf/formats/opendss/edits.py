@@ -3,15 +3,17 @@
 from edgeopf.errors import InputError
 from edgeopf.formats.opendss.syntax import spelled
 from edgeopf.grid.feeder import Feeder
+from edgeopf.grid.feeder_problem import unit_names
 from edgeopf.result import Result
 from edgeopf.text import printable
 
 
 def render(result: Result, feeder: Feeder) -> tuple[str, list[str]]:
     """Return the script, and notices about it."""
-    units = {unit.name: unit for unit in feeder.inverters}
-    solved = [out for out in result.generators if out.available_mw is not None]
-    if not result.has_phases or any(out.name not in units for out in solved):
+    outputs = {out.name: (out.pg_mw, out.qg_mvar) for out in result.generators}
+    count = len(outputs) + len(result.out_of_service.generators)
+    names = unit_names(feeder)
+    if not (result.has_phases and outputs.keys() <= set(names) and count == len(names)):
         raise InputError(f"{feeder.source}: the result is not one of this feeder")
     lines = [
         printable(
@@ -21,10 +23,10 @@ def render(result: Result, feeder: Feeder) -> tuple[str, list[str]]:
         "Set ControlMode=Off",
         *feeder.held,
     ]
-    for out in solved:
-        unit = units[out.name or ""]
-        share = 1e8 * max(out.pg_mw, 0.0) / unit.nameplate if unit.nameplate else 0.0
-        lines.append(f"Edit {spelled(unit.name)} %Pmpp={share!r} kvar={1e3 * out.qg_mvar!r}")
+    for unit in feeder.inverters:
+        mw, mvar = outputs.get(unit.name, (0.0, 0.0))  # it may be cut off
+        share = 1e8 * max(mw, 0.0) / unit.nameplate if unit.nameplate else 0.0
+        lines.append(f"Edit {spelled(unit.name)} %Pmpp={share!r} kvar={1e3 * mvar!r}")
     notices = []
     if result.status != "optimal":
         notices.append(f"the result is {result.status}: its set-points are for study alone")

@@ -7,6 +7,7 @@ line at which the engine crashed or ran out of time.
 import json
 import math
 import os
+import re
 import resource
 import sys
 from base64 import b64encode
@@ -39,6 +40,7 @@ _CONTROLS = {
     *("ExpControl", "StorageController", "GenDispatcher", "ESPVLControl", "UPFCControl"),
 }
 _DISPATCHERS = ("storagecontroller.", "gendispatcher.", "invcontrol.")
+_SINGULAR = re.compile(r'Matrix Inversion Error for (\w+) "([^"]+)"')
 _METERS = {"Monitor", "EnergyMeter", "Sensor"}
 _INJECTIONS = {"Vsource", "Load", "PVSystem", "Generator", "Storage"}
 
@@ -64,8 +66,12 @@ class Engine:
             return self._read(path)
         except (InputError, DSSException, OSError, MemoryError) as error:
             cause = str(error.args[-1]) if error.args else "it needs too much memory"
-            place = f"{self.script.place}: " if self.script.place else ""
-            return {"problem": place + " ".join(cause.split())[:500]}
+            place = self.script.place
+            if named := _SINGULAR.search(cause):  # it shows only when the circuit is solved
+                name = ".".join(named.groups())
+                place = self.script.places.get(name.lower(), place)
+                cause = f"{name}: its impedance is zero, or has no inverse"
+            return {"problem": (place and f"{place}: ") + " ".join(cause.split())[:500]}
 
     def _read(self, path: Path) -> dict[str, Any]:
         script = self.script
@@ -76,7 +82,7 @@ class Engine:
         self._execute("makebuslist")
         self._complete_bases()
         tolerance = self._settle()
-        return {
+        found = {
             "tolerance": tolerance,
             "buses": [self._bus(index) for index in range(self.circuit.NumBuses)],
             "levels": self.circuit.Settings.VoltageBases.tolist(),
@@ -88,6 +94,8 @@ class Engine:
             "skipped": script.skipped,
             "notices": script.notices,
         }
+        self._execute("calcvoltagebases")  # for the solution without loads that it leaves
+        return found | {"unloaded_volts": self.circuit.YNodeVarray.tolist()}
 
     def _bases(self) -> dict[str, float]:
         buses = map(self.circuit.Buses, range(self.circuit.NumBuses))
@@ -99,7 +107,10 @@ class Engine:
         if all(stated.values()):
             return
         if not self.script.has_bases:
-            levels = [source.BasekV for source in self.circuit.Vsources]
+            levels = [
+                source.BasekV * (math.sqrt(3) if source.Phases == 1 else 1)
+                for source in self.circuit.Vsources
+            ]
             for unit in self.circuit.Transformers:
                 element = self.circuit.ActiveCktElement
                 for winding, ends in enumerate(element.NodeOrder.reshape(unit.NumWindings, -1), 1):

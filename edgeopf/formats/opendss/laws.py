@@ -10,6 +10,7 @@ from edgeopf.view import Piece
 Term = tuple[float, float, float]
 
 IMPEDANCE = (Piece(inf, ((1.0, 1.0, 2.0),)),)
+FIXED_REACTANCE = (Piece(inf, ((1.0, 0.0, 0.0), (0.0, 1.0, 2.0))),)
 
 # A ZIP load drops out along (1 + tanh(500 (u - cutoff))) / 2, which is 1 - 2e-9 this far above.
 CUTOFF_WIDTH = 0.02

@@ -83,8 +83,8 @@ class Script:
             self._edit(command, _subject(command, items), items[1:])
         elif command in ("set", "solve"):
             self._set(items)
-            if command == "solve":
-                self._solve()
+            if command == "solve" and self._in_snapshot:
+                self._execute("solve")
         elif command in ("redirect", "compile"):
             self._redirect(_subject(command, items), returns=command == "redirect")
         elif command in ("buscoords", "latlongcoords"):
@@ -99,6 +99,8 @@ class Script:
             target = self._choose(_subject(command, items))
             self._execute(f"{command} {spelled(target)} {written(_harmless(items[1:]))}")
         elif command in rules.PLAIN_COMMANDS:
+            if command.startswith("clear"):
+                self.has_bases, self.positions = False, {}
             self._execute(f"{command} {written(_harmless(items))}")
         elif command == "doscmd":
             raise InputError("DOScmd is refused: reading a file runs no command")
@@ -199,16 +201,12 @@ class Script:
                 self._in_snapshot = value.startswith("s")
                 if self._in_snapshot:
                     self._execute("set mode=snapshot")
+                else:
+                    self._skip("another mode than Snapshot")
             elif name == "datapath" and (found := find(self._folder, item.value)):
                 self._folder = found
             else:
                 self._skip(f"Set {name}")
-
-    def _solve(self) -> None:
-        if self._in_snapshot:
-            self._execute("solve")
-        else:
-            self._skip("Solve in another mode than Snapshot")
 
     def _redirect(self, name: str, *, returns: bool) -> None:
         if self._depth == rules.MAX_DEPTH:
