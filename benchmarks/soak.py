@@ -1,4 +1,4 @@
-"""A node's memory over 1,000 periods, with TLS, a Modbus inverter and changing sun.
+"""A node's memory over 1,000 periods, with TLS, a Modbus inverter, feedback and changing sun.
 
     python -m benchmarks.soak [--method newton|admm] [--periods N]
 
@@ -33,6 +33,7 @@ FLAT_MIB = 0.25
 PERIOD_SECONDS = 0.05
 PATIENCE_SECONDS = 60
 SOLAR_BUS = 4
+IDLE_VM, PATH_IMPEDANCE = 0.99, 0.06 + 0.05j  # a linear plant for that bus, in p.u.
 INVERTER = """
 [devices]
 timeout_seconds = 5
@@ -40,6 +41,7 @@ timeout_seconds = 5
 [[devices.inverter]]
 generator = 2
 address = "127.0.0.1:{port}"
+nominal_volts = 400
 """
 
 
@@ -52,7 +54,8 @@ def shine(inverter: InverterFirmware, period: int) -> None:
     available = 1e6 * (0.8 + 0.5 * math.sin(period / 40))
     inverter.supply(available, available)
     inverter.advance(1)
-    inverter.measure(inverter.output, 1.03)
+    lift = (inverter.output * PATH_IMPEDANCE.conjugate()).real / 1e6
+    inverter.measure(inverter.output, IDLE_VM + lift)
 
 
 def watch(

@@ -68,7 +68,8 @@ class BusController:
         }
         degradations = self._stand_ins.begin(lost, path, flows, oldest)
         voltage, metered = snapshot.voltages.get(view.id), view.id in snapshot.metered
-        seen = feedback.observe(view, voltage, flows, snapshot.outputs, metered)
+        anchored = view.reference_angle is not None or bool(self._stand_ins.supply)
+        seen = feedback.observe(view, voltage, flows, snapshot.outputs, metered, anchored)
         place = (path.length, path.row) if path else (LARGEST, -1)
         situation = Situation(
             view,
@@ -76,7 +77,7 @@ class BusController:
             Greeting(*place, view.v_min, view.v_max, ()),
             feedback.derating,
             feedback.planned_flows,
-            anchored=view.reference_angle is not None or bool(self._stand_ins.supply),
+            anchored,
             may_wait=feedback.is_current,
         )
         return situation, degradations

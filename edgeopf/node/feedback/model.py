@@ -65,10 +65,11 @@ class Feedback:
         flows: Mapping[int, complex],
         outputs: Mapping[int, complex],
         metered: bool,
+        anchored: bool,
     ) -> Observation:
         """State the bus's part of the estimate, at the outputs that are in force now."""
         self.measure(view, voltage, outputs)
-        if (voltage := self.sensor.trusted) is not None:
+        if (voltage := self.sensor.trusted) is not None and anchored:
             voltage = smoothed(voltage, self.planned_vm or voltage, NOISE)
         flows = self.meters.take(flows)
         known = list(self._expected_outputs(view))
@@ -107,7 +108,7 @@ class Feedback:
         measured, old, new = self._seen.voltage, self._last, self._last
         if estimate:
             vm = estimate.vm if measured is None else measured
-            bias = estimate.bias + vm - estimate.vm
+            bias = smoothed(estimate.bias + vm - estimate.vm, old.bias, NOISE)
             if measured is None and self._silent_periods <= HOLD_PERIODS and not self.sensor.fault:
                 bias = old.bias  # its own sensor, which reports less often, knew better
             most = MAX_LOAD_SHIFT * estimator.traffic

@@ -185,7 +185,7 @@ def test_a_voltage_that_stays_out_of_band_is_not_optimal():
     assert "bus 4: its measured voltage stays over its band" in outcomes[4].reasons
 
 
-@pytest.mark.parametrize("method", ["newton"])
+@pytest.mark.parametrize("method", village.METHODS)
 def test_a_rating_from_an_input_is_a_limit_of_the_solve(method):
     loop = Loop(VILLAGE, method, sensors=())
     loop.nodes.give("all", "generator", 2, rating_mva=0.6, capability=[[1, -2, 0.7]])
