@@ -16,6 +16,7 @@ CHECKED = os.environ.get("EDGEOPF_CHECKED") == "1"
 
 # Both ends of a line must round alike on any processor, so nothing is fused unasked.
 FLAGS = ["-std=c11", "-O3", "-ffp-contract=off", "-fno-math-errno", "-fvisibility=hidden"]
+FLAGS += ["-fno-wrapv"]  # Python asks for wrapping integers, which keeps loops from unrolling
 FLAGS += ["-g" if CHECKED else "-g0", "-Wno-unused-function"]  # Cython writes spare converters
 STRIP = ["-s"] if sys.platform == "linux" and not CHECKED else []
 

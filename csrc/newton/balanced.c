@@ -350,8 +350,9 @@ static void direct_balance(eo_bus_block *block, double mu, double omega, double 
     }
 }
 
-static void direct(eo_bus_block *block, double mu, double omega, eo_vector *correction,
-                   eo_step_bounds *bounds) {
+static void direct(eo_bus_block *block, const eo_direction *d, eo_step_bounds *bounds) {
+    const double mu = d->mu, omega = d->omega;
+    eo_vector *correction = d->correction;
     const model *m = block->model;
     const eo_point *own = &block->points[block->own];
     const double dv = own->dx[EO_MAGNITUDE];
@@ -371,8 +372,7 @@ static void direct(eo_bus_block *block, double mu, double omega, eo_vector *corr
     }
     if (vector)
         eo_add_pair(&vector[EO_PRICE_P], dv * dv, cx(block->bus->g_shunt, -block->bus->b_shunt));
-    for (int k = 0; k < m->branch_count; k++)
-        eo_branch_direct(&m->branches[k], mu, omega, correction, bounds);
+    for (int k = 0; k < m->branch_count; k++) eo_branch_direct(&m->branches[k], d, bounds);
 }
 
 static void step(eo_bus_block *block, const eo_step *lengths) {

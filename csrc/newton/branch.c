@@ -281,18 +281,18 @@ static inline double rating_second_order(const eo_branch *branch, int side, cons
     return second_order / rating;
 }
 
-void eo_branch_direct(eo_branch *branch, double mu, double omega, eo_vector *correction,
-                      eo_step_bounds *bounds) {
+void eo_branch_direct(eo_branch *branch, const eo_direction *d, eo_step_bounds *bounds) {
     const double *from = branch->ends[0]->dx, *to = branch->ends[1]->dx;
     const double change[3] = {from[EO_ANGLE] - to[EO_ANGLE], from[EO_MAGNITUDE], to[EO_MAGNITUDE]};
     double first[4], second[4], gradient[3] = {0};
+    for (int k = 0; k < branch->inequality_count; k++)
+        eo_inequality_direct(&branch->inequalities[k], limit_change(branch, k, change), d->mu,
+                             d->omega, bounds);
+    if (!d->curves) return;
     expand_flows(branch, change, first, second);
     bounds->relative_step = eo_max(bounds->relative_step, fabs(change[0]));
     for (int k = 0; k < 4; k++) bounds->second_order += fabs(second[k]);
-    for (int k = 0; k < branch->inequality_count; k++)
-        eo_inequality_direct(&branch->inequalities[k], limit_change(branch, k, change), mu, omega,
-                             bounds);
-    if (!correction) return;
+    if (!d->correction) return;
 
     for (int k = 0; k < branch->rating_count; k++) {
         const double second_order =
@@ -304,7 +304,7 @@ void eo_branch_direct(eo_branch *branch, double mu, double omega, eo_vector *cor
     for (int k = branch->rating_count; k < branch->inequality_count; k++)
         gradient[0] += angle_sign(branch, k) * eo_inequality_predict(&branch->inequalities[k], 0);
     for (int side = 0; side < 2; side++) {
-        double *vector = correction[branch->index[side]];
+        double *vector = d->correction[branch->index[side]];
         add_gradient(gradient, side, vector);
         vector[EO_PRICE_P] += second[2 * side];
         vector[EO_PRICE_Q] += second[2 * side + 1];

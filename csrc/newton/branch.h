@@ -36,9 +36,7 @@ void eo_branch_resume(eo_branch *branch, const eo_scales *scales, const double *
 void eo_branch_smooth(const eo_branch *branch, int size, eo_vectors *contribution);
 void eo_branch_assemble(eo_branch *branch, const eo_scales *scales, double regularisation, int size,
                         eo_vectors *contribution, eo_kkt_totals *totals);
-/* Complete the direction, and add second-order terms to `correction` if that is given. */
-void eo_branch_direct(eo_branch *branch, double mu, double omega, eo_vector *correction,
-                      eo_step_bounds *bounds);
+void eo_branch_direct(eo_branch *branch, const eo_direction *d, eo_step_bounds *bounds);
 
 /* The four flows, given each side's angle and magnitude. */
 void eo_line_flows(const eo_line *line, const double *from, const double *to, double flow[4]);

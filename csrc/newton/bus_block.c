@@ -159,16 +159,29 @@ void eo_add_residuals(const eo_front *front, const eo_scales *scales, eo_kkt_tot
 void eo_bus_block_direct(eo_bus_block *block, double mu, double omega, eo_vector *correction,
                          eo_step_bounds *bounds) {
     if (correction) memset(correction, 0, (size_t)block->size * sizeof *correction);
-    block->formulation->direct(block, mu, omega, correction, bounds);
+    block->formulation->direct(block, &(eo_direction){mu, omega, true, correction}, bounds);
 }
 
-void eo_bus_block_step(eo_bus_block *block, const eo_step *step) {
+static void move_variables(eo_bus_block *block, const eo_step *step) {
     for (eo_point *point = block->points; point < block->points + block->size; point++)
         for (int k = 0; k < 4; k++)
             point->x[k] += (k < EO_PRICE_P ? step->primal : step->dual) * point->dx[k];
     for (int g = 0; g < block->bus->generator_count; g++)
         for (int k = 0; k < 2; k++)
             block->injections[g].x[k] += step->primal * block->injections[g].dx[k];
+}
+
+void eo_bus_block_full_step(eo_bus_block *block, const eo_command *command, eo_kkt_totals *totals) {
+    eo_step_bounds bounds = {0};
+    block->formulation->direct(block, &(eo_direction){.mu = command->full_step.mu}, &bounds);
+    totals->inverse_length = eo_max(bounds.primal, bounds.dual);
+    move_variables(block, &(eo_step){.primal = 1, .dual = 1});
+    for (int k = 0; k < block->inequality_count; k++)
+        eo_inequality_full_step(&block->inequalities[k], command->full_step.floor);
+}
+
+void eo_bus_block_step(eo_bus_block *block, const eo_step *step) {
+    move_variables(block, step);
     for (int k = 0; k < block->inequality_count; k++)
         eo_inequality_advance(&block->inequalities[k], step);
     block->scales.nudge = step->nudge;

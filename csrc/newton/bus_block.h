@@ -87,7 +87,7 @@ struct eo_formulation {
     void (*resume)(eo_bus_block *, const double *multipliers, double mu);
     eo_complex (*prices)(const eo_bus_block *, int generator);
     void (*assemble)(eo_bus_block *, double regularisation, eo_vectors *, eo_kkt_totals *);
-    void (*direct)(eo_bus_block *, double mu, double omega, eo_vector *, eo_step_bounds *);
+    void (*direct)(eo_bus_block *, const eo_direction *, eo_step_bounds *);
     void (*step)(eo_bus_block *, const eo_step *); /* of what is no point or inequality; or NULL */
     void (*list_excess)(const eo_bus_block *, eo_excess_listener *, void *context);
 };
@@ -127,6 +127,8 @@ void eo_add_residuals(const eo_front *front, const eo_scales *scales, eo_kkt_tot
 void eo_bus_block_direct(eo_bus_block *block, double mu, double omega, eo_vector *correction,
                          eo_step_bounds *bounds);
 void eo_bus_block_step(eo_bus_block *block, const eo_step *step);
+/* Both at once, for EO_FULL_STEP. */
+void eo_bus_block_full_step(eo_bus_block *block, const eo_command *command, eo_kkt_totals *totals);
 
 eo_complex eo_bus_block_output(const eo_bus_block *block, int generator, double negligible);
 void eo_bus_block_list_excess(const eo_bus_block *block, eo_excess_listener *listener,

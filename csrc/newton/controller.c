@@ -25,10 +25,11 @@
 
 /* The first barrier parameter, in typical loads times typical prices: the less, the more the start
  * is trusted. The last is this share of what the gap's tolerance allows. */
+#define ONE_SWEEP_MU 2.5
 #define FLAT_MU 1
 #define POINT_MU 1e-2
 #define LAST_TIE_BREAK_MU 1e-4
-#define MULTIPLIERS_MU 1e-5
+#define MULTIPLIERS_MU 1e-7
 #define LAST_MU 0.2
 
 /* No step turns a line's angle by more radians, or changes a voltage by a larger share. */
@@ -53,6 +54,20 @@
 #define LEAST_ROOM 1e-4        /* a step leaves each slack at least this share of its value */
 #define NEIGHBOURHOOD 0.01 /* no slack times its multiplier falls below this share of the mean */
 
+/* One-sweep iterations are tried on grids with fewer lines than this for each bus, and from any
+ * start that has its multipliers. Their constants are fitted, on feeders and small random grids. */
+#define FEEDER_LINES 1.2
+#define FIRST_SIGMA 0.1   /* the share of the gap that the first step keeps, */
+#define UNCUT_SIGMA 0.003 /* and one that follows a step which no limit cut */
+#define SLIGHT_CUT 0.2    /* after less than this, the gap may fall with the error's square, */
+#define SUPERLINEAR 3     /* times this */
+#define DUAL_GUARD 1e-3   /* the gap stays above these shares of the residuals */
+#define MISMATCH_GUARD 1e-2
+#define FLOOR 0.03            /* a slack or a multiplier keeps this share of its value, */
+#define FLOOR_PER_SIGMA 0.125 /* or less if the gap is to fall further */
+#define WARM_STEPS 10         /* beyond these, the flat start is as quick */
+#define WRONG_INERTIAS 1      /* are let pass, as regularising would cost sweeps */
+
 #define SHORT_STEP 0.01 /* as a share of the Newton step */
 #define PROGRESS 0.9    /* a step is idle unless it takes the error below this share of its least */
 #define EXPLOSION 1e4   /* a growth of the error and the prices that means infeasibility */
@@ -63,7 +78,8 @@ typedef struct {
     int short_steps, idle_steps;
 } patience;
 
-static const patience WARM_PATIENCE = {1, 4}, FLAT_PATIENCE = {3, 12}, FULL_PATIENCE = {10, 40};
+static const patience ONE_SWEEP_PATIENCE = {0, 4}, WARM_PATIENCE = {1, 4}, FLAT_PATIENCE = {3, 12},
+                      FULL_PATIENCE = {10, 40};
 
 typedef struct {
     double least_sigma; /* the share of the gap that a step aims to keep */
@@ -93,14 +109,15 @@ static void finish(eo_controller *c, eo_ending ending) {
 }
 
 static void start(eo_controller *c, eo_action action, double mu) {
-    c->steps = c->short_steps = c->idle_steps = 0;
+    c->steps = c->short_steps = c->idle_steps = c->wrong_inertias = 0;
     c->regularisation = c->last_regularisation = 0;
     c->best_error = INFINITY;
     issue(c, action, (eo_command){.start = {mu * c->power, c->cost_weight, is_elastic(c)}});
 }
 
 static void attempt(eo_controller *c, eo_attempt which) {
-    c->attempt = which;
+    c->attempt = which == EO_ONE_SWEEP && !c->is_feeder ? EO_FROM_FLAT : which;
+    c->one_sweep = c->attempt == EO_ONE_SWEEP;
     c->cost_weight = is_elastic(c) ? TIE_BREAK : 1;
     if (which == EO_FROM_FEASIBLE)
         start(c, EO_RESTART, POINT_MU);
@@ -118,14 +135,20 @@ static void move_on(eo_controller *c) {
     attempt(c, last_of_pass ? EO_FROM_FLAT : c->attempt + 1);
 }
 
-void eo_control_begin(eo_controller *c, eo_warm_start_level level) {
-    if (level == EO_COLD) {
-        attempt(c, EO_FROM_FLAT);
-        return;
-    }
-    c->attempt = EO_FROM_EARLIER;
-    c->cost_weight = 1;
-    start(c, EO_WARM, level == EO_MULTIPLIERS ? MULTIPLIERS_MU : POINT_MU);
+eo_controller eo_control_begin(double buses, double lines, double power, int max_iterations,
+                               eo_warm_start_level level) {
+    eo_controller c = {buses,
+                       power,
+                       max_iterations,
+                       .is_feeder = lines < FEEDER_LINES * buses,
+                       .attempt = EO_FROM_EARLIER,
+                       .one_sweep = level == EO_MULTIPLIERS,
+                       .cost_weight = 1};
+    if (level == EO_COLD)
+        attempt(&c, EO_ONE_SWEEP);
+    else
+        start(&c, EO_WARM, level == EO_MULTIPLIERS ? MULTIPLIERS_MU : POINT_MU);
+    return c;
 }
 
 /* A constant can make the cost large, so it counts as no more than the turnover. */
@@ -201,9 +224,11 @@ static bool exhausts(const eo_controller *c, patience allowed) {
     return c->short_steps > allowed.short_steps || c->idle_steps > allowed.idle_steps;
 }
 
+static double error_of(const eo_kkt_totals *t) { return t->gap + t->weighted_dual + t->mismatch; }
+
 static bool has_stalled(eo_controller *c) {
     const eo_kkt_totals *t = &c->totals;
-    const double error = t->gap + t->weighted_dual + t->mismatch;
+    const double error = error_of(t);
     if (c->steps++ == 0) c->first_error = error + t->turnover + island_load(c);
     /* On the way down from a saddle the error grows, and the cost falls. */
     const bool descends = nudge(c) > 0 && t->cost < c->best_cost - t->gap;
@@ -211,6 +236,9 @@ static bool has_stalled(eo_controller *c) {
     if (c->idle_steps == 0) c->best_error = error, c->best_cost = t->cost;
 
     const bool prices_explode = error + t->turnover > EXPLOSION * c->first_error;
+    if (c->one_sweep)
+        return exhausts(c, ONE_SWEEP_PATIENCE) || prices_explode ||
+               (c->attempt == EO_FROM_EARLIER && c->steps > WARM_STEPS);
     if (c->attempt == EO_FROM_EARLIER)
         return exhausts(c, WARM_PATIENCE) || t->mismatch > island_load(c);
     if (c->attempt == EO_FROM_FLAT && !c->cautious)
@@ -223,9 +251,34 @@ static double pairs(const eo_controller *c) { return eo_max(c->totals.pairs, 1);
 /* A smaller barrier parameter would only cost the linear algebra its digits. */
 static double least_mu(const eo_controller *c) { return LAST_MU * gap_tolerance(c) / pairs(c); }
 
+/* The next barrier parameter of a one-sweep iteration follows from the sweep that just came up: the
+ * more of the last step a limit would have cut off, the less it falls. */
+static double one_sweep_mu(const eo_controller *c) {
+    const eo_kkt_totals *t = &c->totals;
+    const double cut = 1 - 1 / eo_max(t->inverse_length, 1);
+    const bool is_warm = c->attempt == EO_FROM_EARLIER;
+    double sigma = UNCUT_SIGMA + cut * sqrt(cut);
+    if (cut < SLIGHT_CUT) sigma = eo_min(sigma, SUPERLINEAR * error_of(t) / island_load(c));
+    if (c->steps == 1) sigma = is_warm ? 0 : FIRST_SIGMA;
+    const double residual = DUAL_GUARD * t->weighted_dual + MISMATCH_GUARD * t->mismatch;
+    const double guard = is_warm ? 0 : eo_min(residual, MAX_RECENTRING * t->gap);
+    return eo_max(eo_max(sigma * t->gap, guard) / pairs(c), least_mu(c));
+}
+
+static void full_step(eo_controller *c) {
+    const eo_kkt_totals *t = &c->totals;
+    c->wrong_inertias += t->inertia != 0;
+    if (has_stalled(c) || t->broken || c->wrong_inertias > WRONG_INERTIAS) {
+        move_on(c);
+        return;
+    }
+    const double mu = one_sweep_mu(c), sigma = mu * pairs(c) / t->gap;
+    issue(c, EO_FULL_STEP, (eo_command){.full_step = {mu, eo_min(FLOOR, FLOOR_PER_SIGMA * sigma)}});
+}
+
 void eo_control_point(eo_controller *c, const eo_kkt_totals *totals) {
     if (c->command.action == EO_SMOOTH) {
-        start(c, EO_FLAT, FLAT_MU);
+        start(c, EO_FLAT, c->one_sweep ? ONE_SWEEP_MU : FLAT_MU);
         return;
     }
     c->totals = *totals;
@@ -239,6 +292,8 @@ void eo_control_point(eo_controller *c, const eo_kkt_totals *totals) {
         judge_violation(c);
     else if (c->command.action == EO_LAST_STEP)
         refactor(c);
+    else if (c->one_sweep)
+        full_step(c);
     else if (totals->broken || totals->inertia != 0)
         regularise(c);
     else if (has_stalled(c))
@@ -284,7 +339,7 @@ static void correct(eo_controller *c, const eo_step_bounds *predicted) {
 static void step(eo_controller *c, const eo_step_bounds *bounds) {
     const eo_kkt_totals *t = &c->totals;
     const double mu = c->command.direction.mu;
-    const double error = (t->gap + t->weighted_dual + t->mismatch) / island_load(c);
+    const double error = error_of(t) / island_load(c);
     const double fraction = eo_max(rule_of(c)->fraction, 1 - eo_max(error, LEAST_ROOM));
     const double primal = primal_length(bounds, fraction);
     const double dual = eo_min(length(bounds->dual, fraction), rule_of(c)->dual_lead * primal);

@@ -9,6 +9,7 @@
 /* When an attempt stalls the next is made, and in the end all again with shorter steps. */
 typedef enum {
     EO_FROM_EARLIER,    /* hard limits, from the earlier answer */
+    EO_ONE_SWEEP,       /* hard limits, from the flat start, with full steps; on feeders alone */
     EO_FROM_FLAT,       /* hard limits, from the flat start */
     EO_LEAST_VIOLATION, /* elastic limits and next to no cost, from the flat start */
     EO_FROM_FEASIBLE    /* hard limits, from where that found no violation */
@@ -17,19 +18,21 @@ typedef enum {
 typedef struct {
     double buses, power; /* the island's size, and its typical bus load */
     int max_iterations, iteration;
+    bool is_feeder;
     eo_command command;   /* the last one given */
     eo_kkt_totals totals; /* at the present point */
 
     eo_attempt attempt;
-    bool cautious;
+    bool cautious, one_sweep;
     double cost_weight;
     double regularisation, last_regularisation, predicted_length;
-    int steps, short_steps, idle_steps;
+    int steps, short_steps, idle_steps, wrong_inertias;
     double first_error, best_error, best_cost;
 } eo_controller;
 
-/* Each sets `command`. Before the first, set buses, power and max_iterations, and zero the rest. */
-void eo_control_begin(eo_controller *controller, eo_warm_start_level level);
+/* Each sets `command`. The first command depends on `power` and `level` alone. */
+eo_controller eo_control_begin(double buses, double lines, double power, int max_iterations,
+                               eo_warm_start_level level);
 void eo_control_point(eo_controller *controller, const eo_kkt_totals *totals);
 void eo_control_direction(eo_controller *controller, const eo_step_bounds *bounds);
 

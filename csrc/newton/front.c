@@ -2,7 +2,8 @@
 #ifdef __clang__
 #pragma clang fp contract(fast)
 #else
-#pragma GCC optimize("fp-contract=fast")
+#pragma GCC optimize("fp-contract=fast",                                                           \
+                     "no-tree-loop-distribute-patterns") /* rows are too short for memset */
 #endif
 
 #include "newton/front.h"
@@ -34,7 +35,7 @@ INLINE quad *pivot_block(const eo_front *front, int row, int column) {
     return (quad *)(front->rows + eo_block_at(front->size, row, column));
 }
 
-INLINE void sum_vectors(eo_front *front, int width) {
+INLINE void sum_vectors(const eo_front *front, int width) {
     quad *sum = (quad *)front->scratch;
     for (int k = 0; k < width * front->size; k++) sum[k] = (quad){0};
     for (const eo_contribution *contribution = front->contributions;
@@ -141,7 +142,7 @@ INLINE void forward(const eo_front *front, int e, quad *vectors, int width, doub
     for (int j = e + 1; j < front->size; j++, block += 4) vectors[width * j] -= MIX(kept, 1, block);
 }
 
-WIDEST static int factor(eo_front *front, eo_vectors *out) {
+INLINE int factor_any(const eo_front *front, eo_vectors *out) {
     const int size = front->size, pivots = front->pivot_count, rest = size - pivots;
     eo_vectors *vectors = front->scratch;
     quad *row = (quad *)front->rows;
@@ -171,14 +172,14 @@ WIDEST static int factor(eo_front *front, eo_vectors *out) {
     return negative;
 }
 
-WIDEST static void correct(eo_front *front, eo_vector *out) {
+INLINE void correct_any(const eo_front *front, eo_vector *out) {
     sum_vectors(front, 1);
     for (int e = 0; e < front->pivot_count; e++)
         forward(front, e, (quad *)front->scratch, 1, front->eliminated[e].correction);
     copy_remaining(front, 1, out);
 }
 
-WIDEST static void solve(eo_front *front, const void *known, double mu, double omega) {
+INLINE void solve_any(const eo_front *front, const void *known, double mu, double omega) {
     quad *step = (quad *)front->scratch;
     for (int j = front->pivot_count; j < front->size; j++)
         step[j] = ((const quad *)known)[j - front->pivot_count];
@@ -196,6 +197,30 @@ WIDEST static void solve(eo_front *front, const void *known, double mu, double o
                              MIX(coupled, 1, (const quad *)bus->pivot.inverse);
         step[e] = -MIX(reduced, 1, (const quad *)bus->pivot.m);
     }
+}
+
+/* Most fronts are a balanced bus and its parent. With those sizes known, the loops unroll. */
+INLINE bool is_pair(const eo_front *front) { return front->size == 2 && front->pivot_count == 1; }
+
+INLINE eo_front as_pair(const eo_front *front) {
+    eo_front pair = *front;
+    pair.size = 2, pair.pivot_count = 1;
+    return pair;
+}
+
+WIDEST static int factor(eo_front *front, eo_vectors *out) {
+    const eo_front pair = as_pair(front);
+    return is_pair(front) ? factor_any(&pair, out) : factor_any(front, out);
+}
+
+WIDEST static void correct(eo_front *front, eo_vector *out) {
+    const eo_front pair = as_pair(front);
+    is_pair(front) ? correct_any(&pair, out) : correct_any(front, out);
+}
+
+WIDEST static void solve(eo_front *front, const void *known, double mu, double omega) {
+    const eo_front pair = as_pair(front);
+    is_pair(front) ? solve_any(&pair, known, mu, omega) : solve_any(front, known, mu, omega);
 }
 
 int eo_front_factor(eo_front *front, eo_vectors *out) { return factor(front, out); }

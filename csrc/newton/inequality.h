@@ -182,4 +182,16 @@ static inline void eo_inequality_advance(eo_inequality *ineq, const eo_step *ste
     if (eo_inequality_is_elastic(ineq)) eo_keep_centred(ineq->e, &ineq->u, &ineq->z, step->least);
 }
 
+/* Take the whole step, but keep each slack and multiplier above `floor` of its value. */
+static inline void eo_inequality_full_step(eo_inequality *ineq, double floor) {
+    double dz = eo_max(ineq->dz, (floor - 1) * ineq->z);
+    ineq->s = eo_max(ineq->s + ineq->ds, floor * ineq->s);
+    if (eo_inequality_is_elastic(ineq)) {
+        dz = eo_min(dz, (1 - floor) * ineq->u);
+        ineq->e = eo_max(ineq->e + ineq->de, floor * ineq->e);
+        ineq->u -= dz;
+    }
+    ineq->z += dz;
+}
+
 #endif

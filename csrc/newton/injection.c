@@ -253,7 +253,8 @@ eo_response eo_injection_condense(eo_injection *g, const eo_scales *scales, eo_c
     totals->cost += cost_at(g, gradient, curvature) / scales->price;
     by_variables(g, prices, price);
     for (int k = P; k <= Q; k++) {
-        totals->turnover += fabs(price[k] * g->x[k]);
+        totals->turnover +=
+            eo_max(fabs(price[k]), fabs(scales->cost * gradient[k])) * fabs(g->x[k]);
         curvature[k] = scales->cost * curvature[k] + floor;
         g->affine[k] = gradient[k] = scales->cost * gradient[k] - price[k];
         g->centring[k] = g->correction[k] = 0;

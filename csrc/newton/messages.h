@@ -19,6 +19,7 @@ typedef enum {
     EO_RESTART,   /* keep the voltages and outputs, renew slacks and prices */
     EO_STEP,      /* move along the direction and factor again */
     EO_LAST_STEP, /* the same without factoring */
+    EO_FULL_STEP, /* find a direction, take all of it, and factor again: one sweep */
     /* These lead to a direction, and are answered with eo_step_bounds. */
     EO_PREDICT, /* the predictor, and the second-order correction that it calls for */
     EO_DIRECT,  /* the corrector */
@@ -49,6 +50,10 @@ typedef struct {
             double omega; /* the weight of the correction */
         } direction;
         struct {
+            double mu;
+            double floor; /* each slack and multiplier keeps this share of its value at least */
+        } full_step;
+        struct {
             double ending;
             double rotation; /* brings the reference bus to its angle */
         } finish;
@@ -69,12 +74,13 @@ typedef struct {
     double inertia;        /* negative eigenvalues beyond the two that each bus must have */
     double broken;         /* buses that met a singular pivot or a number that is not finite */
     double rotation;       /* from the reference bus alone */
-    double worst_mismatch; /* these two are maxima */
+    double worst_mismatch; /* these three are maxima */
     double worst_violation;
+    double inverse_length; /* 1 / the share of the last full step that no limit would have cut */
     double worst_residual, worst_bus; /* the largest sum of one bus's residuals, and its id */
 } eo_kkt_totals;
 
-/* Totals along a direction. */
+/* Totals along a direction. A full step needs only `primal` and `dual`. */
 typedef struct {
     double by_primal, by_dual, by_both; /* the gap's terms in the two step lengths */
     double second_order;                /* the sum of the constraints' second-order terms */

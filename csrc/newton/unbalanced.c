@@ -218,16 +218,17 @@ static void assemble(eo_bus_block *block, double regularisation, eo_vectors *con
                 regularisation * block->scales.power;
 }
 
-static void direct(eo_bus_block *block, double mu, double omega, eo_vector *correction,
-                   eo_step_bounds *bounds) {
+static void direct(eo_bus_block *block, const eo_direction *d, eo_step_bounds *bounds) {
+    const double mu = d->mu, omega = d->omega;
+    eo_vector *correction = d->correction;
     const eo_phases *phases = block->bus->phases;
     const model *m = block->model;
     for (const eo_point *own = block->points + block->own;
          own < block->points + block->own + block->width; own++)
         bounds->relative_step =
             eo_max(bounds->relative_step, eo_max(fabs(own->dx[0]), fabs(own->dx[1])));
-    for (const eo_load *load = phases->loads; load < phases->loads + phases->load_count; load++)
-        eo_load_direct(load, block->own, block->points, correction, bounds);
+    for (int k = 0; d->curves && k < phases->load_count; k++)
+        eo_load_direct(&phases->loads[k], block->own, block->points, correction, bounds);
     for (int k = 0; k < block->bus->generator_count; k++)
         if (!block->bus->generators[k].source)
             eo_inverter_direct(&block->injections[k], block->own, block->points, mu, omega,

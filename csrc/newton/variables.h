@@ -27,6 +27,13 @@ typedef struct {
     double nudge;   /* of the last step */
 } eo_scales;
 
+/* How to complete a direction, given the points' dx. */
+typedef struct {
+    double mu, omega;
+    bool curves;           /* whether the equations' second-order terms are wanted, */
+    eo_vector *correction; /* and where to add them, for each point; or NULL */
+} eo_direction;
+
 /* What breaking a limit costs, for each unit of power. A voltage or angle counts as ten typical
  * loads for each p.u. or radian. With these weights a generator's limits are broken after the
  * grid's, and load is shed only where no power flow exists. */

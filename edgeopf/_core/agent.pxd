@@ -78,6 +78,7 @@ cdef class Agent:
     cdef object by_phase(self, answer)
 
     # For a subclass to call.
+    cdef int load(self, view, settings) except -1
     cdef int stock(self, int messages, size_t size) except -1 nogil
     cdef int keep_history(self) except -1 nogil
     cdef void record(self, double primal, double dual, double cost) noexcept nogil

@@ -35,6 +35,9 @@ cdef class Agent:
     """
 
     def __init__(self, view, settings, start=None):
+        self.load(view, settings)
+
+    cdef int load(self, view, settings) except -1:
         cdef int k
         cdef Port* port
         if self.arena.next != NULL:
@@ -49,6 +52,7 @@ cdef class Agent:
             port.line_count += 1
         self.method = settings.method
         self.root_id, self.island_buses = self.bus.id, 1
+        return 0
 
     def __dealloc__(self):
         cdef int port

@@ -1,7 +1,7 @@
 from libc.math cimport fabs, fmax, isfinite, sqrt
 from libc.stdint cimport int64_t, uint64_t
 
-from edgeopf._core.agent cimport Agent
+from edgeopf._core.agent cimport Agent, is_bus_id
 
 # Sums over the generators that have a cost. Each term is weighted by the range of P, and taken
 # at its middle and at Q = 0.
@@ -21,6 +21,7 @@ cdef struct IslandTotals:
     double capacity  # the sum of the generators' ranges,
     double capacity_cost  # and of each range times its mid-range marginal cost, made positive
     PriceTotals prices
+    double cold_buses, rough_buses  # those with no start, and those with one that lacks multipliers
     double height  # of the tree
     double reference  # the id of the lowest reference bus; the root's if there is none
 
@@ -29,6 +30,7 @@ cdef struct Link:
     int height  # of a child's subtree, counted from here
     bint is_child
     bint heard
+    bint has_resumed  # that neighbour works on a kept tree
     IslandTotals* totals  # of a child's subtree
 
 
@@ -41,6 +43,8 @@ cdef class TreeAgent(Agent):
     cdef IslandTotals island
     cdef double shift_angle  # this bus's angle at no flow: the shifts summed from the root
 
+    cdef bint is_cold, is_rough  # for a method to set, if it wants them counted
+
     cdef int64_t candidate
     cdef int round, surveyed, heard, unanswered, owed_port
     cdef bint radial
@@ -49,6 +53,23 @@ cdef class TreeAgent(Agent):
     # For a method to supply.
     cdef int begin(self) except -1 nogil
     cdef int advance(self, int port) except -1 nogil
+
+    cdef int reserve_links(self) except -1 nogil
+    cdef int elect(self) except -1 nogil
+
+
+cdef void sum_subtree(TreeAgent self) noexcept nogil
+
+cdef enum:
+    FAR = 1000000000  # no depth is this large
+
+
+cdef inline bint is_count(double number) noexcept nogil:
+    return 0 <= number < <int>FAR
+
+
+cdef inline bint is_plausible(const IslandTotals* totals) noexcept nogil:
+    return is_count(totals.height) and is_count(totals.buses) and is_bus_id(totals.reference)
 
 
 cdef inline double typical_load(const IslandTotals* island) noexcept nogil:

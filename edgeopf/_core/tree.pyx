@@ -63,7 +63,6 @@ cdef int[8] SIZES = [
 
 cdef enum:
     LAST_ROUND = 2  # the tree from the leader, then the one from the centre
-    FAR = 1000000000  # no depth is this large
 
 # These stand for an absent limit in sums, which must stay finite.
 cdef double UNLIMITED_POWER = 1e12
@@ -88,10 +87,19 @@ cdef class TreeAgent(Agent):
         return self.begun
 
     cdef int wake(self) except -1 nogil:
+        self.reserve_links()
+        return self.elect()
+
+    cdef int reserve_links(self) except -1 nogil:
         cdef int port, ports = self.bus.port_count
         self.links = <Link*>self.reserve(ports * (sizeof(Link) + sizeof(IslandTotals)))
         for port in range(ports):
             self.links[port].totals = <IslandTotals*>(self.links + ports) + port
+        return 0
+
+    cdef int elect(self) except -1 nogil:
+        cdef int port
+        forget_links(self)
         self.candidate = self.bus.id
         for port in range(self.bus.port_count):
             if rank(self.ports[port].neighbour) < rank(self.bus.id):
@@ -132,10 +140,6 @@ cdef class TreeAgent(Agent):
         return hand_over(self)
 
 
-cdef inline bint is_count(double number) noexcept nogil:
-    return 0 <= number < <int>FAR
-
-
 cdef bint plausible(TreeAgent self, int port, int kind, const Election* data) noexcept nogil:
     if kind == WAVE or kind == ECHO:
         return (self.round == 0 and is_bus_id(data.wave.candidate)
@@ -147,8 +151,7 @@ cdef bint plausible(TreeAgent self, int port, int kind, const Election* data) no
         return self.unanswered > 0
     if kind == MOVE:
         return port == self.parent and self.round < LAST_ROUND and is_count(data.move.height_behind)
-    if not (is_count(data.totals.height) and is_count(data.totals.buses)
-            and is_bus_id(data.totals.reference)):
+    if not is_plausible(&data.totals):
         return False
     if kind == TOTALS:
         return self.surveyed == self.round > 0 and port != self.parent
@@ -320,21 +323,26 @@ cdef int on_totals(TreeAgent self, int port, const IslandTotals* totals) except 
     return finish_survey(self)
 
 
-cdef int finish_survey(TreeAgent self) except -1 nogil:
+cdef void sum_subtree(TreeAgent self) noexcept nogil:
     cdef int port
-    if self.heard < self.bus.port_count:
-        return 0
     self.island = own_totals(&self.bus)
+    self.island.cold_buses, self.island.rough_buses = self.is_cold, self.is_rough
     for port in range(self.bus.port_count):
         if self.links[port].is_child:
             add_totals(&self.island, self.links[port].totals)
+    if self.parent < 0 and self.island.reference < 0:
+        self.island.reference = self.bus.id
+
+
+cdef int finish_survey(TreeAgent self) except -1 nogil:
+    if self.heard < self.bus.port_count:
+        return 0
+    sum_subtree(self)
     if self.parent >= 0:
         (<IslandTotals*>self.compose(self.parent, TOTALS, sizeof(IslandTotals)))[0] = self.island
         return 0
     if self.round < LAST_ROUND:
         return move_root(self, 0)
-    if self.island.reference < 0:
-        self.island.reference = self.bus.id
     self.keep_history()
     return hand_over(self)
 
@@ -414,6 +422,8 @@ cdef void add_totals(IslandTotals* totals, const IslandTotals* child) noexcept n
     totals.capacity += child.capacity
     totals.capacity_cost += child.capacity_cost
     add_prices(&totals.prices, &child.prices, 1)
+    totals.cold_buses += child.cold_buses
+    totals.rough_buses += child.rough_buses
     totals.height = fmax(totals.height, child.height + 1)
     if child.reference >= 0 and not 0 <= totals.reference < child.reference:
         totals.reference = child.reference

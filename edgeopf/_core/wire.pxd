@@ -14,7 +14,7 @@ cdef enum:
 cdef enum:
     ABORT = 0
     TREE_KINDS = 1
-    BEGIN = 8  # the last of the election
+    BEGIN = 8  # the last of the election; a kept tree's follow
     NEWTON_KINDS = 16
     ADMM_KINDS = 48
     PAPER_KINDS = 64

@@ -13,18 +13,18 @@ from libc.string cimport memcpy, memset
 from edgeopf._core.agent cimport (
     BAD_MESSAGE, INFEASIBLE, MAX_ITERATIONS, NOT_CONVERGED, OPTIMAL, TOO_LARGE, Solution, is_bus_id
 )
+from edgeopf._core.kept_tree cimport ELECTING, KeptTreeAgent, Scales
 from edgeopf._core.model cimport eo_complex
 from edgeopf._core.newton.answer cimport (
     Iterate, Start, add_conductors, list_violations, read_solution, read_start, write_memory
 )
 from edgeopf._core.newton.kernels cimport *
 from edgeopf._core.pool cimport Message, borrow, recycle
-from edgeopf._core.tree cimport TreeAgent, typical_load, typical_price
 from edgeopf._core.wire cimport NEWTON_KINDS
 
 cdef enum:
     HELLO = NEWTON_KINDS  # to a follower: a Hello for each conductor that their lines join
-    PATTERN  # up, once: a Pattern
+    PATTERN  # up, once: an eo_entry for each conductor of the contributions to come
     COMMAND  # down: an eo_command, then the step of the child's boundary if one was solved for
     TOTALS  # up: a contribution block, then eo_kkt_totals
     BOUNDS  # up: a correction for the boundary if one was asked for, then eo_step_bounds
@@ -34,16 +34,11 @@ cdef struct Hello:
     double v_min, v_max, flat_angle
     double[4] x  # of a warm start
 
-cdef struct Pattern:
-    double warm_start_level  # the least in the subtree
-    eo_entry entries[0]  # the conductors of the contributions to come
-
 cdef enum:
     USUAL_ITERATIONS = 500  # several times what all attempts need on the hardest public cases
     MAX_BOUNDARY = 1000  # conductors; a contribution of this size nearly fills the largest message
     MAX_FRONT = 3000
 
-cdef double LEAST_LOAD = 1e-4  # of the capacity: with next to no load, that is the only scale
 cdef double HUGE_STEP = 1e100  # stands for a step that is not finite, as none such may be sent
 
 cdef enum Wait:
@@ -55,7 +50,7 @@ cdef enum Wait:
 
 
 @cython.final
-cdef class NewtonAgent(TreeAgent):
+cdef class NewtonAgent(KeptTreeAgent):
     cdef Wait waiting
     cdef int arrived  # ports, or children, already seen to have what is waited for
     cdef int child_count, boundary
@@ -70,14 +65,21 @@ cdef class NewtonAgent(TreeAgent):
     cdef int max_iterations
 
     def __init__(self, view, settings, start=None):
-        TreeAgent.__init__(self, view, settings, start)
+        self.load(view, settings)
         self.depth_first = True
         self.max_iterations = min(settings.max_iterations or USUAL_ITERATIONS, MAX_ITERATIONS)
         self.warm = read_start(start, &self.bus, &self.arena)
+        self.is_cold = self.warm == NULL
+        if not self.is_cold:
+            self.kept, self.is_rough = self.warm.place, self.warm.is_rough
 
     cdef int begin(self) except -1 nogil:
         cdef Iterate* iterate = &self.iterate
         cdef int port, ports = self.bus.port_count
+        memset(&self.front, 0, sizeof(eo_front))
+        memset(&self.block, 0, sizeof(eo_bus_block))
+        self.child_count = 0
+        wait(self, FOR_HELLOS)
         for port in range(ports):
             iterate.stride = max(iterate.stride, count_bits(far_conductors(self, port)))
         iterate.block = &self.block
@@ -90,11 +92,6 @@ cdef class NewtonAgent(TreeAgent):
         self.block.followed = self.children + ports
         assign_lines(self)
         build_block(self)
-        if self.parent < 0:
-            self.controller = <eo_controller*>self.reserve(sizeof(eo_controller))
-            self.controller.buses = self.island.buses
-            self.controller.power = self.block.scales.power
-            self.controller.max_iterations = self.max_iterations
         return send_hellos(self)
 
     cdef int advance(self, int port) except -1 nogil:
@@ -117,7 +114,9 @@ cdef class NewtonAgent(TreeAgent):
                     break
                 if self.waiting == FOR_PATTERNS:
                     analyse_front(self)
-                elif self.command.action >= <int>EO_PREDICT:
+                    take_first_command(self)
+                    continue
+                if self.command.action >= <int>EO_PREDICT:
                     report_bounds(self)
                 else:
                     report_totals(self)
@@ -135,7 +134,7 @@ cdef class NewtonAgent(TreeAgent):
         return 0
 
     cdef tuple remember(self):
-        return write_memory(&self.block, &self.arena) if self.status == OPTIMAL else ()
+        return write_memory(&self.block, self.place()) if self.status == OPTIMAL else ()
 
     cdef object by_phase(self, answer):
         return add_conductors(&self.iterate, answer)
@@ -182,12 +181,8 @@ cdef void assign_lines(NewtonAgent self) noexcept nogil:
 
 cdef int build_block(NewtonAgent self) except -1 nogil:
     cdef eo_bus_block* block = &self.block
-    cdef double load = typical_load(&self.island)
-    cdef double capacity = fmin(self.island.capacity / self.island.buses, 1)
-    block.scales.power = fmax(load, LEAST_LOAD * capacity) if load > 0 else capacity
-    if not block.scales.power > 0:
-        block.scales.power = 1
-    block.scales.price = typical_price(&self.island)
+    cdef Scales scales = self.scales()
+    block.scales.power, block.scales.price = scales.power, scales.price
     block.bus, block.holds_angle = &self.bus, self.parent < 0
     eo_bus_block_init(block, self.reserve(eo_bus_block_init(block, NULL)))
     return 0
@@ -252,9 +247,9 @@ cdef inline void follow(eo_point* point, const Hello* hello) noexcept nogil:
 cdef int analyse_front(NewtonAgent self) except -1 nogil:
     """Lay out the front from the children's patterns, and send the parent what remains of it."""
     cdef eo_front* front = &self.front
-    cdef int k, total = self.block.size, level = warm_start_level(self)
+    cdef int k, total = self.block.size
     for k in range(self.child_count):
-        if not take_pattern(self.peek(self.children[k]), &front.contributions[k + 1], &level):
+        if not take_pattern(self.peek(self.children[k]), &front.contributions[k + 1]):
             return self.give_up(BAD_MESSAGE)
         self.count_hops(self.children[k])
         total += front.contributions[k + 1].size
@@ -272,43 +267,50 @@ cdef int analyse_front(NewtonAgent self) except -1 nogil:
         self.give_up(BAD_MESSAGE)
     else:
         eo_front_init(front, merged, self.bus.id, places, self.reserve(eo_front_bytes(front)))
-        report_pattern(self, merged, places, level)
+        report_pattern(self, merged, places)
     recycle(self.pool, scratch)
     return 0
 
 
-cdef bint take_pattern(const Message* message, eo_contribution* child, int* level) noexcept nogil:
-    cdef Pattern* pattern = <Pattern*>message.data
-    child.size, child.data = message.size // sizeof(eo_entry), &pattern.entries[0]
-    if (message.kind != PATTERN or message.size % sizeof(eo_entry) != sizeof(Pattern)
-            or child.size > MAX_BOUNDARY or not eo_is_pattern(pattern.entries, child.size)
-            or not 0 <= pattern.warm_start_level <= <int>EO_MULTIPLIERS):
-        return False
-    level[0] = min(level[0], <int>pattern.warm_start_level)
-    return True
+cdef bint take_pattern(const Message* message, eo_contribution* child) noexcept nogil:
+    child.size, child.data = message.size // sizeof(eo_entry), message.data
+    return (message.kind == PATTERN and message.size % sizeof(eo_entry) == 0
+            and child.size <= MAX_BOUNDARY and eo_is_pattern(<eo_entry*>child.data, child.size))
 
 
-cdef int report_pattern(
-    NewtonAgent self, const eo_entry* merged, const int* places, int level
-) except -1 nogil:
+cdef int report_pattern(NewtonAgent self, const eo_entry* merged, const int* places) except -1 nogil:
     cdef int k, pivots = self.front.pivot_count
     drop_reports(self)
     if self.parent < 0:
-        eo_control_begin(self.controller, level)
         return 0
-    cdef Pattern* pattern = <Pattern*>self.compose(
-        self.parent, PATTERN, sizeof(Pattern) + self.boundary * sizeof(eo_entry)
-    )
-    pattern.warm_start_level = level
+    cdef size_t size = self.boundary * sizeof(eo_entry)
+    cdef eo_entry* entries = <eo_entry*>self.compose(self.parent, PATTERN, size)
     for k in range(self.front.size):
         if places[k] >= pivots:
-            pattern.entries[places[k] - pivots] = merged[k]
+            entries[places[k] - pivots] = merged[k]
+    return 0
+
+
+cdef int take_first_command(NewtonAgent self) except -1 nogil:
+    """Every bus can tell what the root would say first, which saves a sweep."""
+    cdef eo_controller own
+    cdef int level = EO_MULTIPLIERS
+    if self.stage == ELECTING and self.island.cold_buses + self.island.rough_buses > 0:
+        level = EO_COLD if self.island.cold_buses > 0 else EO_POINT
+    own = eo_control_begin(
+        self.island.buses, self.island.lines, self.block.scales.power, self.max_iterations, level
+    )
+    if self.parent < 0:
+        self.controller = <eo_controller*>self.reserve(sizeof(eo_controller))
+        self.controller[0] = own
+    self.command, self.iteration = own.command, <int>own.command.iteration
+    wait(self, FOR_REPORTS)
     return 0
 
 
 cdef inline size_t step_bytes(double action, int size) noexcept nogil:
     """The length of what follows a command."""
-    cdef bint solves = action == <int>EO_FLAT or <int>EO_PREDICT <= action <= <int>EO_DIRECT
+    cdef bint solves = action == <int>EO_FLAT or <int>EO_FULL_STEP <= action <= <int>EO_DIRECT
     return solves * size * sizeof(eo_vector)
 
 
@@ -350,6 +352,7 @@ cdef int pass_command(NewtonAgent self, const void* known) except -1 nogil:
     cdef eo_front* front = &self.front
     cdef const eo_command* command = &self.command
     cdef bint solving = step_bytes(command.action, 1) > 0, flat = command.action == <int>EO_FLAT
+    cdef bint corrected = command.action == <int>EO_DIRECT
     cdef Message* scratch = NULL
     cdef eo_vector* step = NULL
     cdef const eo_contribution* child
@@ -358,7 +361,7 @@ cdef int pass_command(NewtonAgent self, const void* known) except -1 nogil:
     if solving:
         scratch = borrow(self.pool, front.size * sizeof(eo_vector))
         front.scratch = step = <eo_vector*>scratch.data
-        eo_front_solve(front, known, 0 if flat else command.mu, 0 if flat else command.omega)
+        eo_front_solve(front, known, 0 if flat else command.mu, command.omega if corrected else 0)
         keep_finite(step, front.pivot_count * sizeof(eo_vector), HUGE_STEP)
         for a in range(self.block.size):
             memcpy(self.block.points[a].dx, step[front.contributions[0].place[a]], sizeof(step[0]))
@@ -433,6 +436,8 @@ cdef void move(NewtonAgent self, void* contribution, eo_kkt_totals* totals) noex
         eo_bus_block_start_flat(block, &self.command, load_share(self))
     elif action == EO_WARM and self.warm != NULL:
         start_warm(self)
+    elif action == EO_FULL_STEP:
+        eo_bus_block_full_step(block, &self.command, totals)
     elif action == EO_RESTART:
         eo_bus_block_restart(block, &self.command)
     else:
@@ -448,16 +453,8 @@ cdef inline double load_share(NewtonAgent self) noexcept nogil:
     return fmin(fmax(1 - (self.island.supply - self.island.demand) / self.island.capacity, 0), 1)
 
 
-cdef int warm_start_level(NewtonAgent self) noexcept nogil:
-    if self.warm == NULL:
-        return EO_COLD
-    if self.warm.multiplier_count == self.block.inequality_count:
-        return EO_MULTIPLIERS
-    return EO_POINT
-
-
 cdef void start_warm(NewtonAgent self) noexcept nogil:
-    cdef bint fits = warm_start_level(self) == EO_MULTIPLIERS
+    cdef bint fits = self.warm.multiplier_count == self.block.inequality_count
     cdef const double* multipliers = self.warm.multipliers if fits else NULL
     eo_bus_block_start_warm(&self.block, &self.command, self.warm.outputs, multipliers)
 

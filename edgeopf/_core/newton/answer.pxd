@@ -1,10 +1,13 @@
 from edgeopf._core.agent cimport Solution
 from edgeopf._core.arena cimport Arena
+from edgeopf._core.kept_tree cimport Place
 from edgeopf._core.model cimport eo_bus, eo_complex
 from edgeopf._core.newton.kernels cimport eo_bus_block, eo_vector
 
 # What an earlier answer says of a bus.
 cdef struct Start:
+    Place* place  # or NULL
+    bint is_rough  # it has no multipliers of this method
     eo_vector* points  # one for each conductor
     eo_complex* outputs
     double* multipliers
@@ -18,7 +21,7 @@ cdef struct Iterate:
     double rotation
 
 cdef const Start* read_start(answer, const eo_bus* bus, Arena* arena) except? NULL
-cdef tuple write_memory(const eo_bus_block* block, Arena* arena)
+cdef tuple write_memory(const eo_bus_block* block, Place place)
 cdef void read_solution(const Iterate* iterate, Solution* solution) noexcept
 cdef object add_conductors(const Iterate* iterate, answer)
 cdef int list_violations(const eo_bus_block* block, list found) except -1

@@ -1,18 +1,28 @@
 """From an earlier Answer to a start, and from the last iterate to an Answer.
 
-`Answer.memory` holds the inequalities' multipliers. At a bus with phases, each conductor's point
-comes before them.
+`Answer.memory` holds a Memory, each conductor's point if the bus has phases, and the
+inequalities' multipliers. Version 1 was the multipliers alone, which are never negative.
 """
 
+from cpython.ref cimport Py_INCREF
+from cpython.tuple cimport PyTuple_New, PyTuple_SetItem
 from libc.math cimport NAN, atan2, hypot
+from libc.string cimport memcpy
 
 from edgeopf._core.agent cimport LineFlow
-from edgeopf._core.arena cimport reserve_in
+from edgeopf._core.arena cimport release, reserve_in
 from edgeopf._core.model cimport EO_GROUND, eo_coupling, eo_line
 from edgeopf._core.newton.kernels cimport *
 from edgeopf._core.wire cimport all_finite
 
 from edgeopf.view import Conductor, Violation
+
+cdef struct Memory:
+    double version
+    Place place
+
+cdef double MEMORY_VERSION = -2
+cdef int HEAD = sizeof(Memory) // sizeof(double)
 
 cdef double NEGLIGIBLE = 1e-6  # of a limit's scale: the solve's own tolerance
 cdef double LIVE = 0.05  # p.u.; power has no price at a neutral
@@ -29,10 +39,19 @@ cdef const Start* read_start(answer, const eo_bus* bus, Arena* arena) except? NU
     cdef dict outputs = {output.row: output for output in answer.outputs}
     cdef tuple memory = tuple(answer.memory) if answer.method == "newton" else ()
     cdef int k, points = 1 if bus.phases == NULL else bus.phases.count
+    cdef Start* start = <Start*>reserve_in(arena, sizeof(Start))
+    cdef Memory* head
+    start.is_rough = not memory
+    if len(memory) >= HEAD and memory[0] == MEMORY_VERSION:
+        head = <Memory*>reserve_in(arena, sizeof(Memory))
+        for k in range(HEAD):
+            (<double*>head)[k] = memory[k]
+        start.place, memory = &head.place, memory[HEAD:]
+        if not all_finite(head, sizeof(Memory)):
+            return NULL
     if bus.phases == NULL:
         memory = (answer.va, answer.vm, answer.price_p, answer.price_q) + memory
     cdef size_t size = bus.generator_count * sizeof(eo_complex) + len(memory) * sizeof(double)
-    cdef Start* start = <Start*>reserve_in(arena, sizeof(Start))
     start.outputs = <eo_complex*>reserve_in(arena, size)
     start.points = <eo_vector*>(start.outputs + bus.generator_count)
     start.multiplier_count = len(memory) - points * sizeof(eo_vector) // sizeof(double)
@@ -47,18 +66,34 @@ cdef const Start* read_start(answer, const eo_bus* bus, Arena* arena) except? NU
     return start if all_finite(start.outputs, size) else NULL
 
 
-cdef tuple write_memory(const eo_bus_block* block, Arena* arena):
-    cdef double* multipliers = <double*>reserve_in(arena, block.inequality_count * sizeof(double))
-    cdef const double* x
-    cdef list memory = []
+cdef tuple write_memory(const eo_bus_block* block, Place place):
+    cdef int k, points = block.width if block.bus.phases != NULL else 0
+    cdef size_t size = sizeof(Memory) + points * sizeof(eo_vector)
+    cdef Arena scratch = Arena(NULL, NULL)
+    size += block.inequality_count * sizeof(double)
+    cdef Memory* head = <Memory*>reserve_in(&scratch, size)
+    cdef eo_vector* x = <eo_vector*>(head + 1)
+    head.version = MEMORY_VERSION
+    head.place = place
+    for k in range(points):
+        memcpy(x[k], block.points[block.own + k].x, sizeof(eo_vector))
+        x[k][EO_PRICE_P] /= block.scales.cost
+        x[k][EO_PRICE_Q] /= block.scales.cost
+    eo_bus_block_multipliers(block, <double*>(x + points))
+    try:
+        return as_floats(<double*>head, size // sizeof(double))
+    finally:
+        release(&scratch)
+
+
+cdef tuple as_floats(const double* numbers, int count):
+    cdef tuple floats = PyTuple_New(count)
     cdef int k
-    for k in range(block.width if block.bus.phases != NULL else 0):
-        x = block.points[block.own + k].x
-        memory += (x[0], x[1], x[EO_PRICE_P] / block.scales.cost, x[EO_PRICE_Q] / block.scales.cost)
-    eo_bus_block_multipliers(block, multipliers)
-    for k in range(block.inequality_count):
-        memory.append(multipliers[k])
-    return tuple(memory)
+    for k in range(count):
+        number = <object>numbers[k]
+        Py_INCREF(number)  # the tuple takes this reference over
+        PyTuple_SetItem(floats, k, number)
+    return floats
 
 
 cdef inline eo_complex pair(const double* numbers) noexcept:

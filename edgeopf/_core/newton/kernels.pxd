@@ -47,7 +47,7 @@ cdef extern from "newton/symbolic.h" nogil:
 cdef extern from "newton/controller.h" nogil:
     enum:
         EO_SMOOTH, EO_FLAT, EO_WARM, EO_RESTART, EO_STEP, EO_LAST_STEP, EO_PREDICT, EO_DIRECT
-        EO_FINISH, EO_ACTIONS
+        EO_FULL_STEP, EO_FINISH, EO_ACTIONS
         EO_GAVE_UP, EO_SOLVED, EO_INFEASIBLE
         EO_COLD, EO_POINT, EO_MULTIPLIERS
 
@@ -69,14 +69,12 @@ cdef extern from "newton/controller.h" nogil:
         double broken
 
     ctypedef struct eo_controller:
-        double buses, power
-        int max_iterations
         eo_command command
         eo_kkt_totals totals
 
     void eo_add_kkt_totals(eo_kkt_totals* total, const eo_kkt_totals* child)
     void eo_add_step_bounds(eo_step_bounds* total, const eo_step_bounds* child)
-    void eo_control_begin(eo_controller* controller, int level)
+    eo_controller eo_control_begin(double buses, double lines, double power, int limit, int level)
     void eo_control_point(eo_controller* controller, const eo_kkt_totals* totals)
     void eo_control_direction(eo_controller* controller, const eo_step_bounds* bounds)
 
@@ -125,5 +123,6 @@ cdef extern from "newton/bus_block.h" nogil:
     void eo_add_residuals(const eo_front* front, const eo_scales* scales, eo_kkt_totals* totals)
     void eo_bus_block_direct(eo_bus_block* b, double mu, double omega, void* out, eo_step_bounds* s)
     void eo_bus_block_step(eo_bus_block* b, const eo_step* step)
+    void eo_bus_block_full_step(eo_bus_block* b, const eo_command* command, eo_kkt_totals* totals)
     eo_complex eo_bus_block_output(const eo_bus_block* b, int generator, double negligible)
     void eo_bus_block_list_excess(const eo_bus_block* b, eo_excess_listener* listen, void* context)
