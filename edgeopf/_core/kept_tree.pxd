@@ -9,6 +9,7 @@ cdef struct Place:
     double root, reference
     Scales scales
     double depth, parent, shift_angle  # the root is its own parent
+    double buses
 
 cdef enum Stage:
     ELECTING

@@ -1,7 +1,8 @@
 """An island begins at once on the tree of its last solve, and the first sweep confirms that tree.
 
-Each bus tells its neighbours its old place (RESUME). If all agree on the root, and each bus's
-parent is one level above it, the parents form a spanning tree, whatever has been switched since.
+Each bus tells its neighbours its old place (RESUME). If all agree on the root, each bus's parent
+is one level above it, and the root counts as many buses as before, the parents form a spanning
+tree, whatever has been switched since.
 The island's totals climb it beside the method's first reports (CENSUS), and come down beside the
 root's first reply (CONFIRM). Until then the method works with the last solve's scales.
 
@@ -10,7 +11,7 @@ The root cannot have decided anything by then, since that bus's totals never rea
 """
 
 from libc.math cimport fabs, fmax, fmin
-from libc.stdint cimport int64_t
+from libc.stdint cimport int64_t, uint32_t
 from libc.string cimport memcpy
 
 from edgeopf._core.agent cimport BAD_MESSAGE, is_bus_id
@@ -46,7 +47,7 @@ cdef class KeptTreeAgent(TreeAgent):
         if kept == NULL or not is_place(kept):
             return self.elect()
         self.parent = self.port_of(<int64_t>kept.parent)
-        if (self.parent < 0) != (kept.depth == 0) or (kept.depth == 0) != (kept.root == self.bus.id):
+        if not (self.parent < 0) == (kept.depth == 0) == (kept.root == self.bus.id):
             return self.elect()
         self.stage, self.depth, self.root_id = GREETING, <int>kept.depth, <int64_t>kept.root
         for port in range(self.bus.port_count):
@@ -55,6 +56,7 @@ cdef class KeptTreeAgent(TreeAgent):
 
     cdef int react(self, int port) except -1 nogil:
         cdef int kind = self.ports[port].inbox.last.kind
+        cdef uint32_t hops = self.hops
         cdef Payload data
         if kind >= NEWTON_KINDS and self.begun:
             return self.advance(port)
@@ -80,7 +82,9 @@ cdef class KeptTreeAgent(TreeAgent):
             self.links[port].totals[0] = data.totals
             self.uncounted -= 1
             return proceed(self) if is_plausible(&data.totals) else self.give_up(BAD_MESSAGE)
-        if kind == CONFIRM and port == self.parent and self.stage == COUNTING and not self.uncounted:
+        if (kind == CONFIRM and port == self.parent and self.stage == COUNTING
+                and self.uncounted == 0):
+            self.hops = hops  # no report waits for it, and the root's reply comes behind it
             self.island = data.totals
             return confirm(self) if is_plausible(&data.totals) else self.give_up(BAD_MESSAGE)
         return self.give_up(BAD_MESSAGE)
@@ -93,7 +97,7 @@ cdef class KeptTreeAgent(TreeAgent):
         cdef Place place
         place.root, place.reference = self.root_id, self.island.reference
         place.scales = scales_of(&self.island)
-        place.depth = self.depth
+        place.depth, place.buses = self.depth, self.island.buses
         place.parent = self.ports[self.parent].neighbour if self.parent >= 0 else self.bus.id
         place.shift_angle = self.shift_angle
         return place
@@ -151,7 +155,7 @@ cdef int proceed(KeptTreeAgent self) except -1 nogil:
     if self.uncounted == 0:
         sum_subtree(self)
         if self.parent >= 0:
-            (<IslandTotals*>self.compose(self.parent, CENSUS, sizeof(IslandTotals)))[0] = self.island
+            send_totals(self, self.parent, CENSUS)
         elif not still_fits(self):
             return abandon(self)
         else:
@@ -165,9 +169,14 @@ cdef int proceed(KeptTreeAgent self) except -1 nogil:
     return 0 if self.finished else self.advance(-1)
 
 
+cdef int send_totals(KeptTreeAgent self, int port, int kind) except -1 nogil:
+    (<IslandTotals*>self.compose(port, kind, sizeof(IslandTotals)))[0] = self.island
+    return 0
+
+
 cdef bint still_fits(KeptTreeAgent self) noexcept nogil:
     cdef Scales fresh = scales_of(&self.island), kept = self.kept.scales
-    return (self.island.reference == self.kept.reference
+    return (self.island.reference == self.kept.reference and self.island.buses == self.kept.buses
             and kept.power / STALE <= fresh.power <= kept.power * STALE
             and kept.price / STALE <= fresh.price <= kept.price * STALE)
 
@@ -178,7 +187,7 @@ cdef int confirm(KeptTreeAgent self) except -1 nogil:
     self.island_buses, self.island_demand = <int64_t>self.island.buses, self.island.demand
     for port in range(self.bus.port_count):
         if self.links[port].is_child:
-            (<IslandTotals*>self.compose(port, CONFIRM, sizeof(IslandTotals)))[0] = self.island
+            send_totals(self, port, CONFIRM)
     return 0
 
 

@@ -73,18 +73,20 @@ def fuzz_agents(draw, tally, method):
     from edgeopf._core import make_agent, wire
     from edgeopf.codec import dumps, encode
     from edgeopf.view import Cost, Settings
-    from tests.support import village
+    from tests.support import synthetic, village
 
     views = village.views(draw.choice([(), (), (village.TIE,), (2, 4)]))
     if method == "paper":  # it has no reactive costs
         units = [tuple(g._replace(cost_q=Cost()) for g in view.generators) for view in views]
         views = [view._replace(generators=own) for view, own in zip(views, units, strict=True)]
     settings = Settings(method, draw.choice(["rect", "polar"]), max_iterations=60)
-    starts = {}
-    if draw.random() < 0.2:
-        for bus, answer in village.optimum(views, draw.choice(village.METHODS)).items():
-            memory = [draw.choice([n] * 9 + ODD_NUMBERS[:-2]) for n in answer.memory]
-            starts[bus] = answer._replace(memory=tuple(memory[: draw.choice([None, None, -1])]))
+    methods = village.METHODS
+    if method == "newton" and draw.random() < 0.3:
+        views, methods = synthetic.by_phase(synthetic.feeder(11, loops=draw.randrange(2))), [method]
+    starts = village.optimum(views, draw.choice(methods)) if draw.random() < 0.4 else {}
+    for bus, answer in starts.items() if draw.random() < 0.5 else ():
+        memory = [draw.choice([n] * 30 + ODD_NUMBERS[:-2]) for n in answer.memory]
+        starts[bus] = answer._replace(memory=tuple(memory[: draw.choice([None, None, -1])]))
     agents = {view.id: make_agent(view, settings, starts.get(view.id)) for view in views}
     queue = deque((bus, *sent) for bus, agent in agents.items() for sent in agent.start())
     first, rate = int(draw.expovariate(1 / 80)), draw.choice([0, 0, 0.05])

@@ -60,7 +60,7 @@ def sanitized():
     ("target", "seeds", "signs"),
     [
         ("decoders", 1500, ["accepted", "malformed", "oversized", "non_finite", "version"]),
-        ("newton", 300, ["optimal", "not_converged", "non_finite"]),
+        ("newton", 500, ["optimal", "not_converged", "non_finite"]),
         ("admm", 150, ["not_converged", "non_finite"]),
         ("paper", 50, ["not_converged", "non_finite"]),
         ("nodes", 4, ["malformed"]),

@@ -6,10 +6,11 @@ from collections import defaultdict, deque
 from edgeopf._core import make_agent
 
 
-def solve_shuffled(views, settings, seed, tamper=None):
+def solve_shuffled(views, settings, seed, tamper=None, starts=()):
     """Return the answers, and every message as (sender, receiver, bytes)."""
     rng = random.Random(seed)
-    agents = {view.id: make_agent(view, settings) for view in views}
+    earlier = {answer.id: answer for answer in starts}
+    agents = {view.id: make_agent(view, settings, earlier.get(view.id)) for view in views}
     links, busy, traffic = defaultdict(deque), [], []
 
     def post(sender, messages):

@@ -1,8 +1,21 @@
 """Seeded synthetic grids, as views."""
 
 import random
+from math import inf, tau
 
-from edgeopf.view import Cost, Generator, Line, View
+from edgeopf.view import (
+    GROUND,
+    Admittance,
+    Band,
+    Cost,
+    Coupling,
+    Generator,
+    Line,
+    Load,
+    Phases,
+    Source,
+    View,
+)
 
 
 def with_lines(views, lines):
@@ -51,3 +64,34 @@ def move_loads(views, most, seed=0):
         view._replace(p_load=view.p_load * factor, q_load=view.q_load * factor)
         for view, factor in zip(views, factors, strict=True)
     ]
+
+
+def by_phase(views):
+    """A feeder's twin with three uncoupled phases, each of which carries a third of the power."""
+    phases = (0, 1, 2)
+    terminals = tuple((phase, GROUND) for phase in phases)
+
+    def admittance(y, signs):
+        rows = [(end, phase) for end in signs for phase in phases]
+        entries = [a * b * (i == j) * y / 3 for a, i in rows for b, j in rows]
+        return Admittance(tuple(e.real for e in entries), tuple(e.imag for e in entries))
+
+    def line(plain):
+        series = admittance(1 / complex(plain.r, plain.x), (1, -1))
+        return plain._replace(coupling=Coupling(phases, phases, series))
+
+    def bus(view):
+        loads = tuple(Load(at, view.p_load / 3, view.q_load / 3) for at in terminals)
+        bands = tuple(Band(at, view.v_min, view.v_max) for at in terminals)
+        units = tuple(unit._replace(terminals=terminals) for unit in view.generators)
+        if view.reference_angle is not None:
+            angles = tuple(-phase * tau / 3 for phase in phases)
+            source = Source(phases, (view.v_max,) * 3, angles, admittance(-1e7j, (1,)))
+            bands, units = (), (Generator(1, -inf, inf, -inf, inf, units[0].cost_p, source=source),)
+        return view._replace(
+            generators=units,
+            lines=tuple(map(line, view.lines)),
+            phases=Phases((1, 2, 3), loads=loads, bands=bands, sequence=phases, unbalance_max=0.02),
+        )
+
+    return list(map(bus, views))

@@ -267,7 +267,7 @@ cdef int analyse_front(NewtonAgent self) except -1 nogil:
         self.give_up(BAD_MESSAGE)
     else:
         eo_front_init(front, merged, self.bus.id, places, self.reserve(eo_front_bytes(front)))
-        report_pattern(self, merged, places)
+        send_pattern(self, merged, places)
     recycle(self.pool, scratch)
     return 0
 
@@ -278,7 +278,7 @@ cdef bint take_pattern(const Message* message, eo_contribution* child) noexcept 
             and child.size <= MAX_BOUNDARY and eo_is_pattern(<eo_entry*>child.data, child.size))
 
 
-cdef int report_pattern(NewtonAgent self, const eo_entry* merged, const int* places) except -1 nogil:
+cdef int send_pattern(NewtonAgent self, const eo_entry* merged, const int* places) except -1 nogil:
     cdef int k, pivots = self.front.pivot_count
     drop_reports(self)
     if self.parent < 0:

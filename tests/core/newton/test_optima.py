@@ -5,10 +5,11 @@ from math import hypot, inf, radians, sqrt
 import pytest
 
 import edgeopf
-from edgeopf.view import Cost, Generator, Line, View
+from edgeopf.in_process import solve_in_process
+from edgeopf.view import Cost, Generator, Line, Settings, View
 from tests.support import cases
 from tests.support.newton import solve_views, views_of
-from tests.support.synthetic import feeder, move_loads, with_lines
+from tests.support.synthetic import by_phase, feeder, move_loads, with_lines
 
 # From MATPOWER 8.1.
 MATPOWER = {
@@ -286,3 +287,15 @@ def test_identical_laterals_leave_their_saddle(plants):
     least, *others = sorted(answer.outputs[0].p for answer in answers[2:])
     assert least < 0.08
     assert others == pytest.approx([0.1] * (plants - 1), abs=1e-4)
+
+
+@pytest.mark.parametrize("loops", [0, 2])
+def test_three_equal_phases_give_the_balanced_optimum(loops):
+    views = feeder(30, loops=loops)
+    balanced, phased = (solve_in_process(own, Settings())[0] for own in (views, by_phase(views)))
+    for one, three in zip(balanced, phased, strict=True):
+        assert three.status == "optimal"
+        assert [c.vm for c in three.conductors] == pytest.approx([one.vm] * 3, abs=1e-5)
+        assert [c.price_p for c in three.conductors] == pytest.approx([one.price_p] * 3, rel=1e-4)
+        for ours, theirs in zip(three.outputs + three.flows, one.outputs + one.flows, strict=True):
+            assert (ours.p, ours.q) == pytest.approx((theirs.p, theirs.q), abs=1e-4)
