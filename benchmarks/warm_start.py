@@ -44,9 +44,7 @@ def measure(case: edgeopf.Case, method: Method) -> np.ndarray:
 
 def main() -> int:
     feeders, met = [edgeopf.load(path) for path in sys.argv[1:]] or der.feeders(), True
-    layout = (
-        "{:7} {:20} cold and warm: {:5.0f} {:4.0f} iterations, {:5.1f} {:4.1f} diameters"
-    )
+    layout = "{:7} {:20} cold and warm: {:5.0f} {:4.0f} iterations, {:5.1f} {:4.1f} diameters"
     for method, target in TARGET_SHARES.items():
         rows = np.array([measure(case, method) for case in feeders])
         for case, row in zip(feeders, rows, strict=True):

@@ -162,30 +162,24 @@ void eo_bus_block_direct(eo_bus_block *block, double mu, double omega, eo_vector
     block->formulation->direct(block, &(eo_direction){mu, omega, true, correction}, bounds);
 }
 
-static void move_variables(eo_bus_block *block, const eo_step *step) {
+void eo_bus_block_step(eo_bus_block *block, const eo_step *step) {
     for (eo_point *point = block->points; point < block->points + block->size; point++)
         for (int k = 0; k < 4; k++)
             point->x[k] += (k < EO_PRICE_P ? step->primal : step->dual) * point->dx[k];
     for (int g = 0; g < block->bus->generator_count; g++)
         for (int k = 0; k < 2; k++)
             block->injections[g].x[k] += step->primal * block->injections[g].dx[k];
+    for (int k = 0; k < block->inequality_count; k++)
+        eo_inequality_advance(&block->inequalities[k], step);
+    block->scales.nudge = step->nudge;
+    block->formulation->step(block, step);
 }
 
 void eo_bus_block_full_step(eo_bus_block *block, const eo_command *command, eo_kkt_totals *totals) {
     eo_step_bounds bounds = {0};
     block->formulation->direct(block, &(eo_direction){.mu = command->full_step.mu}, &bounds);
     totals->inverse_length = eo_max(bounds.primal, bounds.dual);
-    move_variables(block, &(eo_step){.primal = 1, .dual = 1});
-    for (int k = 0; k < block->inequality_count; k++)
-        eo_inequality_full_step(&block->inequalities[k], command->full_step.floor);
-}
-
-void eo_bus_block_step(eo_bus_block *block, const eo_step *step) {
-    move_variables(block, step);
-    for (int k = 0; k < block->inequality_count; k++)
-        eo_inequality_advance(&block->inequalities[k], step);
-    block->scales.nudge = step->nudge;
-    if (block->formulation->step) block->formulation->step(block, step);
+    eo_bus_block_step(block, &(eo_step){.primal = 1, .dual = 1, .floor = command->full_step.floor});
 }
 
 eo_complex eo_bus_block_output(const eo_bus_block *block, int generator, double negligible) {

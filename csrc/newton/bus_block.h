@@ -88,7 +88,7 @@ struct eo_formulation {
     eo_complex (*prices)(const eo_bus_block *, int generator);
     void (*assemble)(eo_bus_block *, double regularisation, eo_vectors *, eo_kkt_totals *);
     void (*direct)(eo_bus_block *, const eo_direction *, eo_step_bounds *);
-    void (*step)(eo_bus_block *, const eo_step *); /* of what is no point or inequality; or NULL */
+    void (*step)(eo_bus_block *, const eo_step *); /* of what is no point or inequality */
     void (*list_excess)(const eo_bus_block *, eo_excess_listener *, void *context);
 };
 

@@ -3,6 +3,9 @@
 /* Where a point's two complex numbers begin. */
 enum { VOLTAGE = 0, MULTIPLIER = EO_PRICE_P };
 
+#define CROSSINGS 3     /* of one kink in a row, after which it is held, */
+#define KINK_RANGE 0.02 /* for as long as the voltage stays this near, in p.u. */
+
 /* A real 2x2 matrix, by rows. */
 typedef struct {
     eo_complex row[2];
@@ -146,12 +149,19 @@ static law constant_power(eo_complex power, double w) {
     return power_law(cx_scale(1 / w, cx_conj(power)), -1, w);
 }
 
-static law law_of(const eo_load *load, double w) {
+static int piece_at(const eo_load *load, double w) {
+    int piece = 0;
+    for (; piece < load->piece_count - 1; piece++) {
+        const double end = load->law[piece].up_to * load->rated_voltage;
+        if (w <= end * end) break;
+    }
+    return piece;
+}
+
+static law law_of(const eo_load *load, int index, double w) {
     if (load->piece_count == 0) return constant_power(load->power, w);
     const double base = load->rated_voltage * load->rated_voltage, square = w / base;
-    const eo_piece *piece = load->law;
-    while (piece < load->law + load->piece_count - 1 && square > piece->up_to * piece->up_to)
-        piece++;
+    const eo_piece *piece = &load->law[index];
     law sum = {0};
     for (const eo_term *term = piece->terms; term < piece->terms + piece->term_count; term++) {
         const double exponent = term->exponent / 2 - 1;
@@ -166,13 +176,14 @@ static law law_of(const eo_load *load, double w) {
     return sum;
 }
 
-static void assemble_law(law l, eo_terminal at, const eo_assembly *to) {
+/* `more_slope` counts in the Jacobian alone. */
+static void assemble_law(law l, eo_complex more_slope, eo_terminal at, const eo_assembly *to) {
     const eo_complex u = across(to->points, at, VOLTAGE, false);
     const eo_complex multiplier = across(to->points, at, MULTIPLIER, false);
     const eo_complex first = cx_mul_conj(multiplier, l.slope);
     const double bend = 2 * cx_dot(first, u),
                  second = 4 * cx_dot(cx_mul_conj(multiplier, l.curvature), u);
-    const matrix jacobian = plus_outer(times(l.y), 2, cx_mul(l.slope, u), u);
+    const matrix jacobian = plus_outer(times(l.y), 2, cx_mul(cx_add(l.slope, more_slope), u), u);
     const matrix hessian = plus_outer(
         plus_outer(plus_outer(times(cx(bend, 0)), 2, first, u), 2, u, first), second, u, u);
     for (int a = 0; a < end_count(at); a++) {
@@ -200,20 +211,72 @@ static void note_second_order(eo_complex current, eo_terminal at, eo_vector *cor
         eo_add_pair(&correction[end_of(at, a)][MULTIPLIER], sign_of(a), current);
 }
 
-void eo_load_assemble(const eo_load *load, int own, bool as_impedance, const eo_assembly *to) {
-    const eo_terminal at = shifted(load->terminal, own);
-    const double w = cx_abs2(across(to->points, at, VOLTAGE, false));
-    if (as_impedance)
-        assemble_law((law){.y = law_of(load, load->rated_voltage * load->rated_voltage).y}, at, to);
-    else
-        assemble_law(law_of(load, w), at, to);
+void eo_load_as_impedance(const eo_load *load, int own, const eo_assembly *to) {
+    const double w = load->rated_voltage * load->rated_voltage;
+    assemble_law((law){.y = law_of(load, piece_at(load, w), w).y}, cx(0, 0),
+                 shifted(load->terminal, own), to);
 }
 
-void eo_load_direct(const eo_load *load, int own, const eo_point *points, eo_vector *correction,
-                    eo_step_bounds *bounds) {
+/* Note the load's piece, and tell whether its kink is to be held. */
+static bool follow_kink(eo_kink *kink, int piece) {
+    if (piece == kink->piece) return kink->is_held;
+    const int below = piece > kink->piece ? piece - 1 : piece;
+    if (below != kink->below) kink->crossings = 0, kink->is_held = false;
+    kink->piece = piece, kink->below = below;
+    return ++kink->crossings >= CROSSINGS;
+}
+
+/* The limit's weight is what the jump of the slope costs. Where that is below zero, the kink
+ * repels. */
+static bool hold_kink(const eo_load *load, eo_kink *kink, eo_terminal at, eo_complex jump,
+                      const eo_point *points) {
+    static const eo_complex difference[2] = {{1, 0}, {-1, 0}};
+    const double voltage = load->law[kink->below].up_to * load->rated_voltage;
+    const eo_complex current = cx_mul(jump, across(points, at, VOLTAGE, false));
+    const double weight = 2 * voltage * cx_dot(across(points, at, MULTIPLIER, false), current);
+    eo_inequality *ineq = &kink->ineq;
+    kink->index[0] = at.from, kink->index[1] = at.to;
+    kink->form = (eo_phasor_limit){end_count(at), kink->index,      difference,
+                                   .sign = 1,     .bound = voltage, .scale = voltage};
+    const double g = eo_phasor_limit_update(&kink->form, points);
+    if (!(weight > 0 && fabs(g) < KINK_RANGE)) return false;
+    if (!kink->is_held)
+        eo_inequality_centre(ineq, g, 0, weight * (fabs(g) + EO_NARROW) / 4, weight);
+    const double growth = weight / (ineq->z + ineq->u);
+    ineq->z *= growth, ineq->u *= growth, ineq->g = g;
+    return true;
+}
+
+void eo_load_assemble(const eo_load *load, eo_kink *kink, int own, const eo_assembly *to,
+                      eo_kkt_totals *totals) {
+    const eo_terminal at = shifted(load->terminal, own);
+    const double w = cx_abs2(across(to->points, at, VOLTAGE, false));
+    law l = law_of(load, piece_at(load, w), w);
+    eo_complex more_slope = {0, 0};
+    if (follow_kink(kink, piece_at(load, w))) {
+        const law lower = law_of(load, kink->below, w);
+        const eo_complex jump = cx_sub(law_of(load, kink->below + 1, w).slope, lower.slope);
+        eo_inequality *ineq = &kink->ineq;
+        if ((kink->is_held = hold_kink(load, kink, at, jump, to->points))) {
+            eo_inequality_evaluate(ineq, ineq->g, sqrt(cx_abs2(load->power)), totals);
+            eo_phasor_limit_assemble(&kink->form, ineq, to);
+            more_slope = cx_scale(ineq->z / (ineq->z + ineq->u), jump);
+            l.slope = lower.slope;
+        }
+    }
+    assemble_law(l, more_slope, at, to);
+}
+
+void eo_load_direct(const eo_load *load, eo_kink *kink, int own, const eo_point *points,
+                    const eo_direction *d, eo_step_bounds *bounds) {
+    if (kink->is_held)
+        eo_phasor_limit_direct(&kink->form, &kink->ineq, points, d->mu, d->omega, d->correction,
+                               bounds);
+    if (!d->curves) return;
     const eo_terminal at = shifted(load->terminal, own);
     const eo_complex u = across(points, at, VOLTAGE, false), du = across(points, at, VOLTAGE, true);
-    note_second_order(second_order_of(law_of(load, cx_abs2(u)), u, du), at, correction, bounds);
+    note_second_order(second_order_of(law_of(load, kink->piece, cx_abs2(u)), u, du), at,
+                      d->correction, bounds);
 }
 
 /* An inverter's prices are the sum over its terminals of conj(multiplier / u), times their share.
@@ -277,7 +340,7 @@ void eo_inverter_assemble(eo_injection *injection, int own, const eo_scales *sca
         const eo_terminal at = shifted(g->terminals[t], own);
         const sensitivity s = sensitivity_at(g, to->points + own, t);
         assemble_law(inverter_law(injection, injection->x, across(to->points, at, VOLTAGE, false)),
-                     at, to);
+                     cx(0, 0), at, to);
         for (int a = 0; a < end_count(at); a++) {
             add_sensitivity(&s, sign_of(a), response.affine, to->vectors[end_of(at, a)].affine);
             add_sensitivity(&s, sign_of(a), response.centring, to->vectors[end_of(at, a)].centring);

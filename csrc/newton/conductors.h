@@ -31,17 +31,6 @@ eo_complex eo_source_power(const eo_source *source, const eo_point *own);
 void eo_source_assemble(const eo_source *source, const eo_linear *linear, double price,
                         const eo_assembly *to);
 
-/* Loads and inverters are at the bus whose conductors begin at point `own`. */
-void eo_load_assemble(const eo_load *load, int own, bool as_impedance, const eo_assembly *to);
-void eo_load_direct(const eo_load *load, int own, const eo_point *points, eo_vector *correction,
-                    eo_step_bounds *bounds);
-
-eo_complex eo_inverter_prices(const eo_generator *generator, const eo_point *own);
-void eo_inverter_assemble(eo_injection *injection, int own, const eo_scales *scales,
-                          double regularisation, const eo_assembly *to, eo_kkt_totals *totals);
-void eo_inverter_direct(eo_injection *injection, int own, const eo_point *points, double mu,
-                        double omega, eo_vector *correction, eo_step_bounds *bounds);
-
 /* sign (|a . V|^2 - |b . V|^2 - bound^2) / (2 scale) <= 0, over the points `index`: a voltage band,
  * a current rating or a limit on unbalance. Near the limit it equals the excess. */
 typedef struct {
@@ -58,5 +47,32 @@ void eo_phasor_limit_assemble(const eo_phasor_limit *limit, const eo_inequality 
 void eo_phasor_limit_direct(const eo_phasor_limit *limit, eo_inequality *ineq,
                             const eo_point *points, double mu, double omega, eo_vector *correction,
                             eo_step_bounds *bounds);
+
+/* Where two pieces of a load's law meet, its slope jumps. An optimum can sit on such a kink, and
+ * Newton's steps would then cross it for ever. So a kink that has been crossed again and again is
+ * held as an elastic limit, like a corner of a cost, whose multiplier blends the two slopes. The
+ * current stays the exact one. */
+typedef struct {
+    int piece;     /* where the load last was */
+    int below;     /* the piece under the kink that it last crossed, */
+    int crossings; /* and how often in a row */
+    bool is_held;
+    int index[2];
+    eo_phasor_limit form;
+    eo_inequality ineq;
+} eo_kink;
+
+/* Loads and inverters are at the bus whose conductors begin at point `own`. */
+void eo_load_as_impedance(const eo_load *load, int own, const eo_assembly *to);
+void eo_load_assemble(const eo_load *load, eo_kink *kink, int own, const eo_assembly *to,
+                      eo_kkt_totals *totals);
+void eo_load_direct(const eo_load *load, eo_kink *kink, int own, const eo_point *points,
+                    const eo_direction *d, eo_step_bounds *bounds);
+
+eo_complex eo_inverter_prices(const eo_generator *generator, const eo_point *own);
+void eo_inverter_assemble(eo_injection *injection, int own, const eo_scales *scales,
+                          double regularisation, const eo_assembly *to, eo_kkt_totals *totals);
+void eo_inverter_direct(eo_injection *injection, int own, const eo_point *points, double mu,
+                        double omega, eo_vector *correction, eo_step_bounds *bounds);
 
 #endif

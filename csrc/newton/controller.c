@@ -358,8 +358,8 @@ static void step(eo_controller *c, const eo_step_bounds *bounds) {
     const bool looks_last = c->regularisation == 0 &&
                             are_small(c, gap, (1 - dual) * t->dual, (1 - primal) * t->mismatch) &&
                             bounds->second_order < LOOSER * TOLERANCE * island_load(c);
-    const eo_step move = {primal, dual, NEIGHBOURHOOD * eo_min(mu, gap / pairs(c)),
-                          c->regularisation, nudge(c)};
+    const eo_step move = {
+        primal, dual, NEIGHBOURHOOD * eo_min(mu, gap / pairs(c)), c->regularisation, 0, nudge(c)};
     issue(c, looks_last ? EO_LAST_STEP : EO_STEP, (eo_command){.step = move});
 }
 

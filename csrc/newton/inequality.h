@@ -176,12 +176,6 @@ static inline void eo_inequality_step(eo_inequality *ineq, const eo_step *step) 
     ineq->u -= step->dual * ineq->dz;
 }
 
-static inline void eo_inequality_advance(eo_inequality *ineq, const eo_step *step) {
-    eo_inequality_step(ineq, step);
-    eo_keep_centred(ineq->s, &ineq->z, &ineq->u, step->least);
-    if (eo_inequality_is_elastic(ineq)) eo_keep_centred(ineq->e, &ineq->u, &ineq->z, step->least);
-}
-
 /* Take the whole step, but keep each slack and multiplier above `floor` of its value. */
 static inline void eo_inequality_full_step(eo_inequality *ineq, double floor) {
     double dz = eo_max(ineq->dz, (floor - 1) * ineq->z);
@@ -192,6 +186,16 @@ static inline void eo_inequality_full_step(eo_inequality *ineq, double floor) {
         ineq->u -= dz;
     }
     ineq->z += dz;
+}
+
+static inline void eo_inequality_advance(eo_inequality *ineq, const eo_step *step) {
+    if (step->floor > 0) {
+        eo_inequality_full_step(ineq, step->floor);
+        return;
+    }
+    eo_inequality_step(ineq, step);
+    eo_keep_centred(ineq->s, &ineq->z, &ineq->u, step->least);
+    if (eo_inequality_is_elastic(ineq)) eo_keep_centred(ineq->e, &ineq->u, &ineq->z, step->least);
 }
 
 #endif

@@ -33,7 +33,8 @@ typedef struct {
     double primal, dual;   /* step lengths */
     double least;          /* product of a slack and its multiplier that the step may leave */
     double regularisation; /* the multiple of the grid's Laplacian that is added to the Hessian */
-    double nudge;          /* the share of their ranges by which it draws the outputs apart */
+    double floor; /* in a full step, the share of its value that a slack or multiplier keeps */
+    double nudge; /* the share of their ranges by which it draws the outputs apart */
 } eo_step;
 
 typedef struct {
@@ -50,8 +51,7 @@ typedef struct {
             double omega; /* the weight of the correction */
         } direction;
         struct {
-            double mu;
-            double floor; /* each slack and multiplier keeps this share of its value at least */
+            double mu, floor;
         } full_step;
         struct {
             double ending;

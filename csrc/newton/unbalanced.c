@@ -19,6 +19,7 @@ typedef struct {
 typedef struct {
     eo_linear *linears; /* one for each generator, used by sources; the shunt; the lines */
     limit *limits;
+    eo_kink *kinks; /* one for each load */
     int linear_count, limit_count;
 } model;
 
@@ -89,7 +90,8 @@ static void lay_out_bus(eo_bus_block *block, eo_layout *layout) {
     eo_linear *linears =
         eo_carve(layout, bus->generator_count + 1 + bus->line_count, sizeof(eo_linear));
     limit *limits = eo_carve(layout, most_limits(block), sizeof(limit));
-    if (m) *m = (model){.linears = linears, .limits = limits};
+    eo_kink *kinks = eo_carve(layout, phases->load_count, sizeof(eo_kink));
+    if (m) *m = (model){.linears = linears, .limits = limits, .kinks = kinks};
     for (int k = 0; k < bus->generator_count; k++) {
         const eo_source source =
             bus->generators[k].source ? *bus->generators[k].source : (eo_source){0};
@@ -148,9 +150,11 @@ static void assemble_network(const eo_bus_block *block, bool linear, const eo_as
     }
     for (int k = bus->generator_count; k < m->linear_count; k++)
         eo_linear_assemble(&m->linears[k], to);
-    for (const eo_load *load = bus->phases->loads;
-         load < bus->phases->loads + bus->phases->load_count; load++)
-        eo_load_assemble(load, block->own, linear, to);
+    for (int k = 0; k < bus->phases->load_count; k++)
+        if (linear)
+            eo_load_as_impedance(&bus->phases->loads[k], block->own, to);
+        else
+            eo_load_assemble(&bus->phases->loads[k], &m->kinks[k], block->own, to, totals);
 }
 
 /* The flat start is the power flow with loads as impedances and no inverters. It needs no guess at
@@ -170,6 +174,7 @@ static double to_power(const eo_bus_block *block, const limit *l) {
 static void centre(eo_bus_block *block, double price, double margin, double mu) {
     const model *m = block->model;
     (void)margin;
+    for (int k = 0; k < block->bus->phases->load_count; k++) m->kinks[k].is_held = false;
     for (eo_point *point = block->points; point < block->points + block->size; point++)
         for (int k = 0; k < 2; k++) point->x[EO_PRICE_P + k] = price * point->x[k];
     for (limit *l = m->limits; l < m->limits + m->limit_count; l++) {
@@ -227,14 +232,20 @@ static void direct(eo_bus_block *block, const eo_direction *d, eo_step_bounds *b
          own < block->points + block->own + block->width; own++)
         bounds->relative_step =
             eo_max(bounds->relative_step, eo_max(fabs(own->dx[0]), fabs(own->dx[1])));
-    for (int k = 0; d->curves && k < phases->load_count; k++)
-        eo_load_direct(&phases->loads[k], block->own, block->points, correction, bounds);
+    for (int k = 0; k < phases->load_count; k++)
+        eo_load_direct(&phases->loads[k], &m->kinks[k], block->own, block->points, d, bounds);
     for (int k = 0; k < block->bus->generator_count; k++)
         if (!block->bus->generators[k].source)
             eo_inverter_direct(&block->injections[k], block->own, block->points, mu, omega,
                                correction, bounds);
     for (const limit *l = m->limits; l < m->limits + m->limit_count; l++)
         eo_phasor_limit_direct(&l->form, l->ineq, block->points, mu, omega, correction, bounds);
+}
+
+static void step(eo_bus_block *block, const eo_step *lengths) {
+    const model *m = block->model;
+    for (int k = 0; k < block->bus->phases->load_count; k++)
+        if (m->kinks[k].is_held) eo_inequality_advance(&m->kinks[k].ineq, lengths);
 }
 
 static void list_excess(const eo_bus_block *block, eo_excess_listener *listen, void *context) {
@@ -252,4 +263,4 @@ static void list_excess(const eo_bus_block *block, eo_excess_listener *listen, v
 
 const eo_formulation eo_unbalanced = {width,  lay_out_bus, lay_out_lines, smooth,
                                       centre, resume,      prices,        assemble,
-                                      direct, NULL,        list_excess};
+                                      direct, step,        list_excess};

@@ -53,7 +53,7 @@ static terms_sum assemble(void) {
     eo_linear linear;
     eo_linear_init(&linear, N, all, admittance);
     eo_source_assemble(&source, &linear, 1.3, &to);
-    for (int k = 0; k < 2; k++) eo_load_assemble(&loads[k], 0, false, &to);
+    for (int k = 0; k < 2; k++) eo_load_assemble(&loads[k], &(eo_kink){0}, 0, &to, NULL);
     eo_inverter_assemble(&injection, 0, &(eo_scales){1, 1, 1, 0, 0}, 0, &to, &(eo_kkt_totals){0});
     eo_phasor_limit_update(&limit, points);
     eo_phasor_limit_assemble(&limit, &(eo_inequality){.z = 0.6}, &to);
@@ -84,7 +84,7 @@ static terms_sum load_at(const eo_load *load, double length) {
     eo_point moved[N];
     for (int i = 0; i < N; i++)
         for (int k = 0; k < 4; k++) moved[i].x[k] = points[i].x[k] + length * points[i].dx[k];
-    eo_load_assemble(load, 0, false, &(eo_assembly){moved, s.vectors, N});
+    eo_load_assemble(load, &(eo_kink){0}, 0, &(eo_assembly){moved, s.vectors, N}, NULL);
     return s;
 }
 
@@ -92,7 +92,8 @@ static void check_second_order(const eo_load *load) {
     const double h = 1e-4;
     const terms_sum above = load_at(load, h), here = load_at(load, 0), below = load_at(load, -h);
     eo_vector correction[N] = {{0}};
-    eo_load_direct(load, 0, points, correction, &(eo_step_bounds){0});
+    eo_load_direct(load, &(eo_kink){.piece = load->piece_count > 1}, 0, points,
+                   &(eo_direction){0, 0, true, correction}, &(eo_step_bounds){0});
     for (int i = 0; i < N; i++)
         for (int k = EO_PRICE_P; k <= EO_PRICE_Q; k++) {
             const double sum = above.vectors[i].residual[k] + below.vectors[i].residual[k];

@@ -6,7 +6,7 @@ import pytest
 
 import edgeopf
 from edgeopf.in_process import solve_in_process
-from edgeopf.view import Cost, Generator, Line, Settings, View
+from edgeopf.view import Cost, Generator, Line, Piece, Settings, View
 from tests.support import cases
 from tests.support.newton import solve_views, views_of
 from tests.support.synthetic import by_phase, feeder, move_loads, with_lines
@@ -299,3 +299,29 @@ def test_three_equal_phases_give_the_balanced_optimum(loops):
         assert [c.price_p for c in three.conductors] == pytest.approx([one.price_p] * 3, rel=1e-4)
         for ours, theirs in zip(three.outputs + three.flows, one.outputs + one.flows, strict=True):
             assert (ours.p, ours.q) == pytest.approx((theirs.p, theirs.q), abs=1e-4)
+
+
+def test_an_optimum_on_the_kink_of_a_load_is_found():
+    """A higher voltage saves losses, until the load turns into an impedance."""
+    source, far = feeder(2)
+    far = far._replace(p_load=1, q_load=0, generators=(Generator(2, 0, 0, -1, 1),))
+    lines = [Line(1, 1, 2, 0.01, 0.2)]
+    source, far = by_phase(with_lines([source._replace(v_max=1), far], lines))
+    kink = 0.975
+    law = Piece(kink, ((1, 1, 0),)), Piece(inf, ((kink**-2, kink**-2, 2),))
+    loads = tuple(load._replace(law=law) for load in far.phases.loads)
+    far = far._replace(phases=far.phases._replace(loads=loads))
+    _, answer = solve_in_process([source, far], Settings())[0]
+    assert answer.status == "optimal"
+    assert [conductor.vm for conductor in answer.conductors] == pytest.approx([kink] * 3, abs=1e-6)
+
+
+def test_a_circle_binds_where_the_grid_has_no_price():
+    plant = Generator(2, 0, 4, -9, 9, Cost((0, -4)), Cost((0, -3)), s_max=2.5)
+    buses = [
+        View(1, 0, 0, 0, 0, 1, 1, 0.0, (Generator(1, -99, 99, -99, 99),)),
+        View(2, 0, 0, 0, 0, 0.9, 1.1, None, (plant,)),
+    ]
+    result, answers = solve_views(with_lines(buses, [Line(1, 1, 2, 1e-4, 1e-4)]))
+    assert result.status == "optimal"
+    assert answers[1].outputs[0][1:] == pytest.approx((2, 1.5), abs=1e-5)
