@@ -30,7 +30,7 @@ TARGET_RATIO = 3
 SAME_COST = 2e-4  # of the available solar power
 ROUNDS = 3
 MAX_PLANTS = 300
-DISTOPF_BUSES = 3000  # beyond these, building its model takes many minutes
+DISTOPF_BUSES = 1000  # beyond these, building its model takes many minutes
 FEEDERS = {
     "ieee13": "ieee13_dss/IEEE13Nodeckt.dss",
     "ieee34": "34Bus/ieee34Mod1.dss",
@@ -79,7 +79,7 @@ def replayed(result: edgeopf.Result, feeder: edgeopf.Feeder, scratch: Path) -> t
 
 
 def by_distopf(ours: edgeopf.Result, feeder: edgeopf.Feeder, scratch: Path) -> str:
-    """distopf gets the same band, and each phase's true limits, which its reader does not take."""
+    """distopf gets the same band, and what its reader misses: LoadMult and inverters' limits."""
     case = distopf.create_case(feeder.source)
     bands = {bus.name: bus.bands[0] for bus in ours.buses if bus.bands}
     for column, side, free in (("v_min", "vmin", 0.5), ("v_max", "vmax", 1.5)):
@@ -87,6 +87,10 @@ def by_distopf(ours: edgeopf.Result, feeder: edgeopf.Feeder, scratch: Path) -> s
         case.bus_data[column] = limits
     rows = dict(zip(case.bus_data["name"], case.bus_data["id"], strict=True))
     units, base = case.gen_data.set_index("id", drop=False), case.bus_data["s_base"].iloc[0]
+    loads = [column for column in case.bus_data if column.startswith(("pl_", "ql_"))]
+    read = case.bus_data[[column for column in loads if column[0] == "p"]].sum().sum() * base
+    true = sum(d.power.real * len(d.legs) for d in feeder.demands if not d.generates)
+    case.bus_data[loads] *= true / read
     columns = {"p_{}": "p_max", "s_{}_max": "s_max", "q_{}_min": "q_min", "q_{}_max": "q_max"}
     units[[column.format(phase) for column in columns for phase in "abc"]] = 0.0
     places = {}
