@@ -74,8 +74,8 @@ def voltages(circuit):
 def worst_gap(result, circuit):
     """The largest distance between a result's voltage and the circuit's, in p.u.
 
-    On some ungrounded buses, OpenDSS's own voltages to ground jump from one iteration to the next,
-    all together. There the phases' common part is left out.
+    In some ungrounded sections, OpenDSS's own voltages to ground jump together from one iteration
+    to the next. The common part of a bus's jumping nodes is left out.
     """
     before = voltages(circuit)
     circuit.Solution.Solve()
@@ -83,9 +83,11 @@ def worst_gap(result, circuit):
     for bus in result.buses:
         keys, base = [(bus.name, phase.node) for phase in bus.phases], 1e3 * bus.base_kv
         ours = np.array([cmath.rect(p.vm, math.radians(p.va_deg)) for p in bus.phases])
-        jumps = abs(np.mean([theirs[key] - before[key] for key in keys])) / base > 1e-7
+        jumping = np.array([abs(theirs[key] - before[key]) / base > 1e-7 for key in keys])
         apart = ours - np.array([theirs.pop(key) for key in keys]) / base
-        gaps.append(np.abs(apart - apart.mean() * (jumps and len(keys) >= 3)).max())
+        if jumping.any():
+            apart[jumping] -= apart[jumping].mean()
+        gaps.append(np.abs(apart).max())
     assert all(abs(volts) < 1e-2 for volts in theirs.values()), "a live node is missing"
     return max(gaps)
 

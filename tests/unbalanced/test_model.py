@@ -94,14 +94,15 @@ def test_a_balanced_feeder_has_one_optimum_either_way(tmp_path):
     lines = ["New Circuit.even bus1=b1 basekv=10 pu=1.02 R1=1e-8 X1=1e-8 R0=1e-8 X0=1e-8"]
     bus, gen = [[1, 3, 0, 0, 0, 0, 1, 1, 0, 10, 1, 1.02, 1.02]], [[1, 0, 0, 9, -9, 1, 1, 1, 9, -9]]
     branch = []
-    for k in range(2, 7):
+    # Only the last plant has to be curtailed; two that share the task have several local optima.
+    for k, kw in zip(range(2, 7), (200, 200, 200, 200, 1500), strict=True):
         lines += [
             f"New Line.l{k} bus1=b{k - 1} bus2=b{k} r1=1 x1=0.8 r0=3 x0=2 c1=0 c0=0",
             f"New Load.l{k} bus1=b{k} kV=10 kW=100 kvar=30 vmaxpu=1.2",
-            f"New PVSystem.p{k} bus1=b{k} kV=10 Pmpp=600 kVA=900 kvarMax=90 kvarMaxAbs=90",
+            f"New PVSystem.p{k} bus1=b{k} kV=10 Pmpp={kw} kVA={2 * kw} kvarMax=90 kvarMaxAbs=90",
         ]
         bus.append([k, 1, 0.1, 0.03, 0, 0, 1, 1, 0, 10, 1, 1.05, 0.95])
-        gen.append([k, 0, 0, 0.09, -0.09, 1, 1, 1, 0.6, 0])
+        gen.append([k, 0, 0, 0.09, -0.09, 1, 1, 1, kw / 1e3, 0])
         branch.append([k - 1, k, 0.01, 0.008, 0, 0, 0, 0, 0, 0, 1, -360, 360])
     path.write_text("\n".join([*lines, "Set VoltageBases=[10]", "CalcVoltageBases"]))
     gencost = [[2, 0, 0, 2, float(row[0] == 1), 0] for row in gen]
@@ -109,7 +110,7 @@ def test_a_balanced_feeder_has_one_optimum_either_way(tmp_path):
     balanced = edgeopf.solve({"baseMVA": 1, **{k: np.array(v, float) for k, v in tables.items()}})
     by_phase = edgeopf.solve(path)
     assert (balanced.status, by_phase.status) == ("optimal", "optimal")
-    assert balanced.generators[-1].pg_mw < 0.5  # the band binds
+    assert balanced.generators[-1].pg_mw < 1.2  # the band binds
     assert by_phase.objective == pytest.approx(balanced.objective, abs=1e-5)
     for one, other in zip(by_phase.buses, balanced.buses, strict=True):
         assert [phase.vm for phase in one.phases] == pytest.approx([other.vm] * 3, abs=1e-6)
