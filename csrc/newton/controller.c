@@ -54,9 +54,8 @@
 #define LEAST_ROOM 1e-4        /* a step leaves each slack at least this share of its value */
 #define NEIGHBOURHOOD 0.01 /* no slack times its multiplier falls below this share of the mean */
 
-/* One-sweep iterations are tried on grids with fewer lines than this for each bus, and from any
- * start that has its multipliers. Their constants are fitted, on feeders and small random grids. */
-#define FEEDER_LINES 1.2
+/* One-sweep iterations are tried on feeders, which have fewer loops than the root of their buses,
+ * and from any start with multipliers. The constants are fitted, on feeders and random grids. */
 #define FIRST_SIGMA 0.1   /* the share of the gap that the first step keeps, */
 #define UNCUT_SIGMA 0.003 /* and one that follows a step which no limit cut */
 #define SLIGHT_CUT 0.2    /* after less than this, the gap may fall with the error's square, */
@@ -140,7 +139,7 @@ eo_controller eo_control_begin(double buses, double lines, double power, int max
     eo_controller c = {buses,
                        power,
                        max_iterations,
-                       .is_feeder = lines < FEEDER_LINES * buses,
+                       .is_feeder = lines - buses + 1 < sqrt(buses),
                        .attempt = EO_FROM_EARLIER,
                        .one_sweep = level == EO_MULTIPLIERS,
                        .cost_weight = 1};
