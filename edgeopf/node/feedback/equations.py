@@ -154,7 +154,7 @@ class BusEquations:
         system, seen = self._system, self._seen
         system.substitute(above.shared if self._supply else Block([], []))
         x = system.mean
-        vm, error, load, stand_in = x[_VM], 0j, 0j, 0j
+        vm, stand_in = x[_VM], 0j
         bias = 0.0 if seen.voltage is None else vm - seen.voltage
         load = x[LOAD_ERROR] * seen.unmetered
         load_score, line = 0.0, self._line
@@ -201,7 +201,8 @@ class BusEquations:
     def _observe_supply(self, line: Line, demand: complex, loop_traffic: float) -> None:
         seen, impedance = self._seen, complex(line.r, line.x)
         parent_vm, self.sent = across(line, self._bus, seen.vm, -demand)
-        self._model_vm, leaving = _linearised(line, line.far_end(self._bus), parent_vm, self.sent)
+        parent, step = line.far_end(self._bus), STEP * max(abs(self.sent), self.traffic, STEP)
+        self._model_vm, leaving = _linearised(line, parent, parent_vm, self.sent, step)
         self._flows[line.row] = leaving
         current = demand.conjugate() / seen.vm
         known = seen.line if seen.line.row == line.row and not self.new_sensor else LineMemory()
@@ -221,9 +222,8 @@ class BusEquations:
         terms_left = {**leaving.terms, **self._demand.terms}
         self._balance = _Affine(terms_left, leaving.constant + self._demand.constant)
         least = LEAST_SHARE * max(self.traffic, abs(self.sent), abs(demand)) + LEAST_POWER
-        losses = (
-            2 * IMPEDANCE_SIGMA * abs(impedance) * max(abs(current), abs(known.current)) * spread
-        )
+        largest = max(abs(current), abs(known.current))
+        losses = 2 * IMPEDANCE_SIGMA * abs(impedance) * largest * spread  # the sigma of z |I|^2
         self._variance = seen.load_variance + seen.output_variance + seen.stand_in_variance
         self._variance += losses**2 + least**2
         for part in self._balance.parts():
@@ -245,10 +245,11 @@ class BusEquations:
         return error * error / spread, error, spread**0.5
 
 
-def _linearised(line: Line, parent: int, vm: float, sent: complex) -> tuple[_Affine, _Affine]:
+def _linearised(
+    line: Line, parent: int, vm: float, sent: complex, step: float
+) -> tuple[_Affine, _Affine]:
     """The child's voltage, and the power that leaves it into the line, in the parent's terms."""
     point = {PARENT_VM: vm, P: sent.real, Q: sent.imag}
-    step = STEP * abs(sent) or STEP
     moves = {PARENT_VM: (STEP, 0j), P: (0.0, step + 0j), Q: (0.0, step * 1j)}
     moved = {i: across(line, parent, vm + dv, sent + ds) for i, (dv, ds) in moves.items()}
 

@@ -50,7 +50,7 @@ class Feedback:
         self.derating: dict[int, float] = {}  # by row
         self.outputs: dict[int, complex] = {}  # in force, as far as they are known
         self.estimate: Estimate | None = None
-        self._planned_output = 0j
+        self._planned_output, self._metered = 0j, False
         self._silent_periods = HOLD_PERIODS + 1
 
     @property
@@ -73,6 +73,8 @@ class Feedback:
             voltage = smoothed(voltage, self.planned_vm or voltage, NOISE)
         flows = self.meters.take(flows)
         known = list(self._expected_outputs(view))
+        if metered != self._metered:  # what was learnt of the one load says nothing of the other
+            self._metered, self._last = metered, self._last._replace(load=0j)
         load, last = complex(view.p_load, view.q_load), self._last
         drift, common = (LOAD_DRIFT, COMMON_DRIFT) if last.line.row >= 0 else (1.0, 1.0)
         sigma = abs(load) * (METER_SIGMA if metered else drift * LOAD_SIGMA)
