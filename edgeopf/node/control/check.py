@@ -15,6 +15,7 @@ GENERATION_SHARE = 0.05  # of a flow or output that dwarfs the load
 IDLE_SCALE = 0.01  # p.u., for an island without load
 ACCUMULATION = 10  # errors that add up over the island get this much more room, in all
 ROUNDING = 8 * sys.float_info.epsilon  # of a line's flow, for each p.u. of its admittance
+MAX_ROUNDING = 1e-5  # p.u. at a bus, so that no line is stiff enough to excuse anything
 
 _Measure = tuple[
     str, float, float
@@ -54,7 +55,9 @@ def _bus(view: View, answer: Answer, scale: float) -> Iterator[_Measure]:
     used = complex(view.p_load, view.q_load) + complex(view.g_shunt, -view.b_shunt) * answer.vm**2
     sent = sum(complex(flow.p, flow.q) for flow in answer.flows)
     share = min(ACCUMULATION / max(answer.island_buses, 1), 1.0)
-    yield f"bus {view.id}: power is out of balance", abs(made - used - sent), scale * share
+    rounding = ROUNDING * sum(1 / hypot(line.r, line.x) for line in view.lines)
+    mismatch = abs(made - used - sent) - min(rounding, MAX_ROUNDING)
+    yield f"bus {view.id}: power is out of balance", mismatch, scale * share
     yield f"bus {view.id}: voltage is under its minimum", view.v_min - answer.vm, 1.0
     yield f"bus {view.id}: voltage is over its maximum", answer.vm - view.v_max, 1.0
 

@@ -72,3 +72,15 @@ def test_the_tolerance_follows_the_islands_load(method, kilowatts):
         assert check.faults(view, answers[view.id], method) == []
         (fault,) = check.faults(view._replace(p_load=view.p_load + extra), answers[view.id], method)
         assert "out of balance" in fault
+
+
+def test_rounding_across_a_stiff_coupler_is_no_fault():
+    views = village.views()
+    view, answer = views[3], village.optimum(views)[4]._replace(island_demand=0.01)
+    off = view._replace(p_load=view.p_load + 1.8e-6)
+
+    def imbalances(view):
+        return [fault for fault in check.faults(view, answer, "newton") if "balance" in fault]
+
+    assert imbalances(off)
+    assert not imbalances(with_line(off, r=0.0, x=1e-9))
