@@ -281,13 +281,17 @@ bool eo_dispatch_solve(eo_dispatch *d, eo_complex estimate, eo_complex target, d
     for (int step = 0; step < d->max_steps && !d->impossible; step++) {
         const eo_complex price = cx_step(estimate, stiffness, cx_sub(target, d->total));
         double size = fabs(target.re) + fabs(target.im), unsettled = 0;
-        double steepest = fabs(estimate.re) + fabs(estimate.im);
+        double terms = fabs(estimate.re) + fabs(estimate.im);
         EACH_OUTPUT(u, d) {
-            size += fabs(u->power.re) + fabs(u->power.im);
-            if (u->shaped) steepest += fabs(u->slope[EO_P]) + fabs(u->slope[EO_Q]);
-            EACH_AXIS(axis, u) unsettled = eo_max(unsettled, fabs(profit(axis, price)));
+            const double power = fabs(u->power.re) + fabs(u->power.im);
+            size += power;
+            if (u->shaped) terms += fabs(u->slope[EO_P]) + fabs(u->slope[EO_Q]);
+            EACH_AXIS(axis, u) {
+                terms += fabs(axis->curvature) * power;
+                unsettled = eo_max(unsettled, fabs(profit(axis, price)));
+            }
         }
-        const double noise = ROUNDING * (stiffness * size + steepest) + NO_PRICE;
+        const double noise = ROUNDING * (stiffness * size + terms) + NO_PRICE;
         /* Steps settle slowly on an arc that ought to be left, so a release need not wait. */
         const bool settled = unsettled <= noise;
         const bool released = (settled || full_step) &&

@@ -11,6 +11,7 @@
 
 static const double OVERWEIGHT = 1.2;   /* times the concave curvature; more would only be slower */
 static const double PERTURBATION = 0.5; /* of the current and a typical load together */
+static const double PULL = 0.2;         /* of rho: the current follows in a few iterations */
 static const double GOLDEN_ANGLE = 2.399963229728653; /* its multiples spread over the circle */
 static const double RESTRAINT = 0.5; /* of the price, which far outweighs the losses' slope */
 enum { DIRECTIONS = 1021 }; /* a prime, which keeps the multiples small whatever the rows are */
@@ -46,6 +47,13 @@ void eo_admm_convexify(eo_admm *a, double perturbation, bool flat_start) {
         own->centre = a->now.y[2 * end + EO_CURRENT];
         if (flat_start && half_curvature < 0) restraint = RESTRAINT * sqrt(cx_abs2(price));
         if (perturbation == 0) continue;
+        if (half_curvature < 0) {
+            /* A stiff rho would absorb the shift. The more squarely negative the price, the surer
+             * the pull must be. */
+            const double cosine = -half_curvature * sqrt(cx_abs2(line->series) / cx_abs2(price));
+            const double firm = PULL * cosine * a->now.rho[2 * end + EO_CURRENT];
+            own->proximal = eo_max(own->proximal, firm);
+        }
         const double size = PERTURBATION * (sqrt(cx_abs2(own->centre)) + a->island.power_scale);
         own->centre = cx_step(own->centre, size, direction_for(line, perturbation));
     }

@@ -28,8 +28,8 @@ static const double LEAST_CURVATURE = 1e-4; /* of `curvature_cost`, where margin
  * convergence, so that the two settle together. Costs are in shares of the island's. */
 static const double LEAST_CONCAVITY = 1e-4; /* a tenth of the accuracy: changes may be larger */
 static const double NEARLY_CONVERGED = 30;  /* times the tolerances */
-static const double SAME_COST = 5e-4;
-enum { MAX_PERTURBATIONS = 5 }; /* each that changes the cost has led to another local minimum */
+static const double SAME_COST = 5e-4, LOWER_COST = 1e-3; /* half the accuracy, and all of it */
+enum { MAX_PERTURBATIONS = 8 }; /* each that fails may have led to a better local minimum */
 /* Slopes are small near a saddle, so a proximal term's force counts extra. That fades, since a
  * point that many epochs have not left lies in a flat valley. */
 static const double EXTRA_STRICTNESS = 10, STRICTNESS_KEPT = 0.85; /* in each epoch */
@@ -153,11 +153,13 @@ static double weigh_errors(eo_admm_judge *judge, const eo_admm_island *island,
     return money;
 }
 
-/* False if too little is concave to matter, or if a perturbation has led back to the same cost. */
-static bool may_be_saddle(const eo_admm_judge *judge, const eo_admm_sums *t, double money) {
-    const double change = fabs(t->cost + t->cost_error - judge->cost_before);
-    if (judge->perturbations > 0 && change <= SAME_COST * money) return false;
-    return t->concavity > LEAST_CONCAVITY * money && judge->perturbations < MAX_PERTURBATIONS;
+/* False if too little is concave to matter, or if a perturbation has led back to the same cost
+ * without passing a lower one. */
+static bool may_be_saddle(const eo_admm_judge *judge, double cost, double concavity, double money) {
+    const bool returned = judge->perturbations > 0 &&
+                          fabs(cost - judge->cost_before) <= SAME_COST * money &&
+                          cost - judge->least_cost <= LOWER_COST * money;
+    return concavity > LEAST_CONCAVITY * money && !returned;
 }
 
 eo_admm_verdict eo_admm_decide(eo_admm_judge *judge, const eo_admm_island *island,
@@ -166,13 +168,16 @@ eo_admm_verdict eo_admm_decide(eo_admm_judge *judge, const eo_admm_island *islan
     const double error = eo_max(judge->primal, judge->dual);
     const double enough = island->height > 0 ? 1 : LONE_BUS_ERROR;
     const bool converged = error <= enough && sums->unsolved == 0;
+    const double cost = sums->cost + sums->cost_error; /* right to first order in the residuals */
+    if (judge->primal <= NEARLY_CONVERGED)
+        judge->least_cost = eo_min(judge->least_cost, eo_max(cost, sums->cost));
     if (judge->perturbation_due || iteration < judge->perturbed_until) {
         judge->record = 0;
     } else if (converged || (error <= NEARLY_CONVERGED && judge->perturbations == 0)) {
-        if (may_be_saddle(judge, sums, money)) {
-            judge->perturbations++;
+        if (may_be_saddle(judge, cost, sums->concavity, money)) {
+            if (++judge->perturbations > MAX_PERTURBATIONS) return EO_ADMM_UNSTABLE;
             judge->perturbation_due = true;
-            judge->cost_before = sums->cost + sums->cost_error;
+            judge->least_cost = judge->cost_before = cost;
         } else if (converged) {
             return EO_ADMM_CONVERGED;
         }

@@ -28,6 +28,7 @@ typedef enum {
     EO_ADMM_CONVERGED,
     EO_ADMM_DIVERGED,
     EO_ADMM_STALLED,
+    EO_ADMM_UNSTABLE, /* no point has survived a perturbation */
     EO_ADMM_OUT_OF_ITERATIONS
 } eo_admm_verdict;
 
@@ -40,6 +41,7 @@ typedef struct {
     bool perturbation_due; /* and not yet sent */
     int perturbed_until;   /* the first iteration after the last one's epoch */
     double cost_before;    /* the last one */
+    double least_cost;     /* of the nearly feasible iterates since then */
 } eo_admm_judge;
 
 /* Between the x-update and the multiplier step. */

@@ -97,9 +97,32 @@ static void test_two_buses(void) {
     EXPECT(solve_pair(1, &cost, true) == EO_ADMM_DIVERGED);
 }
 
+/* Each perturbation of a concave point passes `passed`, and then comes back to a cost of 1. */
+static eo_admm_verdict judge_perturbations(double passed, int *count) {
+    const eo_admm_island island = {1, 1, 1, false, {1, 0}};
+    const eo_admm_sums settled = {.cost = 1, .turnover = 1, .load = 1, .concavity = 0.1};
+    eo_admm_sums away = settled;
+    eo_admm_judge judge = {0};
+    away.cost = passed;
+    *count = 0;
+    for (int at = 0;; at += 2) {
+        const eo_admm_verdict verdict = eo_admm_decide(&judge, &island, &settled, at);
+        if (verdict != EO_ADMM_GO_ON) return verdict;
+        EXPECT(eo_admm_next_perturbation(&judge, at + 2) == ++*count);
+        EXPECT(eo_admm_decide(&judge, &island, &away, at + 1) == EO_ADMM_GO_ON);
+    }
+}
+
+static void test_a_concave_point_must_survive_a_perturbation(void) {
+    int count;
+    EXPECT(judge_perturbations(1.01, &count) == EO_ADMM_CONVERGED && count == 1);
+    EXPECT(judge_perturbations(0.99, &count) == EO_ADMM_UNSTABLE && count > 1);
+}
+
 int main(void) {
     test_delayed_mixing_finds_a_fixed_point();
     test_a_leap_is_bounded();
     test_two_buses();
+    test_a_concave_point_must_survive_a_perturbation();
     return failures != 0;
 }

@@ -38,6 +38,7 @@ cdef dict REASONS = {
     EO_ADMM_DIVERGED:
         "admm gave up because prices kept rising, which suggests that the limits cannot be met",
     EO_ADMM_STALLED: "admm gave up because its residuals stopped falling",
+    EO_ADMM_UNSTABLE: "admm gave up because each point that it settled on may be a saddle",
     EO_ADMM_OUT_OF_ITERATIONS: "admm reached its limit of iterations",
 }
 

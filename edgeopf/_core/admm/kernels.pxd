@@ -86,6 +86,7 @@ cdef extern from "admm/stop.h" nogil:
         EO_ADMM_CONVERGED
         EO_ADMM_DIVERGED
         EO_ADMM_STALLED
+        EO_ADMM_UNSTABLE
         EO_ADMM_OUT_OF_ITERATIONS
 
     ctypedef struct eo_admm_judge:

@@ -8,6 +8,7 @@ from math import hypot, inf
 import pytest
 
 import edgeopf
+from benchmarks.random_grids import random_case
 from edgeopf.view import Cost, Generator, Line, View, lines_by_bus
 from tests.support import cases
 from tests.support.admm import check_optimum, solve
@@ -77,6 +78,13 @@ def test_a_negative_price_adds_to_the_loads_own_flow(q_max):
     """Either end of the range is a local minimum, and absorbing makes the larger losses."""
     _, answers = solve(star(linear(-35), [[plant(q_max=q_max)]]))
     assert answers[2].outputs[0].q == pytest.approx(-q_max)
+
+
+@pytest.mark.parametrize(("seed", "saddle"), [(2655, -14.6867), (3187, -10.4721), (3774, -49.5014)])
+def test_a_perturbation_overcomes_stiff_penalties(seed, saddle):
+    """In these grids the penalties have grown large by the time that the saddle is reached."""
+    result = edgeopf.solve(random_case(seed), "admm")
+    assert result.status == "optimal" and result.objective < saddle * (1 + 1e-3)
 
 
 def test_leaves_a_start_on_the_saddle():
