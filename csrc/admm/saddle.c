@@ -33,8 +33,8 @@ static eo_complex direction_for(const eo_line *line, double perturbation) {
 }
 
 /* A flat start has no currents, so it lies on the maximum of every concave term, and chance would
- * pick the way down. The way that the loads' own flow takes leads further as a rule. So in the first
- * epoch reactive outputs are held near zero, which lets that flow build up. */
+ * pick the way down. The way that the loads' own flow takes leads further as a rule. So in the
+ * first epoch reactive outputs are held near zero, which lets that flow build up. */
 void eo_admm_convexify(eo_admm *a, double perturbation, bool flat_start) {
     double restraint = 0;
     a->epochs_perturbed = perturbation != 0 ? 0 : a->epochs_perturbed + 1;
@@ -48,8 +48,8 @@ void eo_admm_convexify(eo_admm *a, double perturbation, bool flat_start) {
         if (flat_start && half_curvature < 0) restraint = RESTRAINT * sqrt(cx_abs2(price));
         if (perturbation == 0) continue;
         if (half_curvature < 0) {
-            /* A stiff rho would absorb the shift. The more squarely negative the price, the surer
-             * the pull must be. */
+            /* A large rho would absorb the shift, so the pull grows with it. The cosine between
+             * -price and z spares a line that is only barely concave. */
             const double cosine = -half_curvature * sqrt(cx_abs2(line->series) / cx_abs2(price));
             const double firm = PULL * cosine * a->now.rho[2 * end + EO_CURRENT];
             own->proximal = eo_max(own->proximal, firm);
