@@ -1,5 +1,6 @@
 """Copy a View into the C structs that the kernels read."""
 
+from cpython.tuple cimport PyTuple_GetSlice, PyTuple_Size
 from libc.math cimport INFINITY, cos, sin
 from libc.stdint cimport int64_t
 
@@ -32,10 +33,10 @@ cdef int load_view(view, eo_bus* bus, Arena* arena) except -1:
 
 
 cdef inline tuple as_tuple(record):
-    """Let a named tuple be unpacked as fast as a plain one."""
+    """A plain copy: under the limited API, a named tuple's items are fetched by a method call."""
     if not isinstance(record, tuple):
         raise TypeError(f"expected a named tuple, not {type(record).__name__}")
-    return <tuple>record
+    return PyTuple_GetSlice(record, 0, PyTuple_Size(record))
 
 
 cdef int load_generator(record, eo_generator* generator, eo_phases* phases, Arena* arena) except -1:

@@ -1,6 +1,7 @@
 """The grid as arrays, with physics of its own: the check shares no code with the agents."""
 
 from collections.abc import Sequence
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -94,4 +95,4 @@ class Network:
 
 def column(records: Sequence[Any], field: str, kind: type = np.float64) -> NDArray[Any]:
     """One field of every record, with NaN for None."""
-    return np.array([getattr(record, field) for record in records], dtype=kind)
+    return np.fromiter(map(attrgetter(field), records), kind, len(records))

@@ -47,7 +47,7 @@ def build(case: Case) -> Grid:
         notices.append(f"left out, with no load and no path to a source: {names}")
     live = buses[case.bus_rows(case.branch[:, : Branch.T_BUS + 1])].all(axis=1)
     opened = live & ~closed
-    opened &= ~faulty_branches(case, opened)
+    open_lines = _lines(case, opened & ~faulty_branches(case, opened)) if opened.any() else []
 
     labels = case.bus[buses, Bus.BUS_I].astype(np.int64).tolist()
     lines_at = lines_by_bus(_lines(case, live & closed))
@@ -71,7 +71,7 @@ def build(case: Case) -> Grid:
         views=views,
         bus_names=bus_names,
         notices=tuple(notices),
-        open_lines=tuple(_lines(case, opened)),
+        open_lines=tuple(open_lines),
         generator_names=dict(enumerate(case.elements.get("gen", ()), start=1)),
         branch_names=dict(enumerate(case.elements.get("branch", ()), start=1)),
     )

@@ -34,6 +34,8 @@ class _Problems:
 
     def rows(self, matrix: str, wrong: Mask, explain: Callable[[int], str]) -> None:
         """Report each row that `wrong` marks."""
+        if not np.count_nonzero(wrong):
+            return
         rows = np.flatnonzero(wrong).tolist()
         self.marked.update(rows)
         self.found += [f"{self.case.locate(matrix, i)}: {explain(i)}" for i in rows[:MAX_LISTED]]
