@@ -27,14 +27,16 @@ help:
 demo: $(VENV)/.solve ## solve the bundled feeder over MQTT, one process for each bus
 	@$(BIN)/edgeopf demo
 
-test: test-c test-python ## run the C and Python tests
+test: ## run the C and Python tests
+	@$(MAKE) --no-print-directory --jobs 2 test-c
+	@$(MAKE) --no-print-directory test-python
 
 test-c: $(C_TESTS) ## run the C tests under sanitizers
 	@for program in $^; do echo $$program; $$program || exit 1; done
 
 test-python: $(VENV)/.dev ## run the Python tests; PYTEST='-k name' picks some
 	@tools/get-test-tools
-	$(BIN)/python -m pytest $(PYTEST)
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(PYTEST)
 
 lint: $(VENV)/.dev ## check the code, the pages, the scripts, the workflows and the wheel settings
 	$(BIN)/ruff check

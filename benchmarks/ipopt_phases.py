@@ -1,7 +1,8 @@
 """The unbalanced OPF for Ipopt, through CasADi, on the very views that the agents get.
 
 It is current balance in rectangular voltages with an exact Hessian, started from the linear
-solution with loads as impedances. Of the forms and options tried, these were the fastest.
+solution with loads as impedances. Of the forms and options tried, TUNING was the fastest where it
+works. The largest feeders need ROBUST's options on top of it.
 """
 
 import time
@@ -22,6 +23,7 @@ TUNING = {
     "mu_oracle": "probing",
     "bound_relax_factor": 0,
 }
+ROBUST = {"tol": 1e-7, "nlp_scaling_method": "gradient-based", "mu_oracle": "quality-function"}
 
 
 def matrix(record: Admittance) -> np.ndarray:

@@ -15,15 +15,18 @@ import time
 import warnings
 from contextlib import chdir
 from dataclasses import replace
+from math import nan
+from operator import itemgetter
 from pathlib import Path
 from statistics import geometric_mean
 
 import distopf
 
 import edgeopf
-from benchmarks.ipopt_phases import IpoptPhases
+from benchmarks.ipopt_phases import ROBUST, IpoptPhases
 from edgeopf.grid.feeder_options import FeederOptions
 from edgeopf.grid.feeder_views import build_feeder
+from edgeopf.view import View
 from tests.support.opendss import WIDE, public, settled, voltages, worst_gap
 
 TARGET_RATIO = 3
@@ -134,17 +137,28 @@ def by_distopf(ours: edgeopf.Result, feeder: edgeopf.Feeder, scratch: Path) -> s
     return f"{seconds * 1e3:9.0f} {error:8.1e} {excess:8.1e}"
 
 
+def by_ipopt(ours: edgeopf.Result, views: tuple[View, ...]) -> tuple[float, float, int]:
+    """The gap in cost, the seconds and the iterations of its fastest tuning that agrees with us."""
+    available = sum(unit.available_mw or 0 for unit in ours.generators)
+
+    def run(**tuning: object) -> tuple[float, float, int]:
+        peer = IpoptPhases(views, **tuning)
+        cost, seconds, iterations = min((peer.solve() for _ in range(ROUNDS)), key=itemgetter(1))
+        return nan if cost is None else (ours.objective - cost) / available, seconds, iterations
+
+    robust = run(**ROBUST)
+    runs = robust, run(max_wall_time=2 * robust[1])
+    return min(runs, key=lambda found: (not abs(found[0]) < SAME_COST, found[1]))
+
+
 def compare(path: Path, band: dict[str, float], scratch: Path) -> float | None:
     """Print one row, and return Ipopt's time over newton's if their costs agree."""
     feeder = edgeopf.load(path)
-    peer = IpoptPhases(build_feeder(feeder, FeederOptions(**band)).views)
-    runs = [(edgeopf.solve(feeder, **band), peer.solve()) for _ in range(ROUNDS)]
-    ours = min((result for result, _ in runs), key=lambda result: result.solve_seconds)
-    cost, seconds, iterations = min((run for _, run in runs), key=lambda run: run[1])
+    results = [edgeopf.solve(feeder, **band) for _ in range(ROUNDS)]
+    ours = min(results, key=lambda result: result.solve_seconds)
     if ours.status != "optimal":
         raise SystemExit(f"{feeder.name}: newton ended as {ours.status}")
-    available = sum(unit.available_mw or 0 for unit in ours.generators)
-    gap = float("nan") if cost is None else (ours.objective - cost) / available
+    gap, seconds, iterations = by_ipopt(ours, build_feeder(feeder, FeederOptions(**band)).views)
     circuit, excess = replayed(ours, feeder, scratch)
     error = worst_gap(ours, circuit)
     try:

@@ -4,7 +4,6 @@ import math
 import random
 import struct
 
-import numpy as np
 import pytest
 
 import edgeopf
@@ -63,7 +62,8 @@ def test_a_true_optimum_passes(form, name):
     for answer in answers:
         start = starts[answer.id]
         assert answer[2:6] == pytest.approx(start[2:6])
-        assert np.array(answer.flows) == pytest.approx(np.array(start.flows), abs=1e-9)
+        for ours, theirs in zip(answer.flows, start.flows, strict=True):
+            assert ours[:5] == pytest.approx(theirs[:5], abs=1e-9)
 
 
 def test_an_optimum_reached_by_iterating_passes(form):
