@@ -27,8 +27,11 @@ static const double LEAST_CURVATURE = 1e-4; /* of `curvature_cost`, where margin
 /* A point with concave terms must survive a perturbation. The first comes a little before
  * convergence, so that the two settle together. Costs are in shares of the island's. */
 static const double LEAST_CONCAVITY = 1e-4; /* a tenth of the accuracy: changes may be larger */
+static const double STRONG_CONCAVITY = 0.02; /* takes two: one may miss the way down */
 static const double NEARLY_CONVERGED = 30;  /* times the tolerances */
 static const double SAME_COST = 5e-4, LOWER_COST = 1e-3; /* half the accuracy, and all of it */
+/* Other outputs at nearly the same cost may be the maximum beside a shallow minimum. */
+static const double MOVED = 0.01, LEVEL_COST = 2e-5;
 enum { MAX_PERTURBATIONS = 8 }; /* each that fails may have led to a better local minimum */
 /* Slopes are small near a saddle, so a proximal term's force counts extra. That fades, since a
  * point that many epochs have not left lies in a flat valley. */
@@ -153,13 +156,16 @@ static double weigh_errors(eo_admm_judge *judge, const eo_admm_island *island,
     return money;
 }
 
-/* False if too little is concave to matter, or if a perturbation has led back to the same cost
- * without passing a lower one. */
-static bool may_be_saddle(const eo_admm_judge *judge, double cost, double concavity, double money) {
-    const bool returned = judge->perturbations > 0 &&
-                          fabs(cost - judge->cost_before) <= SAME_COST * money &&
+/* False if too little is concave to matter, or if a perturbation has led back to the same point,
+ * or along a level valley, without passing a lower cost. */
+static bool may_be_saddle(const eo_admm_judge *judge, const eo_admm_sums *t, double money) {
+    const double cost = t->cost + t->cost_error, concavity = t->concavity;
+    const bool moved = fabs(t->generation - judge->generation_before) > MOVED * t->generation;
+    const double same = (moved ? LEVEL_COST : SAME_COST) * money;
+    const bool returned = judge->perturbations > 0 && fabs(cost - judge->cost_before) <= same &&
                           cost - judge->least_cost <= LOWER_COST * money;
-    return concavity > LEAST_CONCAVITY * money && !returned;
+    const bool enough = judge->perturbations > 1 || concavity <= STRONG_CONCAVITY * money;
+    return concavity > LEAST_CONCAVITY * money && !(returned && enough);
 }
 
 eo_admm_verdict eo_admm_decide(eo_admm_judge *judge, const eo_admm_island *island,
@@ -174,10 +180,11 @@ eo_admm_verdict eo_admm_decide(eo_admm_judge *judge, const eo_admm_island *islan
     if (judge->perturbation_due || iteration < judge->perturbed_until) {
         judge->record = 0;
     } else if (converged || (error <= NEARLY_CONVERGED && judge->perturbations == 0)) {
-        if (may_be_saddle(judge, cost, sums->concavity, money)) {
+        if (may_be_saddle(judge, sums, money)) {
             if (++judge->perturbations > MAX_PERTURBATIONS) return EO_ADMM_UNSTABLE;
             judge->perturbation_due = true;
             judge->least_cost = judge->cost_before = cost;
+            judge->generation_before = sums->generation;
         } else if (converged) {
             return EO_ADMM_CONVERGED;
         }

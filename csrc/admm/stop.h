@@ -40,7 +40,7 @@ typedef struct {
     int perturbations;     /* that it has asked for */
     bool perturbation_due; /* and not yet sent */
     int perturbed_until;   /* the first iteration after the last one's epoch */
-    double cost_before;    /* the last one */
+    double cost_before, generation_before; /* the last one */
     double least_cost;     /* of the nearly feasible iterates since then */
 } eo_admm_judge;
 

@@ -115,8 +115,8 @@ static eo_admm_verdict judge_perturbations(double passed, int *count) {
 
 static void test_a_concave_point_must_survive_a_perturbation(void) {
     int count;
-    EXPECT(judge_perturbations(1.01, &count) == EO_ADMM_CONVERGED && count == 1);
-    EXPECT(judge_perturbations(0.99, &count) == EO_ADMM_UNSTABLE && count > 1);
+    EXPECT(judge_perturbations(1.01, &count) == EO_ADMM_CONVERGED && count == 2);
+    EXPECT(judge_perturbations(0.99, &count) == EO_ADMM_UNSTABLE && count > 2);
 }
 
 int main(void) {
