@@ -47,6 +47,8 @@
  * mismatch is below the second share of the power. */
 #define NUDGE 0.05
 #define NEARLY_FEASIBLE 1e-2
+#define LASTING 3 /* regularised steps in a row; on a large grid, fewer come and go by themselves  \
+                   */
 
 #define MAX_RECENTRING 3 /* the dual residual may raise the gap by this factor in one step */
 #define CORRECTED_GAIN 2 /* a corrected step tends to be this much longer than its predictor */
@@ -65,7 +67,6 @@
 #define FLOOR 0.03            /* a slack or a multiplier keeps this share of its value, */
 #define FLOOR_PER_SIGMA 0.125 /* or less if the gap is to fall further */
 #define WARM_STEPS 10         /* beyond these, the flat start is as quick */
-#define WRONG_INERTIAS 1      /* are let pass, as regularising would cost sweeps */
 
 #define SHORT_STEP 0.01 /* as a share of the Newton step */
 #define PROGRESS 0.9    /* a step is idle unless it takes the error below this share of its least */
@@ -108,9 +109,9 @@ static void finish(eo_controller *c, eo_ending ending) {
 }
 
 static void start(eo_controller *c, eo_action action, double mu) {
-    c->steps = c->short_steps = c->idle_steps = c->wrong_inertias = 0;
+    c->steps = c->short_steps = c->idle_steps = c->regularised_steps = 0;
     c->regularisation = c->last_regularisation = 0;
-    c->best_error = INFINITY;
+    c->best_error = c->convex_cost = INFINITY;
     issue(c, action, (eo_command){.start = {mu * c->power, c->cost_weight, is_elastic(c)}});
 }
 
@@ -169,10 +170,24 @@ static bool are_small(const eo_controller *c, double gap, double dual, double mi
            mismatch <= TOLERANCE * island_load(c);
 }
 
+/* At the last barrier parameters of a large grid, rounding can spoil the inertia. If it was right
+ * at nearly this cost and nearly this gap, no more than that gap is to be gained nearby. */
+static bool was_convex_here(const eo_controller *c) {
+    return fabs(c->totals.cost - c->convex_cost) <= LOOSER * gap_tolerance(c);
+}
+
+static void note_inertia(eo_controller *c) {
+    const eo_kkt_totals *t = &c->totals;
+    if (c->command.action != EO_LAST_STEP && !t->broken && t->inertia == 0 &&
+        c->regularisation == 0 && !is_elastic(c))
+        c->convex_cost = t->gap <= LOOSER * gap_tolerance(c) ? t->cost : INFINITY;
+}
+
 /* A point that needs more than slight regularisation is stationary at best, and no minimum. */
 static bool has_converged(const eo_controller *c) {
     const eo_kkt_totals *t = &c->totals;
-    return !t->broken && t->inertia == 0 && c->regularisation <= SLIGHT_REGULARISATION &&
+    const bool is_convex = t->inertia == 0 && c->regularisation <= SLIGHT_REGULARISATION;
+    return !t->broken && (is_convex || was_convex_here(c)) &&
            are_small(c, t->gap, t->dual, t->mismatch) &&
            eo_max(t->worst_mismatch, t->split_mismatch) <= power_tolerance(c);
 }
@@ -197,7 +212,10 @@ static void judge_violation(eo_controller *c) {
 static double nudge(const eo_controller *c) {
     const eo_kkt_totals *t = &c->totals;
     const double scale = eo_max(island_load(c), t->turnover);
-    return c->regularisation > 0 && t->mismatch < NEARLY_FEASIBLE * scale ? NUDGE : 0;
+    return c->regularisation > 0 && c->regularised_steps >= LASTING && !was_convex_here(c) &&
+                   t->mismatch < NEARLY_FEASIBLE * scale
+               ? NUDGE
+               : 0;
 }
 
 static void refactor(eo_controller *c) {
@@ -266,8 +284,7 @@ static double one_sweep_mu(const eo_controller *c) {
 
 static void full_step(eo_controller *c) {
     const eo_kkt_totals *t = &c->totals;
-    c->wrong_inertias += t->inertia != 0;
-    if (has_stalled(c) || t->broken || c->wrong_inertias > WRONG_INERTIAS) {
+    if (has_stalled(c) || t->broken || t->inertia != 0) {
         move_on(c);
         return;
     }
@@ -281,6 +298,7 @@ void eo_control_point(eo_controller *c, const eo_kkt_totals *totals) {
         return;
     }
     c->totals = *totals;
+    note_inertia(c);
     if (!is_elastic(c) && has_converged(c))
         finish(c, EO_SOLVED);
     else if (c->iteration >= c->max_iterations)
@@ -348,6 +366,7 @@ static void step(eo_controller *c, const eo_step_bounds *bounds) {
         return;
     }
     c->short_steps = primal < SHORT_STEP ? c->short_steps + 1 : 0;
+    c->regularised_steps = c->regularisation > 0 ? c->regularised_steps + 1 : 0;
     if (c->regularisation > 0) c->last_regularisation = c->regularisation;
     c->regularisation = c->regularisation > REGULARISATION_FALL * FIRST_REGULARISATION
                             ? c->regularisation / REGULARISATION_FALL

@@ -26,8 +26,9 @@ typedef struct {
     bool cautious, one_sweep;
     double cost_weight;
     double regularisation, last_regularisation, predicted_length;
-    int steps, short_steps, idle_steps, wrong_inertias;
+    int steps, short_steps, idle_steps, regularised_steps;
     double first_error, best_error, best_cost;
+    double convex_cost; /* at the last right inertia, if the gap had nearly closed by then */
 } eo_controller;
 
 /* Each sets `command`. The first command depends on `power` and `level` alone. */

@@ -325,3 +325,16 @@ def test_a_circle_binds_where_the_grid_has_no_price():
     result, answers = solve_views(with_lines(buses, [Line(1, 1, 2, 1e-4, 1e-4)]))
     assert result.status == "optimal"
     assert answers[1].outputs[0][1:] == pytest.approx((2, 1.5), abs=1e-5)
+
+
+def test_a_negative_price_leads_down_to_the_better_corner():
+    """Losses earn money, so the inverter should absorb, which adds to the loads' reactive power."""
+    buses = [
+        View(1, 0, 0, 0, 0, 1, 1, 0.0, (Generator(1, -1, 1, -1, 1, Cost((0, -300))),)),
+        View(2, 0.05, 0.02, 0, 0, 0.95, 1.05),
+        View(3, 0.06, 0.025, 0, 0, 0.95, 1.05, None, (Generator(2, 0, 0.15, -0.08, 0.08),)),
+    ]
+    lines = [Line(1, 1, 2, 0.02, 0.035), Line(2, 2, 3, 0.04, 0.03)]
+    result, answers = solve_views(with_lines(buses, lines))
+    assert result.status == "optimal"
+    assert answers[2].outputs[0][1:] == pytest.approx((0, -0.08), abs=1e-6)
