@@ -78,8 +78,7 @@ def test_the_tutorial_can_be_followed(tmp_path):
 
 
 def test_the_readme_can_be_followed_in_a_clone(tmp_path):
-    (tmp_path / "edgeopf").mkdir()
-    (tmp_path / "edgeopf/demo").symlink_to(ROOT / "edgeopf/demo")
+    (tmp_path / "edgeopf").symlink_to(ROOT / "edgeopf")
     (tmp_path / ".venv").symlink_to(sys.prefix)
     _make_lines, _demo_output, *steps = blocks("README.md")
     assert follow(steps, tmp_path) > 0
