@@ -3,6 +3,7 @@
 from edgeopf._core.admm.agent cimport AdmmAgent
 from edgeopf._core.admm.kernels cimport *
 from edgeopf._core.agent cimport Agent
+from edgeopf._core.arithmetic cimport cx
 from edgeopf._core.model cimport eo_line
 
 from edgeopf.view import Settings

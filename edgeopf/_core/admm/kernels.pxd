@@ -1,13 +1,6 @@
 from edgeopf._core.model cimport eo_bus, eo_complex
 
 
-cdef extern from "common/arithmetic.h" nogil:
-    eo_complex cx(double re, double im)
-    eo_complex cx_scale(double k, eo_complex a)
-    eo_complex cx_mul_conj(eo_complex a, eo_complex b)
-    double cx_abs2(eo_complex a)
-
-
 cdef extern from "admm/bus_update.h" nogil:
     ctypedef struct eo_dispatch:
         pass

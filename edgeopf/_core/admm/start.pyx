@@ -6,6 +6,7 @@ They are at the answer's angles, and free of the cost scale.
 from libc.math cimport cos, fabs, sin
 
 from edgeopf._core.admm.kernels cimport *
+from edgeopf._core.arithmetic cimport cx, cx_abs2, cx_mul_conj, cx_scale
 from edgeopf._core.model cimport eo_line
 
 cdef enum:

@@ -11,6 +11,7 @@ from libc.string cimport memcpy
 
 from edgeopf._core.agent cimport LineFlow
 from edgeopf._core.arena cimport release, reserve_in
+from edgeopf._core.arithmetic cimport cx_add, cx_inverse, cx_mul, cx_mul_conj
 from edgeopf._core.model cimport EO_GROUND, eo_coupling, eo_line
 from edgeopf._core.newton.kernels cimport *
 from edgeopf._core.wire cimport all_finite

@@ -3,13 +3,6 @@ from libc.stdint cimport int64_t, uint64_t
 from edgeopf._core.model cimport eo_bus, eo_complex, eo_line, eo_terminal
 
 
-cdef extern from "common/arithmetic.h" nogil:
-    eo_complex cx_add(eo_complex a, eo_complex b)
-    eo_complex cx_mul(eo_complex a, eo_complex b)
-    eo_complex cx_mul_conj(eo_complex a, eo_complex b)
-    eo_complex cx_inverse(eo_complex a)
-
-
 cdef extern from "newton/branch.h" nogil:
     void eo_line_flows(const eo_line* line, const double* at_from, const double* at_to, double* out)
 

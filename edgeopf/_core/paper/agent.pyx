@@ -14,6 +14,7 @@ from libc.string cimport memcpy
 from edgeopf._core.agent cimport (
     BAD_MESSAGE, NOT_CONVERGED, NOT_FINITE, OPTIMAL, LineFlow, Solution, is_bus_id,
 )
+from edgeopf._core.arithmetic cimport cx_mul_conj
 from edgeopf._core.model cimport eo_line_currents
 from edgeopf._core.paper.kernels cimport *
 from edgeopf._core.tree cimport TreeAgent, typical_price

@@ -1,10 +1,6 @@
 from edgeopf._core.model cimport eo_bus, eo_complex, eo_line
 
 
-cdef extern from "common/arithmetic.h" nogil:
-    eo_complex cx_mul_conj(eo_complex a, eo_complex b)
-
-
 cdef extern from "paper/iteration.h" nogil:
     ctypedef eo_complex eo_pair
 
