@@ -35,16 +35,22 @@ def read(path: Path) -> Feeder:
     return to_feeder(answer, path)
 
 
-def _ask_engine(path: Path) -> dict[str, Any]:
+def child_process(module: str, path: Path) -> tuple[list[str], dict[str, str]]:
+    """The command and the environment of a process that runs a script in the engine."""
     # -P keeps the working folder, where the script may lie among Python files, off the path.
-    command = [sys.executable, "-B", "-P", "-m", f"{__name__}.engine", os.fspath(path)]
+    command = [sys.executable, "-B", "-P", "-m", module, os.fspath(path)]
     settings = {key: value for key, value in os.environ.items() if not key.startswith("DSS_")}
+    return command, settings | {"OPENBLAS_NUM_THREADS": "1"}
+
+
+def _ask_engine(path: Path) -> dict[str, Any]:
+    command, environment = child_process(f"{__name__}.engine", path)
     try:
         child = subprocess.run(
             command,
             stdin=subprocess.DEVNULL,
             capture_output=True,
-            env=settings | {"OPENBLAS_NUM_THREADS": "1"},
+            env=environment,
             timeout=rules.MAX_SECONDS,
         )
     except subprocess.TimeoutExpired as error:

@@ -10,12 +10,13 @@ import os
 import re
 import resource
 import sys
+import time
 from base64 import b64encode
 from contextlib import suppress
 from functools import cache
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 from dss import DSS, DSSException
 from dss_python_backend import ffi, lib
@@ -74,6 +75,12 @@ class Engine:
             return {"problem": (place and f"{place}: ") + " ".join(cause.split())[:500]}
 
     def _read(self, path: Path) -> dict[str, Any]:
+        found = self.describe(self.build(path))
+        self._execute("calcvoltagebases")  # for the solution without loads that it leaves
+        return found | {"unloaded_volts": self.circuit.YNodeVarray.tolist()}
+
+    def build(self, path: Path) -> float | None:
+        """Run the script and settle its controls. Return the tolerance that the power flow met."""
         script = self.script
         script.run(path)
         script.place = str(path)
@@ -81,8 +88,12 @@ class Engine:
             raise InputError("it defines no circuit: there is no New Circuit")
         self._execute("makebuslist")
         self._complete_bases()
-        tolerance = self._settle()
-        found = {
+        return self._settle()
+
+    def describe(self, tolerance: float | None) -> dict[str, Any]:
+        """The circuit as it was last solved."""
+        script = self.script
+        return {
             "tolerance": tolerance,
             "buses": [self._bus(index) for index in range(self.circuit.NumBuses)],
             "levels": self.circuit.Settings.VoltageBases.tolist(),
@@ -94,8 +105,6 @@ class Engine:
             "skipped": script.skipped,
             "notices": script.notices,
         }
-        self._execute("calcvoltagebases")  # for the solution without loads that it leaves
-        return found | {"unloaded_volts": self.circuit.YNodeVarray.tolist()}
 
     def _bases(self) -> dict[str, float]:
         buses = map(self.circuit.Buses, range(self.circuit.NumBuses))
@@ -266,23 +275,33 @@ def _announce(place: str) -> None:
     os.write(2, f"\n{PLACE_MARK}{json.dumps(place)}\n".encode())
 
 
-def _confine() -> None:
+def allow_time() -> None:
+    """Limit the processor time from now on, in case the parent is gone."""
+    seconds = math.ceil(time.process_time()) + rules.MAX_SECONDS
+    with suppress(ValueError, OSError):  # it is lower already
+        resource.setrlimit(
+            resource.RLIMIT_CPU, (seconds, resource.getrlimit(resource.RLIMIT_CPU)[1])
+        )
+
+
+def confine() -> TextIO:
+    """Limit this process, and return the only stream that reaches its standard output."""
+    output = os.fdopen(os.dup(sys.stdout.fileno()), "w")
+    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # the engine prints some of its warnings
+    allow_time()
     limits = {
         resource.RLIMIT_FSIZE: 0,
         resource.RLIMIT_CORE: 0,
-        resource.RLIMIT_CPU: rules.MAX_SECONDS + 1,  # in case the parent is gone
         resource.RLIMIT_AS: rules.MAX_MEMORY_BYTES,
     }
     for kind, limit in limits.items():
         with suppress(ValueError, OSError):  # it is lower already, or this system lacks it
             resource.setrlimit(kind, (limit, limit))
+    return output
 
 
 def main(path: str) -> None:
-    output = os.fdopen(os.dup(sys.stdout.fileno()), "w")
-    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # the engine prints some of its warnings
-    _confine()
-    with output:
+    with confine() as output:
         output.write(json.dumps(Engine().read(Path(path))))
 
 
