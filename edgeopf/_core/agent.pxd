@@ -31,6 +31,7 @@ cdef struct Port:
     Queue inbox
     int waiting
     int first_line, line_count
+    bint crosses  # it leads to another process; the transport says so before `wake`, at both ends
 
 cdef struct Record:
     double iteration, primal, dual, cost

@@ -1,13 +1,16 @@
-"""The in-process transport: it carries each message to the neighbour that it is addressed to."""
+"""Carries messages between the agents of one process, and to and from those of others."""
 
 cimport cython
 from cpython.exc cimport PyErr_CheckSignals
 from cpython.object cimport PyObject
+from libc.stdint cimport int64_t
 
-from edgeopf._core.agent cimport Agent, Port
+from edgeopf._core.agent cimport NOT_FINITE, Agent, Port
 from edgeopf._core.arena cimport Arena, release, reserve_in
-from edgeopf._core.pool cimport Message, Pool, Queue, close_pool, free_chain, pop, push
-from edgeopf._core.wire cimport BEGIN
+from edgeopf._core.pool cimport Message, Pool, Queue, close_pool, free_chain, pop, push, recycle
+from edgeopf._core.wire cimport BEGIN, all_finite, decode, encode
+
+from edgeopf._core.wire import WireError
 
 
 cdef extern from * nogil:
@@ -28,7 +31,7 @@ cdef struct Endpoint
 
 cdef struct Route:
     Endpoint* endpoint
-    int port
+    int port  # at that endpoint; for the exit, an index into `exits`
     # Where the delivery will look, so that all can be fetched at once and ahead of time.
     const char* agent
     const Port* far_port
@@ -43,62 +46,142 @@ cdef struct Endpoint:
 
 
 @cython.final
+@cython.no_gc_clear
 cdef class Router:
+    """`outside` has the ids of the buses that other processes host.
+
+    A message for a bus that has no agent here, or none yet, comes out of `leaving`.
+    """
+
     cdef list agents
-    cdef Endpoint* endpoints
-    cdef Route* routes
+    cdef dict endpoints  # their addresses, by bus id
+    cdef object outside
+    cdef Endpoint exit  # always marked as queued, so that it never is
+    cdef list exits  # the sender's and the receiver's bus id of each route to the exit
     cdef Endpoint* first
     cdef Endpoint* last
     cdef Pool pool
     cdef Arena arena
-    cdef Py_ssize_t count
+    cdef Py_ssize_t count, finished  # agents; and how many of the first are known to be done
 
-    def __init__(self, agents):
-        cdef Agent agent
-        cdef Py_ssize_t ports = 0
-        self.agents = list(agents)
-        for agent in self.agents:
-            if agent is None or agent.started:
-                raise RuntimeError("an agent serves one solve")
-            ports += agent.bus.port_count
-        self.endpoints = <Endpoint*>reserve_in(&self.arena, len(self.agents) * sizeof(Endpoint))
-        self.routes = <Route*>reserve_in(&self.arena, (ports + 1) * sizeof(Route))
-        self.count = len(self.agents)
-        self.connect()
+    def __cinit__(self, outside=()):
+        self.agents, self.endpoints, self.exits, self.outside = [], {}, [], outside
+        self.exit.queued = True
 
     def __dealloc__(self):
-        cdef Py_ssize_t k
-        for k in range(self.count):
-            free_chain(self.endpoints[k].inbox.first)
+        for address in self.endpoints.values():
+            free_chain((<Endpoint*><size_t>address).inbox.first)
+        free_chain(self.exit.inbox.first)
         close_pool(&self.pool)
         release(&self.arena)
 
-    cdef int connect(self) except -1:
+    @property
+    def busy(self):
+        """Whether messages wait for `work`."""
+        return self.first != NULL
+
+    @property
+    def done(self):
+        """Whether every agent so far has finished."""
+        while self.finished < self.count and (<Agent>self.agents[self.finished]).finished:
+            self.finished += 1
+        return self.finished == self.count
+
+    def start(self, agents):
+        """Connect and wake more agents. Call `leaving` before, and `receive` what it had for them.
+
+        Raises ValueError if a line to an agent of this router is known at one end alone.
+        """
+        cdef list batch = list(agents)
+        cdef Endpoint* endpoints = self.admit(batch)
+        cdef Py_ssize_t k, count = len(batch)
+        for k in range(count):
+            self.connect(&endpoints[k])
+        with nogil:
+            for k in range(count):
+                (<Agent>endpoints[k].agent).wake()
+                self.dispatch(&endpoints[k])
+
+    def receive(self, int64_t bus, int64_t source, bytes message not None):
+        """Queue a message for a started agent.
+
+        Raises WireError, and changes nothing, if `wire.check` fails or the source is no neighbour.
+        """
+        cdef Endpoint* endpoint = <Endpoint*><size_t>self.endpoints[bus]
+        cdef int port = (<Agent>endpoint.agent).port_of(source)
+        if port < 0:
+            raise WireError("malformed", f"bus {source} is no neighbour of bus {bus}")
+        cdef Message* decoded = decode(&self.pool, message)
+        decoded.port = port
+        push(&endpoint.inbox, decoded)
+        if not endpoint.queued:
+            self.enqueue(endpoint, False)
+
+    def work(self):
+        """Deliver one slice of the messages."""
+        with nogil:
+            self.carry()
+
+    def leaving(self):
+        """Take the (sender, receiver, message) triples that no agent here is to get.
+
+        A message with a number that is not finite ends the island's solve instead.
+        """
+        cdef list found = []
+        cdef Message* message
+        cdef Endpoint* sender
+        while self.exit.inbox.first != NULL:
+            message = self.exit.inbox.first
+            bus, far = self.exits[message.port]
+            if all_finite(message.data, message.size):
+                found.append((bus, far, encode(message)))
+            else:
+                sender = <Endpoint*><size_t>self.endpoints[bus]
+                (<Agent>sender.agent).give_up(NOT_FINITE)
+                self.dispatch(sender)
+            recycle(&self.pool, pop(&self.exit.inbox))
+        return found
+
+    cdef Endpoint* admit(self, list batch) except NULL:
         cdef Agent agent
-        cdef Route* route = self.routes
-        cdef Py_ssize_t k, far
-        cdef int port
-        cdef dict place = {(<Agent>self.agents[k]).bus.id: k for k in range(self.count)}
-        if len(place) < self.count:
-            raise ValueError("two agents have the same bus id")
-        for k in range(self.count):
-            agent = self.agents[k]
-            self.endpoints[k].agent, self.endpoints[k].routes = <PyObject*>agent, route
-            for port in range(agent.bus.port_count):
-                far = place.get(agent.ports[port].neighbour, k)
-                route.endpoint = &self.endpoints[far]
-                route.port = (<Agent>self.agents[far]).port_of(agent.bus.id)
-                if route.port < 0:
-                    raise ValueError(
-                        f"bus {agent.bus.id} has a line to bus {agent.ports[port].neighbour}, "
-                        "which has none back"
-                    )
-                route.agent = <const char*><PyObject*>self.agents[far]
-                route.far_port = &(<Agent>self.agents[far]).ports[route.port]
-                route += 1
-        while route != self.routes:
-            route -= 1
-            route.onward = route.endpoint.routes
+        cdef object address
+        cdef Py_ssize_t k, ports = 0
+        for agent in batch:
+            if agent is None or agent.started:
+                raise RuntimeError("an agent serves one solve")
+            ports += agent.bus.port_count
+        cdef Endpoint* endpoints = <Endpoint*>reserve_in(&self.arena, len(batch) * sizeof(Endpoint))
+        cdef Route* routes = <Route*>reserve_in(&self.arena, (ports + 1) * sizeof(Route))
+        self.agents += batch
+        for k in range(len(batch)):
+            agent = batch[k]
+            agent.pool, agent.started = &self.pool, True
+            endpoints[k].agent, endpoints[k].routes = <PyObject*>agent, routes
+            routes += agent.bus.port_count
+            address = <size_t>&endpoints[k]
+            if self.endpoints.setdefault(agent.bus.id, address) is not address:
+                raise ValueError("two agents have the same bus id")
+        self.count = len(self.agents)
+        return endpoints
+
+    cdef int connect(self, Endpoint* near) except -1:
+        cdef Agent agent = <Agent>near.agent
+        cdef Endpoint* far
+        cdef int port, back
+        for port in range(agent.bus.port_count):
+            if near.routes[port].endpoint != NULL:
+                continue
+            neighbour = agent.ports[port].neighbour
+            far = <Endpoint*><size_t>self.endpoints.get(neighbour, 0)
+            if far == NULL:
+                agent.ports[port].crosses = neighbour in self.outside
+                near.routes[port].endpoint, near.routes[port].port = &self.exit, len(self.exits)
+                self.exits.append((agent.bus.id, neighbour))
+                continue
+            back = (<Agent>far.agent).port_of(agent.bus.id)
+            if back < 0:
+                raise one_ended(agent.bus.id, neighbour)
+            near.routes[port], far.routes[back] = route_to(far, back), route_to(near, port)
         return 0
 
     cdef inline void fetch_neighbours(self, const Endpoint* endpoint) noexcept nogil:
@@ -113,17 +196,6 @@ cdef class Router:
             prefetch(route.onward + 1)
             for line in range(AGENT_LINES):
                 prefetch(route.agent + line * CACHE_LINE)
-
-    cdef int wake(self) except -1 nogil:
-        cdef Endpoint* endpoint
-        cdef Py_ssize_t k
-        for k in range(self.count):
-            endpoint = &self.endpoints[k]
-            (<Agent>endpoint.agent).pool = &self.pool
-            (<Agent>endpoint.agent).started = True
-            (<Agent>endpoint.agent).wake()
-            self.dispatch(endpoint)
-        return 0
 
     cdef inline void dispatch(self, Endpoint* sender) noexcept nogil:
         """Move what an agent has just sent into its neighbours' inboxes.
@@ -176,17 +248,26 @@ cdef class Router:
         return 0
 
 
+cdef inline Route route_to(Endpoint* endpoint, int port) noexcept:
+    cdef const Port* far_port = &(<Agent>endpoint.agent).ports[port]
+    return Route(endpoint, port, <const char*>endpoint.agent, far_port, endpoint.routes)
+
+
+def one_ended(bus, far):
+    return ValueError(f"bus {bus} has a line to bus {far}, which has none back")
+
+
 def run(agents, tick=None):
-    """Start the agents and carry their messages until none is left.
+    """Start all agents of a grid, and carry their messages until none is left.
 
     `tick` is called, and signals are handled, after each slice of work.
     """
-    cdef Router router = Router(agents)
-    with nogil:
-        router.wake()
+    cdef Router router = Router()
+    router.start(agents)
+    if router.exits:
+        raise one_ended(*router.exits[0])
     while router.first != NULL:
-        with nogil:
-            router.carry()
+        router.work()
         PyErr_CheckSignals()
         if tick is not None:
             tick()

@@ -83,6 +83,8 @@ class _Worker:
                     for record in link.receive(frame, now):
                         self._start()
                         self._solve.receive(link, *record)
+            while self._solve.busy:  # one bus can only answer what has come
+                self._solve.work()
             if not messages or now >= housekeeping_at or not self._started:
                 if not self._obey_parent():
                     return

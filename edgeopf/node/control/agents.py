@@ -5,18 +5,21 @@ from collections.abc import Mapping, Sequence
 
 from edgeopf._core import make_agent, wire
 from edgeopf._core.agent import Agent
+from edgeopf._core.router import Router
 from edgeopf._core.wire import WireError
 from edgeopf.transport.frames import AGENT, RECORD_COST
 from edgeopf.transport.link import Link
 from edgeopf.view import Answer, Line, Settings, View
 
 MAX_EARLY_BYTES = 16 << 20  # for agents that have not started; only the election can send any
+SLICE = 500  # records between the node's own buses in one `work`, so that links stay alive
 
 
 class Solve:
     """`links` has the link to each bus that is at a line's far end and not among the views.
 
-    Each bus's agent is built, and then started, whenever its view is final.
+    Each bus's agent is built, and then started, whenever its view is final. The compiled router
+    carries the agents' messages, and a queue here all other records.
     """
 
     def __init__(
@@ -25,7 +28,7 @@ class Solve:
         self.agents: dict[int, Agent] = {}
         self._settings, self._links = settings, links
         self._queue: deque[tuple[int, int, int, bytes]] = deque()
-        self._unfinished = {view.id for view in views}
+        self._router = Router(links)
         self._early: dict[int, list[tuple[int, bytes]]] = {view.id: [] for view in views}
         self._early_bytes = 0
         # The lowest row between two buses stands for the pair on the wire.
@@ -41,21 +44,21 @@ class Solve:
     @property
     def busy(self) -> bool:
         """Whether messages between this node's own buses wait for `work`."""
-        return bool(self._queue)
+        return bool(self._queue) or self._router.busy
 
     @property
     def done(self) -> bool:
-        return not self._unfinished and not self._queue
+        return not self._early and not self.busy and self._router.done
 
     def build(self, view: View, start: Answer | None) -> None:
         """The view may be that of a further bus, whose lines all end at this node."""
         self.agents[view.id] = make_agent(view, self._settings, start)
-        self._unfinished.add(view.id)
 
     def start(self, bus: int) -> None:
-        self._after(bus, self.agents[bus].start())
+        self._router.start([self.agents[bus]])
         for source, message in self._early.pop(bus, ()):
-            self._deliver(bus, source, AGENT, message)
+            self._router.receive(bus, source, message)
+        self._pass_on()
 
     def receive(self, link: Link, kind: int, row: int, payload: bytes) -> None:
         """Take a record from another node, or raise WireError."""
@@ -64,21 +67,23 @@ class Solve:
             raise WireError("malformed", f"a message on line {row}, which is not in this solve")
         self._deliver(*entry, kind, payload)
 
-    def work(self, limit: int) -> None:
-        """Deliver up to `limit` messages between this node's own buses."""
-        queue = self._queue
-        while queue and limit:
-            self._deliver(*queue.popleft())
-            limit -= 1
+    def work(self) -> None:
+        """Deliver a slice of what waits. Other records go first: news must outrun the agents."""
+        for _ in range(SLICE):
+            if not self._queue:
+                self._router.work()
+                self._pass_on()
+                return
+            self._take(*self._queue.popleft())
 
     def _deliver(self, bus: int, source: int, kind: int, payload: bytes) -> None:
         if kind != AGENT:
             self._take(bus, source, kind, payload)
         elif bus not in self._early:
-            self._after(bus, self.agents[bus].receive(source, payload))
+            self._router.receive(bus, source, payload)
         else:
             wire.check(payload)
-            self._early_bytes += (len(payload) + RECORD_COST) * (source not in self.agents)
+            self._early_bytes += len(payload) + RECORD_COST
             if self._early_bytes > MAX_EARLY_BYTES:
                 raise WireError("overflow", "too many messages ahead of their solve")
             self._early[bus].append((source, payload))
@@ -87,14 +92,15 @@ class Solve:
         """A record that is not for an agent."""
         raise WireError("malformed", f"a record of kind {kind} and {len(payload)} bytes")
 
-    def _after(self, bus: int, messages: list[tuple[int, bytes]]) -> None:
-        for far, message in messages:
-            self._send(bus, far, AGENT, message)
-        if self.agents[bus].done:
-            self._unfinished.discard(bus)
+    def _pass_on(self) -> None:
+        for bus, far, message in self._router.leaving():
+            if far in self._early:
+                self._early[far].append((bus, message))
+            else:
+                self._send(bus, far, AGENT, message)
 
     def _send(self, bus: int, far: int, kind: int, payload: bytes) -> None:
-        if far in self._lines or far in self.agents:
+        if far in self._lines:
             self._queue.append((far, bus, kind, payload))
         else:
             self._links[far].send(kind, self._lines[bus][far].row, payload)

@@ -27,7 +27,6 @@ from edgeopf.transport.frames import BEGIN, HANDSHAKE, QUIT, Drops, Record
 from edgeopf.transport.link import Link
 from edgeopf.view import Answer, Line, View
 
-SLICE = 500  # messages between the node's own buses in one `advance`, so that links stay alive
 STALL_TIMEOUTS = 20  # a solve fails after this many time-outs without a message
 STALL_SECONDS = 60.0  # and no sooner than this
 
@@ -223,7 +222,7 @@ class Engine:
 
     def _work(self, solve: Round, now: float) -> None:
         if solve.busy:
-            solve.work(SLICE)
+            solve.work()
             self._postpone_stall(now)
         if solve.done:
             self._finish(solve, now)
