@@ -17,6 +17,7 @@ MAX_COEFFICIENTS, MAX_POINTS = 16, 1000  # of a cost
 
 Terminal = tuple[int, int]  # two indices into a bus's `Phases.nodes`; the second may be GROUND
 GROUND = -1
+BALANCED: Terminal = 0, GROUND  # the one terminal of a bus without phases
 MAX_CONDUCTORS = 64  # at one bus
 
 

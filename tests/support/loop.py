@@ -13,7 +13,7 @@ from edgeopf.grid.check_replay import replay
 from edgeopf.node.devices import Snapshot
 from edgeopf.result.assembly import cost_at
 from edgeopf.solver import solve_grid
-from edgeopf.view import Settings
+from edgeopf.view import BALANCED, Settings
 from tests.support.simulation import TIMING, Simulation, configs
 
 NOON = 0.6  # the load, as a share of its peak
@@ -165,9 +165,10 @@ class Loop:
             place: self.flows[place] * self.random.gauss(self.flow_factor, 10 * self.noise)
             for place in sorted(self.metered_lines)
         }
-        flows = {place: (flow.real, flow.imag) for place, flow in flows.items()}
-        metered = frozenset(self.vm if self.metered else ())
-        return Snapshot(tuple(map(seen, views)), self._voltages, flows, (), self.outputs, metered)
+        flows = {place: {(0,): flow} for place, flow in flows.items()}
+        metered = dict.fromkeys(self.vm if self.metered else (), frozenset([0]))
+        voltages = {bus: {BALANCED: vm} for bus, vm in self._voltages.items()}
+        return Snapshot(tuple(map(seen, views)), voltages, flows, (), self.outputs, metered)
 
     def _command(self, report):
         for command in filter(None, (bus.command for bus in report.outcome.buses)):

@@ -1,6 +1,6 @@
 """One bus from period to period: its corrected model, the check of its answer, its set-points."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from edgeopf.node.control import check
@@ -12,7 +12,7 @@ from edgeopf.node.feedback.estimator import Estimator, Situation
 from edgeopf.node.feedback.messages import LARGEST, Greeting
 from edgeopf.node.feedback.model import Feedback
 from edgeopf.node.feedback.sensor import PERSISTENCE, FlowMeters, Sensor, excess
-from edgeopf.view import Answer, Line, Method, Output, View
+from edgeopf.view import BALANCED, Answer, Line, Method, Output, Terminal, View
 
 STATUSES = ("optimal", "degraded", "infeasible", "not_converged")  # from best to worst
 LEAST_LOAD_SCORE = 9.0  # a lower one is chance, and could not clear a suspect sensor either
@@ -33,8 +33,8 @@ class BusOutcome(NamedTuple):
     degraded: bool
     usable: bool
     reasons: tuple[str, ...]
-    bias: float = 0.0  # the real voltage less the model's
-    vm_measured: float | None = None
+    bias: Mapping[Terminal, float] = {}  # the real voltage less the model's
+    vm_measured: Mapping[Terminal, float] = {}
     defence: tuple[Output, ...] = ()  # the set-points, if the local defence has moved them
 
     @property
@@ -62,12 +62,13 @@ class BusController:
         self._view, self.model = view, Model(view, view)
         feedback, path = self.feedback, self._path
         flows = {
-            line.row: complex(*snapshot.flows[view.id, line.row])
+            line.row: sum(snapshot.flows[view.id, line.row].values(), 0j)
             for line in (*view.lines, *lost)
             if (view.id, line.row) in snapshot.flows
         }
         degradations = self._stand_ins.begin(lost, path, flows, oldest)
-        voltage, metered = snapshot.voltages.get(view.id), view.id in snapshot.metered
+        voltage = snapshot.voltages.get(view.id, {}).get(BALANCED)
+        metered = view.id in snapshot.metered
         anchored = view.reference_angle is not None or bool(self._stand_ins.supply)
         seen = feedback.observe(view, voltage, flows, snapshot.outputs, metered, anchored)
         place = (path.length, path.row) if path else (LARGEST, -1)
@@ -132,18 +133,20 @@ class BusController:
         dispatch = answer and {row: complex(p, q) for row, p, q in answer.outputs}
         defence = self._defend(self._view, dispatch or None)
         warnings = tuple(self.warnings(self._view, bool(defence)))
+        reading = feedback.sensor.reading
         return outcome._replace(
             status="degraded" if warnings and outcome.status == "optimal" else outcome.status,
             degraded=outcome.degraded or bool(warnings),
             reasons=(*warnings, *outcome.reasons),
-            bias=feedback.correction.bias,
-            vm_measured=feedback.sensor.reading,
+            bias={BALANCED: feedback.correction.bias},
+            vm_measured={} if reading is None else {BALANCED: reading},
             defence=defence,
         )
 
     def defend_alone(self, view: View, snapshot: Snapshot) -> tuple[Output, ...]:
         """End a period that has had no answer, while a round may be under way."""
-        self.feedback.measure(view, snapshot.voltages.get(view.id), snapshot.outputs)
+        voltage = snapshot.voltages.get(view.id, {}).get(BALANCED)
+        self.feedback.measure(view, voltage, snapshot.outputs)
         self.feedback.sensor.end_period(view, None)
         return self._defend(view, None)
 

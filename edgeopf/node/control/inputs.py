@@ -8,10 +8,10 @@ from edgeopf.errors import InputError
 from edgeopf.node.config import elements
 from edgeopf.node.config.elements import Field
 from edgeopf.node.config.reader import NodeConfig
-from edgeopf.node.devices import Snapshot
+from edgeopf.node.devices import Flows, Snapshot
 from edgeopf.node.rounds import handshake
 from edgeopf.tables import Table, shown
-from edgeopf.view import Generator, Line, View
+from edgeopf.view import BALANCED, Generator, Line, View
 
 MAX_INPUT_BYTES = 65_536
 MAX_PROBLEMS = 8  # of one input, in the log
@@ -103,19 +103,20 @@ class Inputs:
         The flows of `lost` lines last longer. A device's own reading comes first.
         """
         oldest = now - MEASUREMENT_PERIODS * self._config.timing.period_seconds
-        voltages, flows, outputs = {}, {}, {}
+        voltages, outputs = {}, {}
+        flows: dict[tuple[int, int], Flows] = {}
         for (kind, label), own in self._inputs.items():
             lasts = kind == "line" and int(label) in lost
             if not own.measured or own.time < oldest or (own.time < written and not lasts):
                 continue
             if kind == "bus":
-                voltages[int(label)] = own.measured["vm"]
+                voltages[int(label)] = {BALANCED: own.measured["vm"]}
             elif kind == "generator":
                 outputs[int(label)] = complex(own.measured["p"], own.measured["q"])
             else:
                 line = self._lines[int(label)]
                 bus = line.to_bus if line.from_bus in self._config.peers else line.from_bus
-                flows[bus, line.row] = own.measured["p"], own.measured["q"]
+                flows[bus, line.row] = {(0,): complex(own.measured["p"], own.measured["q"])}
         return snapshot._replace(
             voltages=voltages | snapshot.voltages,
             flows=flows | snapshot.flows,

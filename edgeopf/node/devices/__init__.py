@@ -4,6 +4,14 @@ pymodbus loads only when a config names a device.
 """
 
 from edgeopf.node.devices.config import DeviceConfig, dump_devices, parse_devices
-from edgeopf.node.devices.control import Devices, Snapshot
+from edgeopf.node.devices.control import Devices, Flows, Snapshot, Voltages
 
-__all__ = ["DeviceConfig", "Devices", "Snapshot", "dump_devices", "parse_devices"]
+__all__ = [
+    "DeviceConfig",
+    "Devices",
+    "Flows",
+    "Snapshot",
+    "Voltages",
+    "dump_devices",
+    "parse_devices",
+]

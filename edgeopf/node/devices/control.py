@@ -15,7 +15,7 @@ from edgeopf.node.devices.channel import Channel
 from edgeopf.node.devices.config import DeviceConfig, Inverter, Meter
 from edgeopf.node.devices.driver import Driver, Reading
 from edgeopf.node.devices.inverter import InverterController
-from edgeopf.view import Answer, View
+from edgeopf.view import BALANCED, Answer, Terminal, View
 
 if TYPE_CHECKING:
     from edgeopf.node.devices.modbus import Port
@@ -23,15 +23,19 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 
+Voltages = dict[Terminal, float]  # across each; that between two phases is about 1.73
+Flows = dict[tuple[int, ...], complex]  # leaving a bus, summed over these of its conductors
+
+
 class Snapshot(NamedTuple):
-    """The inputs of one period, in per unit."""
+    """The inputs of one period, in per unit. A balanced bus has the conductor 0 and the load 0."""
 
     views: tuple[View, ...]  # with measured loads, available power and ratings
-    voltages: dict[int, float]  # by bus
-    flows: dict[tuple[int, int], tuple[float, float]]  # by bus and line: P, Q leaving the bus
+    voltages: dict[int, Voltages]  # by bus
+    flows: dict[tuple[int, int], Flows]  # by bus and line
     faults: tuple[str, ...]
     outputs: Mapping[int, complex] = {}  # by generator, as measured in this read
-    metered: frozenset[int] = frozenset()  # the buses whose load comes from meters
+    metered: Mapping[int, frozenset[int]] = {}  # by bus: the indices of the loads from meters
 
 
 class Devices:
@@ -71,8 +75,8 @@ class Devices:
 
     def snapshot(self, views: Sequence[View]) -> Snapshot:
         """Judge the readings that have come in, and return the views with them applied."""
-        voltages: dict[int, float] = {}
-        flows: dict[tuple[int, int], tuple[float, float]] = {}
+        voltages: dict[int, Voltages] = {}
+        flows: dict[tuple[int, int], Flows] = {}
         measured = tuple(self._measure(view, voltages, flows) for view in views)
         found = [(channel.name, channel.read_fault) for _, channel in self._meters]
         found += [(own.channel.name, own.fault) for own in self._inverters.values()]
@@ -81,7 +85,9 @@ class Devices:
         outputs = {row: output for row, output in known.items() if output is not None}
         loads = [(meter.bus, own.recent) for meter, own in self._meters if meter.line is None]
         metered = {bus for bus, _ in loads} - {bus for bus, reading in loads if reading is None}
-        return Snapshot(measured, voltages, flows, faults, outputs, frozenset(metered))
+        return Snapshot(
+            measured, voltages, flows, faults, outputs, dict.fromkeys(metered, frozenset([0]))
+        )
 
     def write(self, answers: Iterable[Answer]) -> None:
         """End a period. An inverter without an answer counts the period as one with no result."""
@@ -138,8 +144,8 @@ class Devices:
     def _measure(
         self,
         view: View,
-        voltages: dict[int, float],
-        flows: dict[tuple[int, int], tuple[float, float]],
+        voltages: dict[int, Voltages],
+        flows: dict[tuple[int, int], Flows],
     ) -> View:
         meters = [(meter, channel) for meter, channel in self._meters if meter.bus == view.id]
         loads: list[Reading | None] = []
@@ -149,7 +155,7 @@ class Devices:
                 loads.append(channel.recent)
             elif (reading := channel.fresh) and reading.q is not None:
                 flow = -meter.sign * reading.power / self._watts
-                flows[view.id, meter.line] = (flow.real, flow.imag)
+                flows[view.id, meter.line] = {(0,): flow}
         if loads and None not in loads:
             signs = [meter.sign for meter, _ in meters if meter.line is None]
             readings = list(filter(None, loads))
@@ -165,7 +171,7 @@ class Devices:
                 generators[index] = inverter.limit(unit)
                 channels.append(inverter.channel)
         if seen := [channel.vm for channel in channels if channel.vm is not None]:
-            voltages[view.id] = sum(seen) / len(seen)
+            voltages[view.id] = {BALANCED: sum(seen) / len(seen)}
         return view._replace(generators=tuple(generators))
 
     def _meter_limit(self, meter: Meter, view: View, _: Reading) -> float:

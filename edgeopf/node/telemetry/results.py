@@ -7,7 +7,7 @@ from edgeopf.codec import dumps, encode
 from edgeopf.node.config.reader import NodeConfig
 from edgeopf.node.control.bus import STATUSES, BusOutcome
 from edgeopf.node.rounds.engine import RoundOutcome
-from edgeopf.view import Violation
+from edgeopf.view import BALANCED, Violation
 
 FORMAT = 1
 MAX_REASONS = 20
@@ -73,8 +73,8 @@ def _tables(config: NodeConfig, bus: BusOutcome) -> dict[str, list[Any]]:
         "name": config.bus_names.get(answer.id),
         "status": bus.status,
         "defended": bool(bus.defence),
-        "vm": answer.vm + bus.bias,
-        "vm_measured": bus.vm_measured,
+        "vm": answer.vm + bus.bias.get(BALANCED, 0.0),
+        "vm_measured": bus.vm_measured.get(BALANCED),
         "va_deg": _finite(math.degrees(answer.va)),
         "price_p": _finite(answer.price_p / base),
         "price_q": _finite(answer.price_q / base),

@@ -9,7 +9,7 @@ from functools import partial
 
 import pytest
 
-from edgeopf.view import Answer, Output
+from edgeopf.view import BALANCED, Answer, Output
 from firmware_sim.devices.firmware import Firmware
 from firmware_sim.devices.models import CAPACITY, CONTROLS, MEASUREMENTS, STATUS
 from firmware_sim.devices.personalities import METERS
@@ -45,7 +45,7 @@ def settled(inverter, seconds=9):
 def test_a_meter_gives_load_and_voltage(metered):
     snapshot = metered().read()
     assert snapshot.views[0][1:3] == pytest.approx((0.3, 0.04))
-    assert (snapshot.voltages, snapshot.faults) == (pytest.approx({7: 0.98}), ())
+    assert (snapshot.voltages, snapshot.faults) == ({7: {BALANCED: pytest.approx(0.98)}}, ())
 
 
 def test_meters_behind_one_address_add_up_and_may_face_either_way(servers, meter, loop):
@@ -55,7 +55,7 @@ def test_meters_behind_one_address_add_up_and_may_face_either_way(servers, meter
     entry = f'[[meter]]\nbus = 7\naddress = "127.0.0.1:{servers.serve([meter, other, feeder])}"\n'
     snapshot = loop(f"{entry}{entry}unit = 2\nsign = -1\n{entry}unit = 3\nline = 4").read()
     assert snapshot.views[0].p_load == pytest.approx(0.4)
-    assert snapshot.flows == {(7, 4): pytest.approx((-0.45, -0.05))}
+    assert snapshot.flows == {(7, 4): {(0,): pytest.approx(-0.45 - 0.05j)}}
 
 
 def test_limits_follow_the_sun_and_the_ratings(control, inverter):
@@ -207,7 +207,7 @@ def test_unimplemented_points(control, inverter):
     blank(MEASUREMENTS, "LLV", 0xFFFF)
     blank(STATUS, "WAval", 0xFFFF)
     blank(CAPACITY, "Var_SF", 0x8000)
-    assert node.read().voltages == pytest.approx({7: 1.03}, abs=1e-4)
+    assert node.read().voltages == {7: {BALANCED: pytest.approx(1.03, abs=1e-4)}}
     assert node.limits() == pytest.approx((0, 1.0, -1, 1))
     blank(MEASUREMENTS, "W", 0x8000)  # which is the sum of its phases
     assert node.read().outputs == pytest.approx({2: 0.9})

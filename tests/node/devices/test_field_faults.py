@@ -5,6 +5,7 @@ import time
 import pytest
 
 from edgeopf.node.devices import writer
+from edgeopf.view import BALANCED
 from firmware_sim.devices.models import CONTROLS, IMMEDIATE, MEASUREMENTS, VOLT_VAR
 from tests.support.devices import settle
 
@@ -133,7 +134,7 @@ def test_silence_is_sleep_only_by_consent_and_at_dusk(playing, attach, output, f
 )
 def test_split_and_single_phase_voltages(playing, attach, name, nominal):
     node = attach(playing(name, busy_every=0, idle_seconds=0), device=f"nominal_volts = {nominal}")
-    assert node.read().voltages == pytest.approx({7: 1.03}, abs=1e-4)
+    assert node.read().voltages == {7: {BALANCED: pytest.approx(1.03, abs=1e-4)}}
 
 
 def test_a_limit_that_someone_else_has_set_is_obeyed(playing, attach):

@@ -3,6 +3,7 @@
 import pytest
 from sunspec2.modbus.client import SunSpecModbusClientDeviceTCP
 
+from edgeopf.view import BALANCED
 from firmware_sim.devices.firmware import Firmware
 from firmware_sim.devices.personalities import INVERTERS, METERS
 from tests.support.devices import settle
@@ -124,4 +125,4 @@ def test_each_meter_gives_the_load_and_the_voltage(servers, loop, name):
     address = f'address = "127.0.0.1:{servers.serve([meter])}"'
     snapshot = loop(f"[[meter]]\nbus = 7\nnominal_volts = 400\n{address}").read()
     assert snapshot.views[0][1:3] == pytest.approx((0.3, 0.04))
-    assert (snapshot.voltages, snapshot.metered) == (pytest.approx({7: 0.98}), {7})
+    assert (snapshot.voltages, snapshot.metered) == ({7: {BALANCED: pytest.approx(0.98)}}, {7: {0}})

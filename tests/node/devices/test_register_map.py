@@ -4,6 +4,7 @@ import struct
 
 import pytest
 
+from edgeopf.view import BALANCED
 from tests.support.devices import VIEW, plain_server
 
 MAP = """
@@ -27,7 +28,7 @@ INPUTS = [*struct.unpack(">2H", struct.pack(">f", 70.0)), 500, 2369, 80_000 % 65
 def test_a_register_map(servers, loop):
     address, stored = plain_server(servers, [0] * 5, INPUTS)
     node = loop("reversion_seconds = 45" + MAP.format(address=address, scale=10))
-    assert node.read().voltages == pytest.approx({7: 1.03})
+    assert node.read().voltages == {7: {BALANCED: pytest.approx(1.03)}}
     assert node.limits() == pytest.approx((0, 0.8, -1, 1))
     node.period(0.7, 0.2)
     assert list(stored.values()) == [70_000 % 65536, 1, 65536 - 2000, 1, 45]

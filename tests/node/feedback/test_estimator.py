@@ -6,7 +6,7 @@ import pytest
 from edgeopf.grid.check_network import Network
 from edgeopf.node.feedback.gaussian import Block, LeastSquares
 from edgeopf.node.feedback.lines import across
-from edgeopf.view import Line, View
+from edgeopf.view import BALANCED, Line, View
 from tests.support import village
 from tests.support.simulation import Simulation, configs
 
@@ -42,5 +42,5 @@ def test_an_input_counts_once_and_its_correction_lasts_three_periods():
         grid.settle()
         grid.give("a", "bus", 1, vm_pu=1.03)
         seen = [grid.settle(1)[1] for _ in range(5)]
-    assert [own.vm_measured for own in seen] == [1.03, None, None, None, None]
+    assert [own.vm_measured.get(BALANCED) for own in seen] == [1.03, None, None, None, None]
     assert [own.answer.vm for own in seen] == pytest.approx([1.03] * 4 + [1.02], abs=2e-4)

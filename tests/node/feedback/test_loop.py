@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from edgeopf.node.feedback.model import MAX_BIAS
+from edgeopf.view import BALANCED
 from tests.support import village
 from tests.support.loop import Loop, demo_at_noon
 from tests.support.simulation import Weather
@@ -41,8 +42,10 @@ def test_five_periods_reach_the_true_optimum(method, errors):
     assert loop.excess() < 0.001
     assert abs(loop.shortfall()) < 0.01
     assert {own.status for own in outcomes.values()} == {"optimal"}
-    assert outcomes[22].answer.vm + outcomes[22].bias == pytest.approx(loop.vm[22], abs=0.001)
-    assert outcomes[22].vm_measured == pytest.approx(loop.vm[22], abs=0.002)
+    assert outcomes[22].answer.vm + outcomes[22].bias[BALANCED] == pytest.approx(
+        loop.vm[22], abs=0.001
+    )
+    assert outcomes[22].vm_measured[BALANCED] == pytest.approx(loop.vm[22], abs=0.002)
 
 
 def test_unmetered_loads_follow_the_measured_flow():
@@ -70,7 +73,7 @@ def test_a_cloud_is_no_model_error():
     loop = settled(impedances=(1, 1))
     for loop.sun in (0.2, 1.0):
         outcomes = loop.run()
-        assert max(abs(own.bias) for own in outcomes.values()) < 0.003
+        assert max(abs(own.bias[BALANCED]) for own in outcomes.values()) < 0.003
         assert loop.excess() < 0.002
         assert not reasons(outcomes)
 
@@ -129,10 +132,10 @@ def test_a_correction_is_bounded_and_lapses_without_measurements():
     loop = Loop(VILLAGE, sensors=(1, 4), metered=True)
     loop.metered_lines.clear()
     loop.misread[4] = lambda vm: vm - 0.2
-    assert max(abs(own.bias) for own in loop.run(3).values()) <= MAX_BIAS
+    assert max(abs(own.bias[BALANCED]) for own in loop.run(3).values()) <= MAX_BIAS
     loop.sensors.clear()
     loop.misread.clear()
-    assert {own.bias for own in loop.run(5).values()} == {0}
+    assert {own.bias[BALANCED] for own in loop.run(5).values()} == {0}
 
 
 @pytest.mark.parametrize("flow_meter", [True, False])

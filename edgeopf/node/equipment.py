@@ -1,0 +1,86 @@
+"""Equipment that moves in steps: a regulator's line and a capacitor's shunt at any position."""
+
+from typing import NamedTuple
+
+from edgeopf.view import Admittance, Line, View
+
+Matrix = list[list[complex]]
+
+
+class Regulator(NamedTuple):
+    """The tap changer of a line."""
+
+    at_to: bool  # the tapped winding is at the line's to bus
+    tap: float  # that winding's ratio, at which the line is stated
+    step_size: float = 0.00625
+    tap_min: float = 0.9
+    tap_max: float = 1.1
+    series_x: float = 0.0  # p.u., between the tapped winding and the line's conductors at that end
+    name: str = ""
+
+
+class Capacitor(NamedTuple):
+    """A switched shunt. The first `step` of its steps are part of its bus's shunt as stated."""
+
+    bus: int
+    conductors: tuple[int, ...]
+    steps: tuple[Admittance, ...]  # what each adds, over those conductors
+    step: int
+    name: str = ""
+
+
+def rows_of(admittance: Admittance, size: int) -> Matrix:
+    entries = list(map(complex, *admittance)) or [0j] * (size * size)
+    return [entries[size * k : size * (k + 1)] for k in range(size)]
+
+
+def _admittance(rows: Matrix) -> Admittance:
+    entries = [entry for row in rows for entry in row]
+    return Admittance(tuple(y.real for y in entries), tuple(y.imag for y in entries))
+
+
+def at_tap(line: Line, regulator: Regulator, tap: float) -> Line:
+    """The line with its regulator's winding at another ratio.
+
+    With d the old ratio over the new, the transformer's Y becomes D Y D, where D is d at the tapped
+    end and 1 at the other. A reactance x outside D is x d^2 inside it, of which the line holds x.
+    """
+    if tap == regulator.tap:
+        return line
+    coupling, d = line.coupling, regulator.tap / tap
+    if coupling is None:
+        if not regulator.at_to:
+            return line._replace(tap=line.tap / d)
+        impedance = {key: getattr(line, key) / (d * d) for key in ("r", "x")}
+        shunts = {key: getattr(line, key) * d * d for key in ("g_from", "b_from", "g_to", "b_to")}
+        return line._replace(tap=line.tap * d, **impedance, **shunts)
+    first, size = (
+        len(coupling.from_conductors),
+        len(coupling.from_conductors + coupling.to_conductors),
+    )
+    tapped = range(first, size) if regulator.at_to else range(first)
+    rows, z = rows_of(coupling.admittance, size), 1j * regulator.series_x * (d * d - 1)
+    for at in tapped if z else ():
+        pivot = [y * z / (1 + z * rows[at][at]) for y in rows[at]]
+        rows = [[y - row[at] * p for y, p in zip(row, pivot, strict=True)] for row in rows]
+    scales = [d if k in tapped else 1.0 for k in range(size)]
+    rows = [[y * scales[i] * scales[j] for j, y in enumerate(row)] for i, row in enumerate(rows)]
+    return line._replace(coupling=coupling._replace(admittance=_admittance(rows)))
+
+
+def at_step(view: View, capacitor: Capacitor, step: int) -> View:
+    """The capacitor's bus with that many of its steps in."""
+    if step == capacitor.step:
+        return view
+    low, high = sorted((step, capacitor.step))
+    sign, conductors = (1 if step == high else -1), capacitor.conductors
+    phases = view.phases
+    balanced = [[complex(view.g_shunt, view.b_shunt)]]
+    shunt = rows_of(phases.shunt, len(phases.nodes)) if phases else balanced
+    for admittance in capacitor.steps[low:high]:
+        for i, row in zip(conductors, rows_of(admittance, len(conductors)), strict=True):
+            for j, y in zip(conductors, row, strict=True):
+                shunt[i][j] += sign * y
+    if phases:
+        return view._replace(phases=phases._replace(shunt=_admittance(shunt)))
+    return view._replace(g_shunt=shunt[0][0].real, b_shunt=shunt[0][0].imag)
