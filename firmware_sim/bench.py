@@ -4,15 +4,16 @@ import itertools
 import math
 import resource
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import closing, suppress
 from pathlib import Path
 
 from edgeopf.report.units import counted
 from firmware_sim.devices.rig import Rig
 from firmware_sim.devices.servers import Servers
 from firmware_sim.network.nodes import Nodes
-from firmware_sim.plant.power_flow import PowerFlow, State
+from firmware_sim.plant.model import PlantModel
+from firmware_sim.plant.state import Instrument, Place, Plant, State
 from firmware_sim.results import samples
 from firmware_sim.results.run import RunResult, StepResult
 from firmware_sim.scenario.clock import HOUR
@@ -36,9 +37,11 @@ def play(
     ports = itertools.count(first_port) if first_port else itertools.repeat(0)
     _allow_open_files()
     with (
+        closing(open_plant(scenario.plant, scenario.instruments)) as physics,
+        closing(open_plant(scenario.plant)) as uncontrolled,
         Servers() as servers,
         Nodes(scenario, servers, ports) as nodes,
-        Rig(scenario, servers, ports) as rig,
+        Rig(scenario, physics, servers, ports) as rig,
     ):
         external = nodes.provision(rig.configs, configs)
         own = counted(len(rig.configs) - len(external), "node")
@@ -50,7 +53,7 @@ def play(
         steps = []
         try:
             nodes.start()
-            bench = _Bench(scenario, nodes, rig)
+            bench = _Bench(scenario, nodes, rig, physics, uncontrolled)
             for start, end in itertools.pairwise([*scenario.schedule.times, scenario.schedule.end]):
                 steps.append(bench.play_step(start, end))
                 watch(steps[-1])
@@ -65,6 +68,17 @@ def play(
     return RunResult(scenario, steps, reversions, frames, broker, time.monotonic() - began)
 
 
+def open_plant(plant: PlantModel, instruments: Iterable[Instrument] = ()) -> Plant:
+    """Each kind needs a library that the other does not."""
+    if plant.has_phases:
+        from firmware_sim.plant.opendss import OpenDssPlant
+
+        return OpenDssPlant(plant, instruments)
+    from firmware_sim.plant.power_flow import PowerFlow
+
+    return PowerFlow(plant)
+
+
 def _allow_open_files() -> None:
     """Each device takes two sockets, and macOS allows a process 256 unless it asks."""
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
@@ -74,16 +88,19 @@ def _allow_open_files() -> None:
             resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
 
 
-def _at_rest(before: State | None, after: State | None) -> bool:
-    if before is None or after is None:
+def _agrees(state: State | None, vm: Mapping[Place, float]) -> bool:
+    if state is None:
         return False
-    return all(abs(vm - before.vm.get(bus, 0)) < AT_REST_PU for bus, vm in after.vm.items())
+    return all(abs(own - vm.get(place, 0)) < AT_REST_PU for place, own in state.vm.items())
 
 
 class _Bench:
-    def __init__(self, scenario: Scenario, nodes: Nodes, rig: Rig) -> None:
+    def __init__(
+        self, scenario: Scenario, nodes: Nodes, rig: Rig, physics: Plant, uncontrolled: Plant
+    ) -> None:
+        """The last is a second plant, whose regulators go through the day without the nodes."""
         self._scenario, self._nodes, self._rig = scenario, nodes, rig
-        self._power_flow = PowerFlow(scenario.plant)
+        self._physics, self._uncontrolled = physics, uncontrolled
         self._began = self._ticked = time.monotonic()
 
     def play_step(self, start: float, end: float) -> StepResult:
@@ -98,14 +115,14 @@ class _Bench:
         rig.disturb(start)
         rig.impose(self._scenario.conditions(start, start))
         rig.advance(settle)
-        unsettled, elapsed = self._sample(), settle
+        unsettled, elapsed = self._sample(rig.state), settle
         for period in range(MAX_PERIODS_PER_STEP if nodes.broker_is_up else 0):
             before = rig.state
             nodes.switch(rig.conditions.open_lines)
             nodes.run_period()
             rig.advance(settle)
             elapsed += settle
-            if (period and _at_rest(before, rig.state)) or self._as_planned():
+            if (period and before and _agrees(rig.state, before.vm)) or self._as_planned():
                 break
         step = self._record(start, end, unsettled)
         rig.advance(max(end - start - elapsed, 0.0))
@@ -128,32 +145,41 @@ class _Bench:
             if before != rig.conditions.open_lines or tick > told + schedule.period_seconds / 2:
                 nodes.switch(rig.conditions.open_lines)
                 told = tick
-            rig.advance(tick - self._ticked)
+            rig.advance(tick - self._ticked, now)
             self._ticked = tick
-            unsettled = unsettled or [self._sample()]
+            unsettled = unsettled or [self._sample(rig.state)]
             nodes.listen(max(0.0, min(tick + TICK_SECONDS, due) - time.monotonic()))
         return self._record(start, end, unsettled[0])
 
-    def _sample(self) -> samples.Sample | None:
-        return samples.sample(self._scenario.plant, self._rig.conditions, self._rig.state)
+    def _sample(self, state: State | None) -> samples.Sample | None:
+        return samples.sample(self._scenario.plant, self._rig.conditions, state, self._rig.measures)
 
     def _as_planned(self) -> bool:
         """Whether all nodes are optimal, and the plant's voltages are those that they expect."""
-        results, state = self._nodes.results, self._rig.state
-        if state is None or set(self._statuses().values()) != {"optimal"}:
+        if set(self._statuses().values()) != {"optimal"}:
             return False
         if not all(own.personality.reports_available for own in self._rig.inverters.values()):
             return False  # the plan itself may move, as the nodes find the available power
-        return all(abs(vm - results[bus].vm) < AT_REST_PU for bus, vm in state.vm.items())
+        planned = {at: vm for own in self._nodes.results.values() for at, vm in own.vm.items()}
+        return _agrees(self._rig.state, planned)
 
-    def _statuses(self) -> dict[int, str]:
+    def _statuses(self) -> dict[str, str]:
         results = self._nodes.results
-        buses = self._scenario.plant.buses
-        return {bus: results[bus].status if bus in results else "absent" for bus in buses}
+        return {
+            name: results[name].status if name in results else "absent"
+            for name in self._rig.configs
+        }
+
+    def _ideal(self, fixed: Mapping[int, complex]) -> tuple[samples.Sample | None, str]:
+        conditions = self._rig.conditions
+        limits = samples.true_limits(self._scenario.plant, conditions, fixed)
+        state, status = self._physics.optimum(conditions, limits)
+        return self._sample(state), status
 
     def _record(self, start: float, end: float, unsettled: samples.Sample | None) -> StepResult:
         plant, rig, results = self._scenario.plant, self._rig, self._nodes.results.values()
-        ideal, ideal_status = samples.ideal(plant, rig.conditions)
+        ideal, ideal_status = self._ideal({})
+        free = self._uncontrolled.solve(rig.conditions, samples.own_outputs(plant, rig.conditions))
         uncommanded = tuple(row for row, own in rig.inverters.items() if not own.commanded)
         outputs = rig.state.outputs if rig.state else {}
         fixed = {row: outputs[row] for row in uncommanded if row in outputs}
@@ -162,8 +188,8 @@ class _Bench:
             time=start,
             hours=(end - start) / HOUR,
             samples={
-                "uncontrolled": samples.uncontrolled(plant, self._power_flow, rig.conditions),
-                "controlled": self._sample(),
+                "uncontrolled": self._sample(free),
+                "controlled": self._sample(rig.state),
                 "ideal": ideal,
             },
             ideal_status=ideal_status,
@@ -173,5 +199,5 @@ class _Bench:
             iterations=max((result.iterations for result in results), default=None),
             uncommanded=uncommanded,
             reasons=(*rig.external.faults, *sorted(reasons))[:MAX_REASONS],
-            attainable=samples.ideal(plant, rig.conditions, fixed)[0] if fixed else None,
+            attainable=self._ideal(fixed)[0] if fixed else None,
         )

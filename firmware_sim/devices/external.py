@@ -9,7 +9,7 @@ from edgeopf.node.devices.control import open_driver
 from edgeopf.node.devices.driver import DeviceError, Reading
 from edgeopf.node.devices.modbus import Port
 from edgeopf.node.devices.safety import implausible, per_unit_volts
-from firmware_sim.plant.model import Conditions
+from firmware_sim.plant.state import Conditions, Place
 from firmware_sim.scenario.model import SIMULATED, Scenario
 
 RETRY_SECONDS = 5.0  # a silent device must not slow every tick
@@ -44,10 +44,10 @@ class ExternalDevices:
         }
 
     @property
-    def voltages(self) -> dict[int, float]:
+    def voltages(self) -> dict[Place, float]:
         """What external meters see. An inverter on a test stand sees the stand's own voltage."""
         return {
-            device.bus: vm
+            Place(device.bus): vm
             for device, reading in self._readings.items()
             if isinstance(device, Meter)
             and (vm := per_unit_volts(reading, device.connection.nominal_volts)) is not None

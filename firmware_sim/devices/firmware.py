@@ -1,11 +1,13 @@
 """Meters and inverters as SunSpec register images. Powers are in watts, and time is given."""
 
+import cmath
 import math
 import random
 import threading
 import time
 from collections import deque
 from collections.abc import Sequence
+from statistics import fmean
 from typing import NamedTuple
 
 from firmware_sim.devices.controls import Controls, Nameplate
@@ -22,6 +24,7 @@ from firmware_sim.devices.models import (
     scale_factor,
 )
 from firmware_sim.devices.personalities import INVERTERS, METERS, Personality
+from firmware_sim.plant.state import Signal
 
 # Every device sees its bus through a transformer to its own voltage, by its number of phases.
 NOMINAL_VOLTS = {1: 230.0, 2: 240.0, 3: 400.0}
@@ -34,8 +37,9 @@ _PHASE_POINTS = (  # in model 701, and in the others: to neutral, to the next ph
 
 
 class _Sample(NamedTuple):
-    power: complex
-    volts: float
+    powers: Sequence[complex]  # of each phase
+    to_neutral: Sequence[float]
+    between: Sequence[float]  # from each of three phases to the next
     hertz: float
 
 
@@ -73,43 +77,65 @@ class Firmware:
         raise KeyError(address)
 
     def measure(self, injected: complex, vm: float | None) -> None:
-        """Take a new sample. `vm` is None on a dead bus."""
-        errors = [self._random.gauss(0, self._noise) for _ in range(4)]
+        """Take a new sample of a balanced bus. `vm` is None on a dead one."""
+        (volts, power), phases = self._noisy(Signal(vm or 0.0, injected)), self.personality.phases
+        turned = (volts * cmath.rect(1, -math.tau * at / phases) for at in range(phases))
+        self._take([Signal(own, power / phases) for own in turned])
+
+    def measure_phases(self, signals: Sequence[Signal]) -> None:
+        """Take a new sample, with a signal for each of its inputs."""
+        self._take(list(map(self._noisy, signals)))
+
+    def _noisy(self, signal: Signal) -> Signal:
+        (volts, power), errors = signal, [self._random.gauss(0, self._noise) for _ in range(3)]
+        return Signal(
+            volts * (1 + VOLTAGE_NOISE_SHARE * errors[2]),
+            complex(power.real * (1 + errors[0]), power.imag * (1 + errors[1])),
+        )
+
+    def _take(self, signals: Sequence[Signal]) -> None:
         if self.frozen:
             return
+        base = self.nominal_volts / (1, 2, math.sqrt(3))[self.personality.phases - 1]
+        volts = [base * own.volts for own in signals]
         with self._lock:
             self._sample = _Sample(
-                complex(injected.real * (1 + errors[0]), injected.imag * (1 + errors[1])),
-                (vm or 0.0) * self.nominal_volts * (1 + VOLTAGE_NOISE_SHARE * errors[2]),
-                self._random.gauss(50, 0.01) if vm else 0.0,
+                [own.injected for own in signals],
+                list(map(abs, volts)),
+                [abs(volts[at] - volts[(at + 1) % 3]) for at in range(3) if len(volts) == 3],
+                self._random.gauss(50, 0.01) if any(volts) else 0.0,
             )
             self._show()
 
     def _show(self) -> None:
-        (power, volts, hertz), model = self._sample, self.personality.measurement
-        phases, is_der = self.personality.phases, model == MEASUREMENTS
+        (powers, to_neutral, between, hertz), model = self._sample, self.personality.measurement
+        phases, is_der, live = self.personality.phases, model == MEASUREMENTS, any(to_neutral)
         if 200 < model < 300:
-            power = -power  # the meter models count import as positive
-        factor = scale_factor(abs(power)) + self._coarse  # the instrument picks its range
-        to_neutral = volts / (1, 2, math.sqrt(3))[phases - 1]
+            powers = [-own for own in powers]  # the meter models count import as positive
+        power = sum(powers, 0j)
+        # The instrument picks its range.
+        factor = scale_factor(max(map(abs, [power, *powers]))) + self._coarse
         values = {"W": power.real, "VA": abs(power), "Hz": hertz}
         values |= dict.fromkeys(("Var", "VAr", "VAR"), power.imag)
-        values |= dict.fromkeys(("LNV", "PhV"), to_neutral)
-        if phases == 3:
-            values |= dict.fromkeys(("LLV", "PPV"), volts)
-        for names in _PHASE_POINTS[:phases]:
-            own, between, p, q = names[not is_der].split()
-            values |= {own: to_neutral, p: power.real / phases, q: power.imag / phases}
-            if phases == 3:  # the integer meters spell these differently
-                values |= {between: volts, between.replace("PPV", "PhV"): volts}
+        if self.personality.has_neutral:
+            values |= dict.fromkeys(("LNV", "PhV"), fmean(to_neutral))
+        if between:
+            values |= dict.fromkeys(("LLV", "PPV"), fmean(between))
+        for at, names in enumerate(_PHASE_POINTS[:phases]):
+            own, pair, p, q = names[not is_der].split()
+            values |= {p: powers[at].real, q: powers[at].imag}
+            if self.personality.has_neutral:
+                values[own] = to_neutral[at]
+            if between:  # the integer meters spell these differently
+                values |= dict.fromkeys((pair, pair.replace("PPV", "PhV")), between[at])
         put = self.image.put
         put(model, **dict.fromkeys(("W_SF", "VA_SF", "Var_SF", "VAr_SF", "VAR_SF"), factor))
         put(model, V_SF=-2 if model not in range(200, 300) else -1, Hz_SF=-3 if is_der else -2)
         put(model, **(dict.fromkeys(values) if self.asleep else values))
         if is_der:
-            put(model, ACType=phases - 1, St="ON", InvSt="RUNNING", ConnSt=volts > 0)
+            put(model, ACType=phases - 1, St="ON", InvSt="RUNNING", ConnSt=live)
         else:
-            put(model, St=None if self.asleep else "MPPT" if volts else "OFF")
+            put(model, St=None if self.asleep else "MPPT" if live else "OFF")
 
 
 class InverterFirmware(Firmware):

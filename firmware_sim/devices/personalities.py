@@ -10,6 +10,7 @@ class Personality(NamedTuple):
     points: str = ""  # the control points that it implements
     maker: str = "edgeopf"
     phases: int = 3  # 2 is split phase
+    has_neutral: bool = True  # or else it shows voltages between phases alone
     lengths: Mapping[int, int] = {}  # of the models that it cuts short
     percent_factor: int = -1  # the scale factor of its percent points
     reports_available: bool = False
@@ -29,6 +30,13 @@ class Personality(NamedTuple):
     @property
     def axes(self) -> str:
         return "pq" if self.points else ""
+
+    def wired(self, phases: int, has_neutral: bool) -> "Personality":
+        """The same product, in its version for that connection."""
+        model = self.measurement
+        if model < 300:  # these models' last digit is the phases, or 4 for a meter on a delta
+            model += (4 if model > 200 and not has_neutral else phases) - model % 10
+        return self._replace(measurement=model, phases=phases, has_neutral=has_neutral)
 
 
 _W_SET = "WSetEna WSetMod WSet WSetRvrt WSetEnaRvrt WSetRvrtTms WSetRvrtRem"

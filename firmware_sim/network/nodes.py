@@ -1,4 +1,4 @@
-"""The controllers under test: a broker, one `edgeopf node` for each bus, and their results."""
+"""The controllers under test: a broker, the `edgeopf node` processes, and their results."""
 
 import secrets
 import time
@@ -24,6 +24,7 @@ from edgeopf.transport.topics import Topics
 from edgeopf.view import Settings
 from firmware_sim.devices.servers import Servers
 from firmware_sim.network.proxy import Relay
+from firmware_sim.plant.state import Place
 from firmware_sim.scenario.faults import Fault
 from firmware_sim.scenario.model import BROKERS, Scenario
 
@@ -41,28 +42,27 @@ class NodeResult(NamedTuple):
     solve_seconds: float
     iterations: int
     reasons: tuple[str, ...]
-    vm: float  # as planned
+    vm: Mapping[Place, float]  # as planned
 
 
 class Nodes:
-    """Nodes are known by their bus."""
+    """Nodes are known by their name."""
 
     def __init__(self, scenario: Scenario, servers: Servers, ports: Iterator[int]) -> None:
         self._scenario, self._servers, self._ports = scenario, servers, ports
         self._stack = ExitStack()
-        self._children: dict[int, Child] = {}
-        self._starts: dict[int, list[Child]] = {}
-        self._configs: dict[int, NodeConfig] = {}
-        self._paths: dict[int, Path] = {}
-        self._bus_of: dict[str, int] = {}
-        self._killed: set[int] = set()
+        self._children: dict[str, Child] = {}
+        self._starts: dict[str, list[Child]] = {}
+        self._configs: dict[str, NodeConfig] = {}
+        self._paths: dict[str, Path] = {}
+        self._killed: set[str] = set()
         self._stopped_broker = False
         self._relay_port = 0
-        self._statuses: dict[int, dict[str, Any]] = {}
+        self._statuses: dict[str, dict[str, Any]] = {}
         self._link_faults: list[Fault] = []
         # Steps must rise, and an external node may remember those of an earlier run.
         self._step = time.time_ns() // 10**6
-        self.results: dict[int, NodeResult] = {}
+        self.results: dict[str, NodeResult] = {}
         self.relay: Relay | None = None
 
     def __enter__(self) -> Self:
@@ -84,7 +84,7 @@ class Nodes:
     def broker_is_up(self) -> bool:
         return self._broker is None or self._broker.running
 
-    def provision(self, devices: Mapping[int, DeviceConfig], external: Path) -> list[Path]:
+    def provision(self, devices: Mapping[str, DeviceConfig], external: Path) -> list[Path]:
         """Write every config, and return those of the external nodes, which go to `external`."""
         scenario, schedule = self._scenario, self._scenario.schedule
         period = schedule.period_seconds if schedule.real else STEPPED_PERIOD_SECONDS
@@ -93,26 +93,23 @@ class Nodes:
             schedule.timeout_seconds,
             stepped=not schedule.real,
         )
-        configs = node_configs(
-            scenario.model, self._address, settings=Settings(scenario.method), timing=timing
-        )
-        for config in configs:
-            bus = config.views[0].id
-            self._bus_of[config.name] = bus
-            is_external = bus in scenario.network.external_nodes
-            folder = make_folder(external) if is_external else self._launcher.folder
-            broker = self._route(bus)
+        settings, hosts = Settings(scenario.method), dict(scenario.hosts)
+        for config in node_configs(scenario.model, self._address, settings, timing, hosts):
+            name = config.name
+            folder = make_folder(external) if scenario.is_external(name) else self._launcher.folder
+            broker = self._route(name)
             if broker.password is not None:
-                broker = broker._replace(password_file=Path(f"{config.name}.password"))
+                broker = broker._replace(password_file=Path(f"{name}.password"))
                 write_atomically(folder / str(broker.password_file), broker.password or "", 0o600)
-            self._configs[bus] = config._replace(devices=devices[bus], broker=broker)
-            self._paths[bus] = folder / f"{config.name}.toml"
-            write_atomically(self._paths[bus], dump_config(self._configs[bus]), 0o600)
-        return [self._paths[bus] for bus in sorted(scenario.network.external_nodes)]
+            self._configs[name] = config._replace(devices=devices[name], broker=broker)
+            self._paths[name] = folder / f"{name}.toml"
+            write_atomically(self._paths[name], dump_config(self._configs[name]), 0o600)
+        return [path for name, path in self._paths.items() if scenario.is_external(name)]
 
     def start(self) -> None:
-        for bus in self._configs.keys() - self._scenario.network.external_nodes:
-            self._start_node(bus)
+        for name in self._configs:
+            if not self._scenario.is_external(name):
+                self._start_node(name)
         self.await_ready()
 
     def stop(self) -> None:
@@ -127,13 +124,13 @@ class Nodes:
         """Set the faults of nodes, broker and links. Return whether something has come back."""
         active = self._scenario.active
         self._link_faults = active(now, "link")
-        wanted = {fault.bus or 0 for fault in active(now, "node_killed")}
-        for bus in wanted - self._killed:
-            self._children.pop(bus).kill()
-            self.results.pop(bus, None)
-        for bus in self._killed - wanted:
-            self._statuses.pop(bus, None)
-            self._start_node(bus)
+        wanted = {self._scenario.hosts[fault.bus or 0] for fault in active(now, "node_killed")}
+        for name in wanted - self._killed:
+            self._children.pop(name).kill()
+            self.results.pop(name, None)
+        for name in self._killed - wanted:
+            self._statuses.pop(name, None)
+            self._start_node(name)
         returned, self._killed = bool(self._killed - wanted), wanted
         if self._broker and active(now, "broker_down"):
             self._broker.stop()
@@ -149,14 +146,14 @@ class Nodes:
         for row in {fault.line for fault in self._scenario.faults if fault.line is not None}:
             line = self._scenario.plant.lines[row]
             for bus in (line.from_bus, line.to_bus):
-                topic = self._topics.input(self._configs[bus].name, "line", row)
+                topic = self._topics.input(self._scenario.hosts[bus], "line", row)
                 self._publish(topic, {"closed": row not in open_lines})
 
     def await_ready(self) -> None:
         """Wait until every living node is online, and then a while for their links."""
         seconds = self._scenario.network.start_seconds
         if not self._wait(lambda: self._connection.ready and not self._offline(), seconds):
-            names = some_of([self._configs[bus].name for bus in self._offline()])
+            names = some_of(self._offline())
             raise TransportError(f"not online after {seconds:g} s (start_seconds): {names}")
         if not any(fault.loss == 1 for fault in self._link_faults):
             self._wait(self._linked, 10 * self._scenario.schedule.timeout_seconds)
@@ -175,13 +172,13 @@ class Nodes:
 
     def save_logs(self, folder: Path) -> None:
         """Write one file for each node that ran here, with the logs of all its starts."""
-        for bus, starts in self._starts.items():
-            path = make_folder(folder) / f"{self._configs[bus].name}.log"
+        for name, starts in self._starts.items():
+            path = make_folder(folder) / f"{name}.log"
             write_atomically(path, "".join(child.log() for child in starts))
 
-    def _start_node(self, bus: int) -> None:
-        self._children[bus] = self._launcher.start_node(self._paths[bus])
-        self._starts.setdefault(bus, []).append(self._children[bus])
+    def _start_node(self, name: str) -> None:
+        self._children[name] = self._launcher.start_node(self._paths[name])
+        self._starts.setdefault(name, []).append(self._children[name])
 
     def _start_broker(self) -> Broker | None:
         network = self._scenario.network
@@ -203,10 +200,10 @@ class Nodes:
         if not self._wait(lambda: self._connection.ready, CONNECT_SECONDS):
             raise TransportError(f"cannot use the broker {address}: {self._connection.error}")
 
-    def _route(self, bus: int) -> Address:
+    def _route(self, name: str) -> Address:
         """Nodes with a link that will be disturbed reach the broker through the relay."""
         links = [fault for fault in self._scenario.faults if fault.kind == "link"]
-        if not any(bus in fault.buses or not fault.buses for fault in links):
+        if not any(name in self._ends(fault) or not fault.buses for fault in links):
             return self._address
         host = self._scenario.network.host
         if self.relay is None:
@@ -217,30 +214,32 @@ class Nodes:
 
     def _impairment(self, topic: str) -> tuple[float, float]:
         *_, kind, to, sender = ["", "", *topic.split("/")]
-        ends = {self._bus_of.get(to), self._bus_of.get(sender)}
         delay, kept = 0.0, 1.0
         for fault in self._link_faults if kind == "link" else ():
-            if fault.buses in (ends, set()):
+            if self._ends(fault) in ({to, sender}, set()):
                 delay, kept = delay + fault.delay_seconds, kept * (1 - fault.loss)
         return delay, 1 - kept
 
-    def _living(self) -> list[int]:
-        return [bus for bus in self._configs if bus not in self._killed]
+    def _ends(self, link: Fault) -> set[str]:
+        return {self._scenario.hosts[bus] for bus in link.buses}
 
-    def _offline(self) -> list[int]:
-        states = {bus: status.get("state") for bus, status in self._statuses.items()}
-        return [bus for bus in self._living() if states.get(bus) != "online"]
+    def _living(self) -> list[str]:
+        return [name for name in self._configs if name not in self._killed]
+
+    def _offline(self) -> list[str]:
+        states = {name: status.get("state") for name, status in self._statuses.items()}
+        return [name for name in self._living() if states.get(name) != "online"]
 
     def _awaited(self) -> bool:
         # An external node may be switched off at any time; the run goes on without it.
-        gone = self._scenario.network.external_nodes.intersection(self._offline())
-        return any(bus not in self.results and bus not in gone for bus in self._living())
+        gone = set(filter(self._scenario.is_external, self._offline()))
+        return any(name not in self.results and name not in gone for name in self._living())
 
     def _linked(self) -> bool:
         return all(
-            state == "up" or self._bus_of.get(name) in self._killed
-            for bus in self._living()
-            for name, state in self._statuses[bus].get("neighbours", {}).items()
+            state == "up" or other in self._killed
+            for name in self._living()
+            for other, state in self._statuses[name].get("neighbours", {}).items()
         )
 
     def _publish(self, topic: str, document: dict[str, Any]) -> None:
@@ -267,18 +266,24 @@ class Nodes:
 
     def _take(self, topic: str, document: dict[str, Any]) -> None:
         *_, kind, name = topic.split("/")
-        bus = self._bus_of[name]
+        if name not in self._configs:
+            return
         if kind == "status":
             neighbours = dict(document["neighbours"]) if "neighbours" in document else {}
-            self._statuses[bus] = {"state": document["state"], "neighbours": neighbours}
+            self._statuses[name] = {"state": document["state"], "neighbours": neighbours}
         elif self._scenario.schedule.real or document["step"] == self._step:
-            self.results[bus] = NodeResult(
+            self.results[name] = NodeResult(
                 str(document["status"]),
                 float(document["solve_seconds"]),
                 int(document["iterations"]),
                 tuple(map(str, document["reasons"])),
-                float(document["buses"][0]["vm"]),
+                dict(place for bus in document["buses"] for place in _planned(bus)),
             )
+
+
+def _planned(bus: dict[str, Any]) -> list[tuple[Place, float]]:
+    bands = bus.get("bands", [{"nodes": (), "vm": bus["vm"]}])
+    return [(Place(bus["id"], tuple(own["nodes"])), float(own["vm"])) for own in bands]
 
 
 def make_folder(folder: Path) -> Path:

@@ -1,18 +1,23 @@
-"""A case as the bench sees it: stiff sources, inverters, and the conditions of one moment."""
+"""A case as the bench sees it: its sources, its inverters, and how it differs from its file."""
 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
+from types import MappingProxyType
 from typing import NamedTuple
 
 from edgeopf.errors import InputError
-from edgeopf.grid import Case, Grid, build
+from edgeopf.grid import Case, Feeder, Grid, build
 from edgeopf.grid.columns import Bus, Gen
+from edgeopf.grid.feeder_options import FeederOptions
+from edgeopf.grid.feeder_problem import branch_elements
+from edgeopf.grid.feeder_views import build_feeder
 from edgeopf.result.assembly import cost_at
-from edgeopf.view import Generator, Line, View
+from edgeopf.view import Generator, Line, View, lines_by_bus
+from firmware_sim.plant.state import Conditions, Instrument
 from firmware_sim.scenario.profile import Profile
 
-MAX_BUSES = 200  # each is a process
 SOLAR_PRICE_SHARE = 0.1  # a unit this much cheaper than the source is taken to be solar
 
 
@@ -29,13 +34,22 @@ class InverterModel(NamedTuple):
     axes: str = "pq"  # that a node can command
 
 
-class Conditions(NamedTuple):
-    """What the weather, the customers and the switches do."""
+class Move(NamedTuple):
+    """A house that is on another phase than the file says."""
 
-    loads: Mapping[int, complex]  # by bus
-    available: Mapping[int, float]  # by generator
-    open_lines: frozenset[int]
-    source_offset: float = 0.0  # p.u., on every source's voltage
+    bus: int
+    old: int
+    new: int
+    elements: tuple[str, ...]  # its loads and inverters
+
+
+class Differences(NamedTuple):
+    """What an engine must change in the file's circuit to make it the true one."""
+
+    stated_loads: Mapping[int, complex] = MappingProxyType({})  # by bus, as in the file
+    impedances: Mapping[int, float] = MappingProxyType({})  # factors, by line
+    moves: tuple[Move, ...] = ()
+    controls: bool = True  # whether its regulators and capacitors act
 
 
 @dataclass(frozen=True)
@@ -44,6 +58,44 @@ class PlantModel:
     sources: Mapping[int, Generator]  # by bus
     units: Mapping[int, InverterModel]  # by row
     lines: Mapping[int, Line]  # by row, open ones too
+    differences: Differences = Differences()  # noqa: RUF009 (it is immutable)
+
+    @property
+    def has_phases(self) -> bool:
+        return self.grid.problem is not None
+
+    @cached_property
+    def line_names(self) -> dict[int, str]:
+        """The file's names, by row. A line that only the nodes' model has is left out."""
+        if self.grid.problem is None:
+            return {row: name for row, name in self.grid.branch_names.items() if row in self.lines}
+        elements = enumerate(branch_elements(self.grid.problem.feeder), start=1)
+        return {row: element.name for row, element in elements if row in self.lines}
+
+    @property
+    def real_lines(self) -> list[int]:
+        return list(self.line_names if self.has_phases else self.lines)
+
+    @cached_property
+    def substation(self) -> list[Instrument]:
+        """The lines that leave each source, or the last of its transformers and regulators."""
+        ends, reached = [], list(self.sources)
+        for bus in reached:
+            for line in self.lines_at(bus):
+                if line.row in self.open_lines or line.far_end(bus) in reached:
+                    continue
+                if self.has_phases and not self.line_names.get(line.row, "").startswith("Line."):
+                    reached.append(line.far_end(bus))
+                else:
+                    ends.append(Instrument(bus, line.row))
+        return ends
+
+    @cached_property
+    def bands(self) -> dict[int, tuple[float, float]]:
+        """By bus. A stiff source's bus has none."""
+        if self.grid.problem:
+            return dict.fromkeys(self.buses, self.grid.problem.options.band())
+        return {v.id: (v.v_min, v.v_max) for v in self.grid.views if v.id not in self.sources}
 
     @property
     def buses(self) -> list[int]:
@@ -53,8 +105,21 @@ class PlantModel:
     def open_lines(self) -> frozenset[int]:
         return frozenset(line.row for line in self.grid.open_lines)
 
-    def lines_at(self, bus: int) -> list[Line]:
-        return [line for line in self.lines.values() if bus in (line.from_bus, line.to_bus)]
+    @cached_property
+    def _lines_by_bus(self) -> Mapping[int, tuple[Line, ...]]:
+        return lines_by_bus(self.lines.values())
+
+    def lines_at(self, bus: int) -> tuple[Line, ...]:
+        return self._lines_by_bus[bus]
+
+    def label(self, kind: str, number: int) -> str:
+        """A bus, line or generator as its file knows it: a feeder's by name, others by number."""
+        if not self.has_phases:
+            return f"{kind} {number}"
+        if kind == "bus":
+            return f"bus {self.grid.bus_names.get(number, number)}"
+        names = self.line_names if kind == "line" else self.grid.generator_names
+        return names.get(number, f"{kind} {number}")
 
     def conditions(self, profile: Profile, time: float, open_lines: frozenset[int]) -> Conditions:
         views, base = self.grid.views, self.grid.base_mva
@@ -73,8 +138,6 @@ def prepare(case: Case, source_voltage: float | None) -> PlantModel:
     """Return the model, or refuse each element that the bench cannot simulate."""
     grid = build(case)
     where = case.source or case.name
-    if len(grid.views) > MAX_BUSES:
-        raise InputError(f"{where}: {len(grid.views):,} buses; the bench runs at most {MAX_BUSES}")
     references = [view for view in grid.views if view.reference_angle is not None]
     if bare := [view.id for view in references if not view.generators]:
         cause = "has no generator, and the plant needs its source there"
@@ -91,9 +154,23 @@ def prepare(case: Case, source_voltage: float | None) -> PlantModel:
         for generator in view.generators
         if generator is not sources.get(view.id)
     }
-    lines = {line.row: line for view in views for line in view.lines}
-    lines |= {line.row: line for line in grid.open_lines}
-    return PlantModel(replace(grid, views=views, notices=tuple(notices)), sources, units, lines)
+    grid = replace(grid, views=views, notices=tuple(notices))
+    return PlantModel(grid, sources, units, _lines(grid))
+
+
+def prepare_feeder(feeder: Feeder, options: FeederOptions) -> PlantModel:
+    """Every PVSystem is an inverter, and its available power in the file is full sun."""
+    grid = build_feeder(feeder, options)
+    placed = [(view.id, generator) for view in grid.views for generator in view.generators]
+    sources = {bus: generator for bus, generator in placed if generator.source}
+    units = {g.row: InverterModel(bus, g, True, 0j, g.s_max) for bus, g in placed if not g.source}
+    loads = {view.id: complex(view.p_load, view.q_load) for view in grid.views}
+    return PlantModel(grid, sources, units, _lines(grid), Differences(loads))
+
+
+def _lines(grid: Grid) -> dict[int, Line]:
+    closed = {line.row: line for view in grid.views for line in view.lines}
+    return closed | {line.row: line for line in grid.open_lines}
 
 
 def _held(

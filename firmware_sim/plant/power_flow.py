@@ -1,28 +1,25 @@
-"""The grid's physics, from power-grid-model. None of edgeopf's equations are used here."""
+"""A balanced plant. Its physics are power-grid-model's, and use none of edgeopf's equations."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import count
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from power_grid_model import PowerGridModel, initialize_array
 from power_grid_model.errors import PowerGridError
 
-from firmware_sim.plant.model import Conditions, PlantModel
+from edgeopf.fleet.provision.areas import breadth_first
+from edgeopf.solver import solve_grid
+from edgeopf.view import Generator, Settings, View, lines_by_bus
+from firmware_sim.plant.model import PlantModel
+from firmware_sim.plant.state import Conditions, Instrument, Place, Signal, State, Wiring
 
 # A case is in per unit, so one rated voltage serves all buses, and taps hold the real ratios.
 RATED_VOLTS = 10_000.0
 SOURCE_STIFFNESS = 1e12  # short-circuit power over base power
 TOLERANCE_PU = 1e-10  # far below what any instrument resolves
 MAX_ITERATIONS = 50  # Newton-Raphson needs under ten, unless there is no solution
-
-
-class State(NamedTuple):
-    """A solved plant in per unit. Buses that no source feeds, and their generators, are absent."""
-
-    vm: Mapping[int, float]
-    outputs: Mapping[int, complex]  # by generator, the sources' too
-    flows: Mapping[tuple[int, int], complex]  # by bus and line, leaving the bus
 
 
 class PowerFlow:
@@ -35,8 +32,15 @@ class PowerFlow:
         self._build()
         self._model = PowerGridModel(self._input)
 
-    def solve(self, conditions: Conditions, outputs: Mapping[int, complex]) -> State | None:
-        """Run the power flow. None means that it found no solution: the voltage has collapsed."""
+    def close(self) -> None:
+        """It holds nothing but memory."""
+
+    def wiring(self, instrument: Instrument) -> Wiring:
+        return Wiring()
+
+    def solve(
+        self, conditions: Conditions, outputs: Mapping[int, complex], clock: float | None = None
+    ) -> State | None:
         plant = self._plant
         closed = [row not in conditions.open_lines for row in plant.lines]
         loads = np.array([conditions.loads[bus] for bus in self._buses]) * self._watts
@@ -61,9 +65,44 @@ class PowerFlow:
             )
         except PowerGridError:
             return None
-        return self._state(solved, outputs)
+        return self._state(solved, conditions, outputs)
 
-    def _state(self, solved: Mapping[Any, Any], outputs: Mapping[int, complex]) -> State:
+    def optimum(
+        self, conditions: Conditions, limits: Mapping[int, Generator]
+    ) -> tuple[State | None, str]:
+        grid = replace(self._plant.grid, views=self._true_views(conditions, limits))
+        result = solve_grid(grid, Settings("newton"))
+        if result.status == "not_converged":
+            return None, result.status
+        outputs = {g.row: complex(g.pg_mw, g.qg_mvar) / grid.base_mva for g in result.generators}
+        return State({Place(bus.id): bus.vm for bus in result.buses}, outputs), result.status
+
+    def _true_views(
+        self, conditions: Conditions, limits: Mapping[int, Generator]
+    ) -> tuple[View, ...]:
+        """The buses that a source feeds, with no instrument between the facts and the solver."""
+        plant = self._plant
+        closed = lines_by_bus(
+            line for row, line in plant.lines.items() if row not in conditions.open_lines
+        )
+        near = {bus: [line.far_end(bus) for line in closed[bus]] for bus in self._buses}
+        fed = breadth_first(plant.sources, near)
+        return tuple(
+            view._replace(
+                p_load=conditions.loads[view.id].real,
+                q_load=conditions.loads[view.id].imag,
+                v_min=view.v_min + conditions.source_offset * (view.id in plant.sources),
+                v_max=view.v_max + conditions.source_offset * (view.id in plant.sources),
+                generators=tuple(limits.get(own.row, own) for own in view.generators),
+                lines=closed[view.id],
+            )
+            for view in plant.grid.views
+            if view.id in fed
+        )
+
+    def _state(
+        self, solved: Mapping[Any, Any], conditions: Conditions, outputs: Mapping[int, complex]
+    ) -> State:
         plant, nodes = self._plant, solved["node"]
         voltages = zip(self._buses, nodes["u_pu"].tolist(), nodes["energized"], strict=True)
         vm = {bus: voltage for bus, voltage, live in voltages if live}
@@ -89,7 +128,11 @@ class PowerFlow:
             - sum(power for row, power in made.items() if plant.units[row].bus == bus)
             for bus, source in plant.sources.items()
         }
-        return State(vm, made | supplied, flows)
+        injected = {Instrument(bus): -conditions.loads[bus] for bus in vm}
+        injected |= {Instrument(bus, row): -flow for (bus, row), flow in flows.items() if bus in vm}
+        injected |= {Instrument(plant.units[row].bus, None, row): own for row, own in made.items()}
+        signals = {at: (Signal(vm[at.bus], power),) for at, power in injected.items()}
+        return State({Place(bus): own for bus, own in vm.items()}, made | supplied, signals)
 
     def _powers(self, rows: Any, end: str = "") -> list[complex]:
         return list(((rows[f"p{end}"] + 1j * rows[f"q{end}"]) / self._watts).tolist())

@@ -7,6 +7,7 @@ from functools import partial
 from edgeopf.report import page
 from edgeopf.report.charts import COLOURS, HALF_WIDTH, Limit, Series, Span, line_chart
 from edgeopf.report.units import columns, counted, duration, fixed, number
+from firmware_sim.plant.state import Place
 from firmware_sim.results.run import RUNS, RunResult, StepResult
 from firmware_sim.results.samples import Sample
 from firmware_sim.scenario.clock import HOUR, clock
@@ -43,7 +44,7 @@ def plan(scenario: Scenario) -> list[str]:
         rows.append(
             [clock(time), fixed(sum(loads.values()).real * base, 4), fixed(solar * base, 4)]
         )
-    size = f"{counted(len(plant.buses), 'node')}, {counted(len(plant.units), 'inverter')}"
+    size = f"{counted(scenario.node_count, 'node')}, {counted(len(plant.units), 'inverter')}"
     faults = [f"  from {clock(fault.start)}: {fault.label}" for fault in scenario.faults]
     return [f"{scenario.name} on {plant.grid.name}: {size}", *columns(rows), *faults]
 
@@ -91,7 +92,7 @@ def _description(result: RunResult) -> str:
     return (
         f"{scenario.name} on {scenario.plant.grid.name}, {clock(schedule.start)} to "
         f"{clock(schedule.end)} in {counted(len(result.steps), 'step')}: "
-        f"{counted(len(scenario.plant.buses), 'node')}, {scenario.method}, {result.broker}, "
+        f"{counted(scenario.node_count, 'node')}, {scenario.method}, {result.broker}, "
         f"{duration(result.wall_seconds)}."
     )
 
@@ -211,7 +212,7 @@ def _bus_table(result: RunResult) -> page.Html:
 
     def extremes(bus: int, run: str) -> str:
         samples = (step.samples[run] for step in result.steps)
-        seen = [own.vm[bus] for own in samples if own and bus in own.vm]
+        seen = [own.vm[Place(bus)] for own in samples if own and Place(bus) in own.vm]
         return f"{min(seen):.4f} to {max(seen):.4f}" if seen else "n/a"
 
     rows = [

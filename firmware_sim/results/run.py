@@ -1,13 +1,14 @@
 """What a run measured, and whether it meets the scenario's criteria."""
 
 import operator
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
 from edgeopf.report.units import counted, fixed
+from firmware_sim.plant.model import Move, PlantModel
 from firmware_sim.results.samples import Sample
 from firmware_sim.scenario.clock import HOUR, clock
 from firmware_sim.scenario.model import Scenario
@@ -24,7 +25,7 @@ class StepResult(NamedTuple):
     samples: Mapping[str, Sample | None]  # by each of RUNS
     ideal_status: str
     unsettled_excess_pu: float | None  # under the step before's set-points
-    statuses: Mapping[int, str]  # of each bus's node; "absent" if it gave no result
+    statuses: Mapping[str, str]  # by node; "absent" if it gave no result
     solve_seconds: float | None  # at the slowest node
     iterations: int | None
     uncommanded: tuple[int, ...]  # simulated inverters with no set-point in force
@@ -46,6 +47,10 @@ class Totals(NamedTuple):
     solar_mwh: float | None = None
     curtailed_mwh: float | None = None
     unserved_mwh: float | None = None
+    max_measured_excess_pu: float | None = None
+    max_unmeasured_excess_pu: float | None = None
+    tap_moves: int | None = None
+    capacitor_moves: int | None = None
 
 
 class CriterionResult(NamedTuple):
@@ -128,8 +133,8 @@ class RunResult:
             "time": "real" if scenario.schedule.real else "stepped",
             "passed": self.passed,
             "criteria": [own._asdict() for own in self.criteria],
-            "uncontrolled": totals["uncontrolled"]._asdict(),
-            "controlled": totals["controlled"]._asdict(),
+            "uncontrolled": totals["uncontrolled"]._asdict() | self._phases("uncontrolled"),
+            "controlled": totals["controlled"]._asdict() | self._phases("controlled"),
             "ideal_cost": totals["ideal"].cost,
             "cost_gap_percent": self.cost_gap_percent,
             "solar_percent": self.solar_percent,
@@ -145,12 +150,27 @@ class RunResult:
             ],
             "reversions": [{"generator": row, "count": n} for row, n in self.reversions.items()],
             "frames": dict(self.frames),
-            "nodes": len(scenario.plant.buses),
+            "nodes": scenario.node_count,
+            "buses": len(scenario.plant.buses),
+            "wrong_phases": [
+                _move_dict(scenario.plant, own) for own in scenario.plant.differences.moves
+            ],
             "broker": self.broker,
             "wall_seconds": self.wall_seconds,
             "notes": [*scenario.notices, *self.notes],
             "steps": [_step_dict(step) for step in self.steps],
         }
+
+    def _phases(self, run: str) -> dict[str, Any]:
+        return _phases_dict(self.phase_extremes(run))
+
+    def phase_extremes(self, run: str) -> dict[str, tuple[float, float]]:
+        """The lowest and the highest voltage of each phase, over all steps."""
+        seen: dict[str, list[float]] = defaultdict(list)
+        for sample in filter(None, (step.samples[run] for step in self.steps)):
+            for phase, extremes in sample.phases.items():
+                seen[phase] += extremes
+        return {phase: (min(own), max(own)) for phase, own in sorted(seen.items())}
 
     def _totals(self, run: str) -> Totals:
         samples = [(own, step.hours) for step in self.steps if (own := step.samples[run])]
@@ -164,18 +184,25 @@ class RunResult:
             sum(own.solar_mw * hours for own, hours in samples),
             sum(own.curtailed_mw * hours for own, hours in samples),
             sum(own.unserved_mw * hours for own, hours in samples),
+            max(own.measured_excess_pu for own, _ in samples),
+            max(own.unmeasured_excess_pu for own, _ in samples),
+            samples[-1][0].tap_moves,
+            samples[-1][0].capacitor_moves,
         )
 
     def _judge(self) -> Iterator[CriterionResult]:
         criteria, gap = self.scenario.criteria, self.cost_gap_percent
         over = self.attainable_gap_percent
         times = [step.solve_seconds for step in self.steps if step.solve_seconds is not None]
+        held, outside = self.totals["controlled"], "voltage outside its band by {} p.u."
+        moves = held.tap_moves, self.totals["uncontrolled"].tap_moves
+        extra = None if moves[0] is None or moves[1] is None else moves[0] - moves[1]
         measures: dict[str, tuple[float | None, str, int]] = {
-            "max_voltage_excess_pu": (
-                self.totals["controlled"].max_voltage_excess_pu,
-                "voltage outside its band by {} p.u.",
-                4,
-            ),
+            "max_voltage_excess_pu": (held.max_voltage_excess_pu, outside, 4)
+            if criteria.max_unmeasured_excess_pu is None
+            else (held.max_measured_excess_pu, f"measured {outside}", 4),
+            "max_unmeasured_excess_pu": (held.max_unmeasured_excess_pu, f"unmeasured {outside}", 4),
+            "max_extra_tap_moves": (extra, "{} more tap moves than without control", 0),
             # A cost below the optimum's is bought by breaking a limit, so it counts as well.
             "max_cost_gap_percent": (gap and abs(gap), "cost off the ideal by {}%", 3),
             "max_attainable_gap_percent": (over and abs(over), "cost off the attainable by {}%", 3),
@@ -192,7 +219,8 @@ class RunResult:
                 yield CriterionResult(name, limit, value, passed, f"{text} ({name} = {limit:g})")
         for row in criteria.reverted:
             count = self.reversions.get(row, 0)
-            text = f"the timer of generator {row}'s inverter ran out {counted(count, 'time')}"
+            unit = self.scenario.plant.label("generator", row)
+            text = f"the timer of {unit}'s inverter ran out {counted(count, 'time')}"
             yield CriterionResult("reverted", 1, count, count > 0, f"{text} (reverted)")
 
     def _recovery_steps(self) -> int | None:
@@ -212,9 +240,23 @@ class RunResult:
         return longest
 
 
+def _move_dict(plant: PlantModel, move: Move) -> dict[str, Any]:
+    name = plant.grid.bus_names[move.bus]
+    return {"bus": name, "model": move.old, "plant": move.new, "elements": list(move.elements)}
+
+
+def _phases_dict(extremes: Mapping[str, tuple[float, float]]) -> dict[str, Any]:
+    """A balanced plant has no such key."""
+    keys = "min_voltage_pu", "max_voltage_pu"
+    phases = {phase: dict(zip(keys, own, strict=True)) for phase, own in extremes.items()}
+    return {"phases": phases} if phases else {}
+
+
 def _step_dict(step: StepResult) -> dict[str, Any]:
-    def figures(own: Sample) -> dict[str, float]:
-        return {key: value for key, value in own._asdict().items() if key != "vm"}
+    def figures(own: Sample) -> dict[str, Any]:
+        found = {key: x for key, x in own._asdict().items() if not isinstance(x, Mapping)}
+        controls = {"taps": dict(own.taps), "capacitors": dict(own.capacitors)}
+        return found | (_phases_dict(own.phases) | controls if own.phases else {})
 
     return {
         "time": clock(step.time),

@@ -58,7 +58,7 @@ def read_fault(table: Table, plant: PlantModel) -> Fault:
         table.fault(f"end ({clock(fault.end)}) must come after start ({clock(fault.start)})")
     if kind == "node_killed":
         bus = read_bus(table, "bus", plant)
-        fault = fault._replace(bus=bus, label=f"node of bus {bus} killed")
+        fault = fault._replace(bus=bus, label=f"node of {plant.label('bus', bus)} killed")
     elif kind.startswith("device_"):
         fault = _device(fault, table, plant)
     elif kind.startswith("sensor_") or kind == "false_load":
@@ -66,10 +66,10 @@ def read_fault(table: Table, plant: PlantModel) -> Fault:
     elif kind == "link":
         fault = _link(fault, table, plant)
     elif kind == "line_switched":
-        if (line := table.integer("line")) >= 0 and line not in plant.lines:
+        if (line := table.integer("line")) >= 0 and line not in plant.real_lines:
             table.fault(f"the case has no line {line}")
         action = "closed" if line in plant.open_lines else "opened"
-        fault = fault._replace(line=line, label=f"line {line} {action}")
+        fault = fault._replace(line=line, label=f"{plant.label('line', line)} {action}")
     table.finish()
     return fault
 
@@ -93,19 +93,22 @@ def _device(fault: Fault, table: Table, plant: PlantModel) -> Fault:
         return fault
     if "meter" in table:
         bus = read_bus(table, "meter", plant)
-        return fault._replace(bus=bus, label=f"meter of bus {bus} {state}")
+        return fault._replace(bus=bus, label=f"meter of {plant.label('bus', bus)} {state}")
     row = read_generator(table, "inverter", plant)
-    return fault._replace(generator=row, label=f"inverter of generator {row} {state}")
+    return fault._replace(
+        generator=row, label=f"inverter of {plant.label('generator', row)} {state}"
+    )
 
 
 def _measurement(fault: Fault, table: Table, plant: PlantModel) -> Fault:
+    bus = plant.label("bus", fault.bus or 0)
     if fault.kind == "sensor_stuck":
-        return fault._replace(label=f"voltage of bus {fault.bus} stuck")
+        return fault._replace(label=f"voltage of {bus} stuck")
     if fault.kind == "sensor_offset":
         offset = table.number("offset_pu", None, -0.5, 0.5)
-        return fault._replace(offset=offset, label=f"voltage of bus {fault.bus} off by {offset:+g}")
+        return fault._replace(offset=offset, label=f"voltage of {bus} off by {offset:+g}")
     load = complex(table.number("load_mw"), table.number("load_mvar", 0.0))
-    label = f"load of bus {fault.bus} off by {load.real:+g} MW"
+    label = f"load of {bus} off by {load.real:+g} MW"
     return fault._replace(load=load / plant.grid.base_mva, label=label)
 
 
@@ -120,7 +123,7 @@ def _link(fault: Fault, table: Table, plant: PlantModel) -> Fault:
         if not any(ends in (pair, pair[::-1]) for pair in pairs):
             table.fault(f"buses must be the two ends of a line, not {shown(ends)}")
             return fault
-        place = f"link {ends[0]}-{ends[1]}"
+        place = "link " + "-".join(plant.label("bus", end).removeprefix("bus ") for end in ends)
     return fault._replace(
         buses=frozenset(map(int, ends)),
         delay_seconds=delay_ms / 1000,

@@ -1,13 +1,18 @@
 """The [plant] table: how the true feeder differs from the model that the nodes are given."""
 
+import math
 import random
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
 from types import MappingProxyType
 from typing import NamedTuple
 
+from edgeopf.grid.feeder import Demand, Inverter
+from edgeopf.report.units import counted
 from edgeopf.tables import Table, as_number, shown
-from firmware_sim.plant.model import PlantModel
+from edgeopf.view import GROUND
+from firmware_sim.plant.model import Move, PlantModel
 from firmware_sim.scenario.faults import read_time
 
 MAX_FACTOR = 10.0
@@ -48,11 +53,59 @@ def read_mismatch(table: Table, model: PlantModel, seed: int) -> tuple[PlantMode
         )
         for view in model.grid.views
     )
+    differences = model.differences._replace(impedances=longer)
+    if model.has_phases:
+        differences = differences._replace(
+            moves=_moves(table, model, seed), controls=table.flag("controls", True)
+        )
+    for key in ("wrong_phase_share", "controls"):
+        if key in table and not model.has_phases:
+            table.fault(f"{key} needs an OpenDSS feeder")
     most = table.number("sensor_offset_pu", 0.0, 0, MAX_OFFSET_PU)
     steps = sorted(map(_source_step, table.tables("source_step")))
     table.finish()
-    plant = replace(model, grid=replace(model.grid, views=views), lines=lines)
+    grid = replace(model.grid, views=views)
+    plant = replace(model, grid=grid, lines=lines, differences=differences)
     return plant, Mismatch(tuple(steps), draws("sensor_offset_pu", model.buses, -most, most))
+
+
+def _moves(table: Table, model: PlantModel, seed: int) -> tuple[Move, ...]:
+    """A house is all the loads and inverters between one phase of a bus and its neutral."""
+    assert model.grid.problem
+    problem, houses = model.grid.problem, defaultdict(list)
+    nodes = problem.feeder.nodes
+
+    def is_phase(node: int) -> bool:
+        return node != GROUND and nodes[node].number <= 3
+
+    units: list[Demand | Inverter] = [*problem.demands, *problem.inverters.values()]
+    for unit in units:
+        (start, end), *others = unit.legs
+        if not others and is_phase(start) and not is_phase(end):
+            houses[start].append(unit.name)
+    choices = {
+        node: [n for n in problem.nodes_at[nodes[node].bus] if is_phase(n) and n != node]
+        for node in sorted(houses)
+    }
+    movable = [node for node, others in choices.items() if others]
+    share = table.number("wrong_phase_share", 0.0, 0, 1)
+    count = math.ceil(round(share * len(houses), 9))
+    if share and not 0 < count <= len(movable):
+        cause = (
+            f"of {counted(len(houses), 'house')}, {len(movable)} have another phase at their bus"
+        )
+        table.fault(f"wrong_phase_share cannot be {share:g}: {cause}")
+        return ()
+    draw = random.Random(f"{seed} wrong_phase_share")
+    return tuple(
+        Move(
+            problem.id_of(node),
+            nodes[node].number,
+            nodes[draw.choice(choices[node])].number,
+            tuple(houses[node]),
+        )
+        for node in sorted(draw.sample(movable, count))
+    )
 
 
 def _range(table: Table, key: str, least: float) -> tuple[float, float]:

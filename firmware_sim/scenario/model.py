@@ -2,12 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 from edgeopf.grid import Grid
 from edgeopf.node.devices.config import DeviceConnection, Inverter, Meter
 from edgeopf.view import Method
-from firmware_sim.plant.model import Conditions, PlantModel
+from firmware_sim.plant.model import PlantModel
+from firmware_sim.plant.state import Conditions, Instrument
 from firmware_sim.scenario.faults import Fault
 from firmware_sim.scenario.mismatch import Mismatch
 from firmware_sim.scenario.profile import Profile
@@ -47,6 +49,7 @@ class FirmwareSettings(NamedTuple):
     metered_buses: frozenset[int] | None = None  # None: all
     metered_lines: frozenset[int] = frozenset()  # at their from ends
     meters: str = "701"  # their personality
+    substation_meters: bool = False
 
 
 class NetworkSettings(NamedTuple):
@@ -68,6 +71,8 @@ class Criteria(NamedTuple):
     reverted: tuple[int, ...] = ()
     max_attainable_gap_percent: float | None = None
     min_solar_percent: float | None = None
+    max_unmeasured_excess_pu: float | None = None  # then the first limit is for measured voltages
+    max_extra_tap_moves: int | None = None
 
 
 @dataclass(frozen=True)
@@ -75,6 +80,7 @@ class Scenario:
     name: str
     plant: PlantModel
     model: Grid  # what the nodes are told
+    hosts: Mapping[int, str]  # each bus's node
     mismatch: Mismatch
     profile: Profile
     method: Method
@@ -86,6 +92,29 @@ class Scenario:
     faults: tuple[Fault, ...] = ()
     criteria: Criteria = Criteria()  # noqa: RUF009 (it is immutable)
     notices: tuple[str, ...] = ()
+
+    @property
+    def node_count(self) -> int:
+        return len(set(self.hosts.values()))
+
+    @cached_property
+    def instruments(self) -> list[Instrument]:
+        """Those that the bench simulates. A bus's meter comes before those of its lines."""
+        plant, firmware = self.plant, self.firmware
+        found = [Instrument(bus) for bus in plant.buses if self.has_meter(bus)]
+        for row in plant.real_lines:
+            line = plant.lines[row]
+            if firmware.line_meters:
+                found += [Instrument(line.from_bus, row), Instrument(line.to_bus, row)]
+            elif row in firmware.metered_lines:
+                found.append(Instrument(line.from_bus, row))
+        found += plant.substation if firmware.substation_meters else []
+        simulated = (row for row, own in self.inverters.items() if own.connection == SIMULATED)
+        found += [Instrument(plant.units[row].bus, generator=row) for row in simulated]
+        return list(dict.fromkeys(found))
+
+    def is_external(self, node: str) -> bool:
+        return any(self.hosts[bus] == node for bus in self.network.external_nodes)
 
     def active(self, time: float, kind: str) -> list[Fault]:
         return [fault for fault in self.faults if fault.kind == kind and fault.active(time)]

@@ -6,10 +6,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from edgeopf._core.methods import NODE_METHODS
-from edgeopf.demo import FEEDER
+from edgeopf._core.methods import METHODS, NODE_METHODS
+from edgeopf.demo import FEEDER, UNBALANCED
 from edgeopf.errors import InputError
-from edgeopf.formats import load_case
+from edgeopf.fleet.provision.areas import one_per_bus
+from edgeopf.formats import load
+from edgeopf.grid import Case
+from edgeopf.grid.feeder_options import FeederOptions, checked
 from edgeopf.node.config.reader import load_toml
 from edgeopf.node.devices import config as devices
 from edgeopf.node.devices.config import Inverter, Meter, optional
@@ -18,7 +21,7 @@ from edgeopf.tables import Table, shown
 from edgeopf.text import some_of
 from edgeopf.transport.address import parse_url
 from firmware_sim.devices.personalities import INVERTERS, METERS
-from firmware_sim.plant.model import PlantModel, prepare
+from firmware_sim.plant.model import PlantModel, prepare, prepare_feeder
 from firmware_sim.scenario.clock import clock
 from firmware_sim.scenario.faults import Fault, read_fault, read_generator, read_time
 from firmware_sim.scenario.mismatch import read_mismatch
@@ -32,12 +35,16 @@ from firmware_sim.scenario.model import (
     Scenario,
     TimeSettings,
 )
+from firmware_sim.scenario.names import replace_names
 from firmware_sim.scenario.profile import Profile
 from firmware_sim.scenario.profile_file import read_profile
 
 FORMAT = 1
 MAX_STEPS = 10_000
 MAX_FAULTS = 1000
+MAX_LISTED_MOVES = 10
+MAX_NODES = 200  # each is a process
+MAX_SERVERS = 1500  # each takes two of the bench's sockets
 
 
 def read_scenario(path: Path, overrides: Mapping[str, Any] | None = None) -> Scenario:
@@ -49,7 +56,7 @@ def read_scenario(path: Path, overrides: Mapping[str, Any] | None = None) -> Sce
             table[key] = value
     problems: list[str] = []
     try:
-        scenario = _parse(Table(document, "", problems), path)
+        scenario = _parse(document, problems, path)
     except InputError as error:  # of the case or the profile
         raise InputError(*(f"{path}: {own}" for own in problems), *error.problems) from None
     if problems:
@@ -57,10 +64,12 @@ def read_scenario(path: Path, overrides: Mapping[str, Any] | None = None) -> Sce
     return scenario
 
 
-def _parse(top: Table, path: Path) -> Scenario:
+def _parse(document: dict[str, Any], problems: list[str], path: Path) -> Scenario:
+    top = Table(document, "", problems)
     top.integer("format", low=1, high=FORMAT)
-    case = load_case(_path(top, "case", path.parent) or FEEDER, "the bench")
-    plant = prepare(case, optional(top, "source_voltage_pu", 0.5, 1.5))
+    plant = _plant(top, path.parent)
+    if plant.has_phases:
+        replace_names(document, plant, str(path))
     profile_path = _path(top, "profile", path.parent)
     profile = read_profile(profile_path) if profile_path else Profile()
     schedule = _schedule(top.table("time"), profile, profile_path is not None)
@@ -71,6 +80,7 @@ def _parse(top: Table, path: Path) -> Scenario:
         name=top.text("name", path.stem),
         plant=plant,
         model=model.grid,
+        hosts=_hosts(top, model, path.parent),
         mismatch=mismatch,
         profile=profile,
         method=top.choice("method", NODE_METHODS),
@@ -81,6 +91,10 @@ def _parse(top: Table, path: Path) -> Scenario:
         meters=_meters(top, plant),
         criteria=_criteria(top.table("pass"), plant),
     )
+    if plant.has_phases and not METHODS[scenario.method].unbalanced:
+        top.fault(f"{scenario.method} cannot solve an unbalanced feeder: use newton")
+    if len({(own.bus, own.generator) for own in scenario.instruments}) > MAX_SERVERS:
+        top.fault(f"more than the limit of {MAX_SERVERS:,} inverters and buses with meters")
     if profile_path:
         _check_columns(profile, plant, profile_path)
     faults = _faults(top, scenario)
@@ -88,6 +102,28 @@ def _parse(top: Table, path: Path) -> Scenario:
         _check_recovery(top, scenario, faults)
     top.finish()
     return replace(scenario, faults=faults, notices=tuple(_notices(scenario)))
+
+
+def _plant(top: Table, folder: Path) -> PlantModel:
+    case = _path(top, "case", folder)
+    grid = load(case or (UNBALANCED if top.flag("unbalanced", False) else FEEDER))
+    band = FeederOptions(optional(top, "vmin", 0, 2), optional(top, "vmax", 0.1, 10))
+    source_voltage = optional(top, "source_voltage_pu", 0.5, 1.5)
+    if isinstance(grid, Case):
+        if given := band.given() + ["unbalanced"] * top.flag("unbalanced", False):
+            top.fault(f"only an OpenDSS feeder takes {' and '.join(given)}")
+        return prepare(grid, source_voltage)
+    top.flag("unbalanced", True)
+    if source_voltage is not None:
+        top.fault("an OpenDSS feeder takes no source_voltage_pu: use [[plant.source_step]]")
+    return prepare_feeder(grid, checked(band))
+
+
+def _hosts(top: Table, plant: PlantModel, folder: Path) -> dict[int, str]:
+    hosts = one_per_bus(plant.grid.views)
+    if (count := len(set(hosts.values()))) > MAX_NODES:
+        top.fault(f"{count:,} nodes, and the bench runs at most {MAX_NODES}: see --areas")
+    return hosts
 
 
 def _path(table: Table, key: str, folder: Path) -> Path | None:
@@ -143,9 +179,13 @@ def _firmware(table: Table, schedule: TimeSettings, plant: PlantModel) -> Firmwa
         table.number("noise_percent", usual.noise_percent, 0, 20),
         table.flag("line_meters", usual.line_meters),
         table.integer("seed", usual.seed),
-        metered_lines=frozenset(_members(table, "metered_lines", [*plant.lines], "lines by row")),
+        metered_lines=frozenset(_members(table, "metered_lines", plant.real_lines, "lines by row")),
         meters=table.choice("meters", tuple(METERS)),
+        substation_meters=table.flag("substation_meters", plant.has_phases),
     )
+    if plant.has_phases:
+        loaded = (view.id for view in plant.grid.views if view.phases and view.phases.loads)
+        firmware = firmware._replace(metered_buses=frozenset(loaded))
     if "metered_buses" in table:
         buses = _members(table, "metered_buses", plant.buses, "buses of the case")
         firmware = firmware._replace(metered_buses=frozenset(buses))
@@ -225,6 +265,8 @@ def _meters(top: Table, plant: PlantModel) -> dict[int, Meter]:
         meter = devices.parse_meter(table, plant.grid.views)
         if meter.line is not None:
             table.fault("the bench takes external meters of loads, not of lines")
+        if plant.has_phases:
+            table.fault("the bench takes no external meter on an unbalanced feeder")
         if meters.setdefault(meter.bus, meter) is not meter:
             table.fault(f"bus {meter.bus} is listed twice")
     return meters
@@ -240,6 +282,8 @@ def _criteria(table: Table, plant: PlantModel) -> Criteria:
         tuple(_members(table, "reverted", list(plant.units), "generators with inverters")),
         optional(table, "max_attainable_gap_percent", 0),
         optional(table, "min_solar_percent", 0),
+        optional(table, "max_unmeasured_excess_pu", 0, 1),
+        table.integer("max_extra_tap_moves") if "max_extra_tap_moves" in table else None,
     )
     table.finish()
     return criteria
@@ -261,24 +305,28 @@ def _faults(top: Table, scenario: Scenario) -> tuple[Fault, ...]:
 def _ineffective(fault: Fault, scenario: Scenario) -> str | None:
     """Say why a fault could not be played: a test that silently does not run would pass."""
     schedule, network = scenario.schedule, scenario.network
+    bus = scenario.plant.label("bus", fault.bus or 0)
     if not fault.overlaps(schedule.start, schedule.end):
         return f"it is outside the run, from {clock(schedule.start)} to {clock(schedule.end)}"
     if not schedule.real and not any(map(fault.active, schedule.times)):
         return "no step begins while it lasts; lengthen it, or shorten step_minutes"
-    if fault.kind == "node_killed" and fault.bus in network.external_nodes:
-        return f"the bench cannot kill the external node of bus {fault.bus}"
+    if fault.kind == "node_killed" and scenario.is_external(scenario.hosts[fault.bus or 0]):
+        return f"the bench cannot kill the external node of {bus}"
+    if len({scenario.hosts[end] for end in fault.buses}) == 1:
+        return "one node hosts both buses, so no link lies between them"
     if fault.kind == "broker_down" and network.broker not in BROKERS:
         return "the bench cannot stop a broker that it did not start"
     if fault.kind == "link" and network.broker not in BROKERS and parse_url(network.broker).tls:
         return "the bench cannot disturb links inside TLS"
-    has_meter = scenario.has_meter(fault.bus)
-    if fault.kind.startswith("sensor_"):
-        rows = [row for row, unit in scenario.plant.units.items() if unit.bus == fault.bus]
-        if not has_meter and all(scenario.inverters[row].connection != SIMULATED for row in rows):
-            return f"no simulated meter or inverter measures the voltage of bus {fault.bus}"
+    here = [own for own in scenario.instruments if own.bus == fault.bus]
+    if fault.kind.startswith("sensor_") and not here:
+        return f"no simulated meter or inverter measures the voltage of {bus}"
     if fault.kind.startswith(("device_", "false_load")):
+        has_meter = any(
+            own.is_of_load if fault.kind == "false_load" else own.generator is None for own in here
+        )
         if fault.bus is not None and not has_meter and fault.bus not in scenario.meters:
-            return f"bus {fault.bus} has no meter (metered_buses)"
+            return f"{bus} has no meter (metered_buses)"
         inverter = scenario.inverters.get(fault.generator or -1)
         if fault.bus in scenario.meters or (inverter and inverter.connection != SIMULATED):
             return "the bench cannot disturb a device that it does not simulate"
@@ -317,6 +365,13 @@ def _notices(scenario: Scenario) -> list[str]:
     for kind in ("load", "solar"):
         if columns and (kind, None) not in columns:
             notices.append(f"the profile has no column {kind}, so the synthetic day's fills in")
+    notices += [
+        f"the house at {plant.label('bus', own.bus)} is on phase {own.new}, and not {own.old} as "
+        f"the model says: {some_of(own.elements)}"
+        for own in plant.differences.moves[:MAX_LISTED_MOVES]
+    ]
+    if (more := len(plant.differences.moves) - MAX_LISTED_MOVES) > 0:
+        notices.append(f"{counted(more, 'more house')} on another phase than the model says")
     schedule = scenario.schedule
     rows = {time for column in columns.values() for time in column.times}
     if skipped := {t for t in rows if schedule.start <= t < schedule.end} - set(schedule.times):

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 import edgeopf
-import firmware_sim.cli
 from edgeopf.cli import main
 from edgeopf.demo import FEEDER, UNBALANCED
 from edgeopf.grid.feeder_options import FeederOptions
@@ -203,13 +202,11 @@ def test_the_outputs_show_phases_names_and_places(tmp_path, capsys):
         (["solve", FEEDER, "--unbalanced"], "it has no data by phase"),
         (["convert", UNBALANCED, "x.m"], "convert does not take an unbalanced feeder"),
         (["provision", UNBALANCED, "x", "--broker", "mqtts://h"], "provision does not take an"),
-        (["run", UNBALANCED], "the bench does not take an unbalanced feeder"),
     ],
 )
 def test_refusals(tmp_path, monkeypatch, capsys, words, message):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "part.dss").write_text("Set LoadMult=1")
     variant(tmp_path, "Redirect part.dss")
-    command = firmware_sim.cli.main if words[0] == "run" else main
-    assert command(list(map(str, words))) == 2
+    assert main(list(map(str, words))) == 2
     assert message in capsys.readouterr().err

@@ -10,8 +10,9 @@ from edgeopf.demo import FEEDER
 from edgeopf.errors import InputError
 from edgeopf.formats import load
 from edgeopf.grid.columns import Branch, Bus, Gen
-from firmware_sim.plant.model import Conditions, prepare
+from firmware_sim.plant.model import prepare
 from firmware_sim.plant.power_flow import PowerFlow
+from firmware_sim.plant.state import Conditions, Instrument, Place
 from firmware_sim.results import samples
 from firmware_sim.scenario.clock import HOUR
 from firmware_sim.scenario.profile import Profile
@@ -50,7 +51,8 @@ def test_taps_shifts_shunts_and_charging():
     state = solve_as_written(prepare(case, None))
     flows = assert_agrees(state, case)["branch"][7, 13:17] / 100
     expected = complex(*flows[:2]), complex(*flows[2:])
-    assert (state.flows[4, 8], state.flows[7, 8]) == pytest.approx(expected, abs=1e-6)
+    sent = [-state.signals[Instrument(bus, 8)][0].injected for bus in (4, 7)]
+    assert sent == pytest.approx(expected, abs=1e-6)
 
 
 def test_an_open_line_takes_its_charging_with_it():
@@ -73,11 +75,13 @@ def test_unequal_shunts_of_a_transformer():
 def test_a_bus_that_is_cut_off_is_dead_in_all_three_runs(tmp_path):
     plant = bench.scenario(tmp_path).plant
     conditions = plant.conditions(Profile(), 19 * HOUR, frozenset({3, 5}))
-    for sample in (
-        samples.uncontrolled(plant, PowerFlow(plant), conditions),
-        samples.ideal(plant, conditions)[0],
+    for state in (
+        PowerFlow(plant).solve(conditions, samples.own_outputs(plant, conditions)),
+        PowerFlow(plant).optimum(conditions, samples.true_limits(plant, conditions))[0],
     ):
-        assert (set(sample.vm), sample.unserved_mw) == ({1, 2, 3, 5}, pytest.approx(0.1))
+        sample = samples.sample(plant, conditions, state, bool)
+        assert set(sample.vm) == set(map(Place, (1, 2, 3, 5)))
+        assert sample.unserved_mw == pytest.approx(0.1)
 
 
 def test_a_collapse_has_no_state(tmp_path):
@@ -94,8 +98,8 @@ def test_what_it_cannot_model_is_refused_by_name(tmp_path):
         bench.scenario(tmp_path, case=unlimited)
     rated = bench.scenario(tmp_path, "[[inverter]]\ngenerator = 2\nrating_mva = 0.5", unlimited)
     assert rated.plant.units[2].rating == 0.5
-    with pytest.raises(InputError, match="300 buses"):
-        prepare(load(cases.matpower("case300")), None)
+    with pytest.raises(InputError, match="300 nodes"):
+        bench.scenario(tmp_path, case=cases.matpower("case300").read_text())
 
 
 @pytest.mark.parametrize("hour", [9, 12, 19])
@@ -109,6 +113,7 @@ def test_the_ideal_cost_is_a_central_solvers(hour):
     given["gen"][1:, Gen.PMAX] = np.array(list(conditions.available.values())) * case.base_mva
     tight = {f"PDIPM_{name}TOL": 1e-8 for name in ("GRAD", "COMP", "COST")}
     central = runopf(given, ppoption(**tight, **QUIET))
-    ideal, status = samples.ideal(plant, conditions)
+    state, status = PowerFlow(plant).optimum(conditions, samples.true_limits(plant, conditions))
+    ideal = samples.sample(plant, conditions, state, bool)
     assert (central["success"], status) == (True, "optimal")
     assert ideal.cost_per_hour == pytest.approx(central["f"], rel=1e-5)

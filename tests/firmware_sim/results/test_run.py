@@ -4,13 +4,14 @@ import json
 
 import pytest
 
+from firmware_sim.plant.state import Place
 from firmware_sim.results import report
 from firmware_sim.results.run import RunResult, StepResult
 from firmware_sim.results.samples import Sample
 from firmware_sim.scenario.clock import HOUR
 from tests.support import bench
 
-GOOD = Sample({1: 1.02, 2: 1.05}, 1.05, 1.02, 0.0, 100.0, 1.0, 0.1, 0.0)
+GOOD = Sample({Place(1): 1.02, Place(2): 1.05}, 1.05, 1.02, 0.0, 100.0, 1.0, 0.1, 0.0)
 SCENARIO = """
 [time]
 end = "04:00"
@@ -30,7 +31,7 @@ reverted = [2]
 
 def step(hour, controlled=GOOD, status="optimal", seconds=0.5):
     samples = {"uncontrolled": GOOD, "controlled": controlled, "ideal": GOOD}
-    return StepResult(hour * HOUR, 1, samples, "optimal", 0, {1: status}, seconds, 3, (), ())
+    return StepResult(hour * HOUR, 1, samples, "optimal", 0, {"a": status}, seconds, 3, (), ())
 
 
 @pytest.mark.parametrize(
