@@ -5,7 +5,8 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 
 from edgeopf._core import agent_type, router
-from edgeopf._core.agent import Agent
+from edgeopf._core.agent import Agent, answers_of, make_agents
+from edgeopf._core.packed import Packed, pack
 from edgeopf.view import Answer, Progress, Settings, View
 
 Listener = Callable[[Progress], None]
@@ -16,18 +17,25 @@ PROGRESS_SECONDS = 0.1
 def solve_in_process(
     views: Sequence[View],
     settings: Settings,
-    starts: Mapping[int, Answer] | None = None,
+    starts: Mapping[int, Answer] | Packed[Answer] | None = None,
     progress: Listener | None = None,
-) -> tuple[list[Answer], float]:
-    """Return the agents' answers, and the seconds from building the agents to having them."""
-    make_agent, start_of = agent_type(settings.method), (starts or {}).get
+    *,
+    flows: bool = True,
+) -> tuple[Packed[Answer], float]:
+    """Return the agents' answers, and the seconds from building the agents to having them.
+
+    Without `flows`, an exact method's answers lack those, which follow from its voltages.
+    """
+    kind = agent_type(settings.method)
     was_collecting = gc.isenabled()
     gc.disable()  # agents and answers hold no cycles, so a collection would find nothing
     try:
         began = time.perf_counter()
-        agents = [make_agent(view, settings, start_of(view.id)) for view in views]
+        if starts is not None and not isinstance(starts, Packed):
+            starts = pack(Answer, (start._replace(id=bus) for bus, start in starts.items()))
+        agents = make_agents(kind, pack(View, views), settings, starts)
         router.run(agents, _Ticker(agents, progress) if progress else None)
-        answers = [agent.answer() for agent in agents]
+        answers = answers_of(agents, flows)
         return answers, time.perf_counter() - began
     finally:
         if was_collecting:

@@ -3,7 +3,7 @@
 import math
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any, Literal, get_args
@@ -162,6 +162,7 @@ def solve_grid(
 ) -> Result:
     """Solve a validated grid with validated options."""
     starts = _read_start(start, grid)
+    answers: Sequence[Answer]
     if transport == "mqtt":
         from edgeopf.fleet.launch.solve import solve_over_mqtt
 

@@ -1,18 +1,15 @@
 """The compiled agents. Nothing here does I/O, reads a clock or imports numpy."""
 
-from collections.abc import Callable
 from importlib import import_module
 
 from edgeopf._core.agent import Agent
 from edgeopf.view import Answer, Method, Settings, View
 
-AgentType = Callable[[View, Settings, Answer | None], Agent]
 
-
-def agent_type(method: Method) -> AgentType:
+def agent_type(method: Method) -> type[Agent]:
     """Return the method's agent class. It loads on first use, which keeps a node small."""
     module = import_module(f"{__name__}.{method}.agent")
-    found: AgentType = getattr(module, f"{method.title()}Agent")
+    found: type[Agent] = getattr(module, f"{method.title()}Agent")
     return found
 
 

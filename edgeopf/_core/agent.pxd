@@ -2,10 +2,12 @@ from libc.stdint cimport int64_t, uint32_t
 
 from edgeopf._core.arena cimport Arena, reserve_in
 from edgeopf._core.model cimport eo_bus, eo_complex
+from edgeopf._core.packed cimport Packed
 from edgeopf._core.pool cimport Message, Pool, Queue, borrow, pop, push, recycle
+from edgeopf._core.rows cimport AnswerRow, ConductorRow, FlowRow, OutputRow
 from edgeopf._core.wire cimport Header
 
-cdef enum Status:
+cdef enum Status:  # the codes of these texts in a Packed
     NOT_CONVERGED
     OPTIMAL
     INFEASIBLE
@@ -45,7 +47,27 @@ cdef struct LineFlow:
 cdef struct Solution:
     double vm, va, price_p, price_q
     eo_complex* outputs  # for each generator
-    LineFlow* flows  # for each of bus.lines
+    LineFlow* flows  # for each of bus.lines; an exact method may get NULL
+    # At a bus with phases.
+    ConductorRow* conductors
+    double* far_phases  # with the flows: vm and va of each line's far conductors in turn
+
+# A bus's answer of an earlier solve. It lasts only while `configure` runs.
+cdef struct Earlier:
+    const AnswerRow* answer
+    const OutputRow* outputs
+    const FlowRow* flows
+    const double* memory
+    int memory_count  # 0 if the answer is another method's
+
+
+cdef inline eo_complex earlier_output(const Earlier* earlier, int64_t row) noexcept:
+    """A generator's set-point, or 0 if it had none."""
+    cdef int k
+    for k in reversed(range(earlier.answer.outputs.count)):
+        if earlier.outputs[k].row == row:
+            return eo_complex(earlier.outputs[k].p, earlier.outputs[k].q)
+    return eo_complex(0, 0)
 
 
 cdef class Agent:
@@ -71,15 +93,14 @@ cdef class Agent:
     cdef str method
 
     # For a subclass to supply.
+    cdef int configure(self, settings, const Earlier* start) except -1
     cdef int wake(self) except -1 nogil
     cdef int react(self, int port) except -1 nogil
     cdef bint has_iterate(self) noexcept nogil
     cdef int collect(self, Solution* solution, list violations, list notes) except -1
-    cdef tuple remember(self)
-    cdef object by_phase(self, answer)
+    cdef int remember(self, Packed answers) except -1
 
     # For a subclass to call.
-    cdef int load(self, view, settings) except -1
     cdef int stock(self, int messages, size_t size) except -1 nogil
     cdef int keep_history(self) except -1 nogil
     cdef void record(self, double primal, double dual, double cost) noexcept nogil
@@ -89,6 +110,7 @@ cdef class Agent:
     cdef int deliver(self, Message* message) except -1 nogil
     cdef int port_of(self, int64_t neighbour) noexcept nogil
 
+    cdef int load(self, Packed views, Py_ssize_t index, str method) except -1
     cdef int spread_fault(self, Fault fault, int64_t bus, int source) except -1 nogil
     cdef list outgoing(self)
 

@@ -4,22 +4,25 @@ from libc.math cimport isfinite
 from libc.string cimport memset
 
 from edgeopf._core.arena cimport release
+from edgeopf._core.ids cimport Ids, add_id, make_ids, place_of
 from edgeopf._core.loading cimport load_view
+from edgeopf._core.model cimport eo_line
+from edgeopf._core.packed cimport Cell, Span, blank, pack, shape_of
 from edgeopf._core.pool cimport allocate, close_pool, free_chain, size_class_of
+from edgeopf._core.rows cimport ProgressRow, ViewRow
 from edgeopf._core.wire cimport ABORT, all_finite, decode, encode
 
 from edgeopf._core.methods import METHODS
 from edgeopf._core.wire import MAX_BYTES, WireError
-from edgeopf.view import Answer, Conductor, Flow, Output, Progress
+from edgeopf.view import Answer, Progress, View, Violation
 
 cdef enum:
     MAX_WAITING = 8  # no method lets a neighbour run this many messages ahead
+    USUAL_CELLS = 32  # of an answer, beyond its fixed fields
 
 cdef struct Abort:
     double fault, bus
 
-cdef object build = tuple.__new__  # several times faster than a named tuple's constructor
-cdef tuple STATUS_NAMES = ("not_converged", "optimal", "infeasible")
 cdef tuple FAULT_NOTES = (
     None,
     "bus {} received a message that breaks the protocol",
@@ -35,22 +38,24 @@ cdef class Agent:
     """
 
     def __init__(self, view, settings, start=None):
-        self.load(view, settings)
+        cdef Packed starts = None if start is None else pack(Answer, (start,))
+        self.load(pack(View, (view,)), 0, settings.method)
+        start_from(self, settings, starts, -1 if start is None else 0)
 
-    cdef int load(self, view, settings) except -1:
+    cdef int load(self, Packed views, Py_ssize_t index, str method) except -1:
         cdef int k
         cdef Port* port
-        if self.arena.next != NULL:
+        if self.method is not None:
             raise RuntimeError("an agent serves one solve")
-        load_view(view, &self.bus, &self.arena)
-        if self.bus.phases != NULL and not METHODS[settings.method].unbalanced:
-            raise ValueError(f"the method {settings.method} takes no bus with phases")
+        self.method = method
+        load_view(<const ViewRow*>views.cells + index, views.cells, &self.bus, &self.arena)
+        if self.bus.phases != NULL and not METHODS[method].unbalanced:
+            raise ValueError(f"the method {method} takes no bus with phases")
         self.ports = <Port*>self.reserve(self.bus.port_count * sizeof(Port))
         for k in reversed(range(self.bus.line_count)):
             port = &self.ports[self.bus.lines[k].port]
             port.neighbour, port.first_line = self.bus.lines[k].far_bus, k
             port.line_count += 1
-        self.method = settings.method
         self.root_id, self.island_buses = self.bus.id, 1
         return 0
 
@@ -61,6 +66,10 @@ cdef class Agent:
         if self.owns_pool:
             close_pool(self.pool)
         release(&self.arena)
+
+    cdef int configure(self, settings, const Earlier* start) except -1:
+        """Take the settings, and copy what is of use from an earlier answer, which may be NULL."""
+        return 0
 
     cdef int wake(self) except -1 nogil:
         """Send the first messages."""
@@ -78,13 +87,9 @@ cdef class Agent:
         """Write down the current iterate."""
         return 0
 
-    cdef tuple remember(self):
-        """The numbers that a warm start of this method wants back."""
-        return ()
-
-    cdef object by_phase(self, answer):
-        """Add the values of each conductor to the answer of a bus with phases."""
-        return answer
+    cdef int remember(self, Packed answers) except -1:
+        """Extend `answers` by the numbers that a warm start of this method wants back."""
+        return 0
 
     cdef int stock(self, int messages, size_t size) except -1 nogil:
         """Add messages of `size` bytes to the pool, so that iterations need not allocate."""
@@ -206,90 +211,164 @@ cdef class Agent:
 
     def progress(self):
         """The island's latest figures, if this agent is its root and has any."""
-        return as_progress(self.latest) if self.records_seen else None
+        cdef Record last = self.latest
+        if self.records_seen == 0:
+            return None
+        return Progress(<int>last.iteration, last.primal, last.dual, last.cost)
 
     def answer(self):
         """The answer; before `done`, the current iterate, marked not converged."""
-        cdef size_t size = (
-            self.bus.line_count * sizeof(LineFlow) + self.bus.generator_count * sizeof(eo_complex)
-        )
-        cdef Arena scratch = Arena(NULL, NULL)
-        try:
-            return build_answer(self, <LineFlow*>reserve_in(&scratch, size), size)
-        finally:
-            release(&scratch)
+        return answers_of([self]).records()[0]
 
 
-cdef object as_progress(Record record):
-    return build(Progress, (<int>record.iteration, record.primal, record.dual, record.cost))
+def make_agents(kind, Packed views not None, settings, Packed starts=None):
+    """One agent of a class for each view. Each gets its own view and start, and nothing else."""
+    cdef list agents = []
+    cdef str method = settings.method
+    cdef Arena arena
+    cdef Agent agent
+    cdef Py_ssize_t k, count = 0 if starts is None else starts.count
+    cdef Ids ids
+    if views.shape.kind is not View or count and starts.shape.kind is not Answer:
+        raise TypeError("agents are built from views and answers")
+    new = kind.__new__
+    memset(&arena, 0, sizeof(arena))
+    try:
+        ids = make_ids(&arena, count)
+        for k in range(count):
+            add_id(ids, (<const AnswerRow*>starts.cells)[k].id, k)
+        for k in range(views.count):
+            agent = new(kind)
+            agent.load(views, k, method)
+            start_from(agent, settings, starts, place_of(ids, agent.bus.id))
+            agents.append(agent)
+    finally:
+        release(&arena)
+    return agents
 
 
-cdef object build_answer(Agent agent, LineFlow* flows, size_t size):
-    cdef eo_complex* outputs = <eo_complex*>(flows + agent.bus.line_count)
-    cdef Solution solution = Solution(1, 0, 0, 0, outputs, flows)
-    cdef Status status = agent.status if agent.finished else NOT_CONVERGED
+cdef int start_from(Agent agent, settings, Packed starts, Py_ssize_t index) except -1:
+    if index < 0:
+        return agent.configure(settings, NULL)
+    cdef const AnswerRow* row = <const AnswerRow*>starts.cells + index
+    cdef bint is_own = row.method == <int64_t>starts.codes.get(agent.method, -1)
+    cdef Earlier start = Earlier(
+        row, <const OutputRow*>starts.at(row.outputs), <const FlowRow*>starts.at(row.flows),
+        <const double*>starts.at(row.memory), row.memory.count if is_own else 0,
+    )
+    return agent.configure(settings, &start)
+
+
+def answers_of(list agents not None, bint flows=True):
+    """The agents' answers, packed. Those of an exact method can do without their `flows`."""
+    cdef Packed answers = blank(Answer, len(agents), len(agents) * USUAL_CELLS)
     cdef list violations = [], notes = []
-    cdef tuple memory = ()
-    cdef bint usable = agent.has_iterate()
-    cdef int k
+    cdef AnswerRow row
+    cdef Agent agent
+    cdef str method = None
+    cdef bint with_flows = True
+    cdef Py_ssize_t k
+    for k in range(len(agents)):
+        agent = <Agent?>agents[k]
+        if agent.method is not method:
+            method, row.method = agent.method, answers.code(agent.method)
+            with_flows = flows or not METHODS[method].exact
+        write_answer(agent, answers, &row, with_flows, violations, notes)
+        (<AnswerRow*>answers.cells)[k] = row
+    return answers
+
+
+cdef int write_answer(
+    Agent agent, Packed answers, AnswerRow* row, bint flows, list violations, list notes
+) except -1:
+    """The two lists are empty before and after."""
+    cdef bint usable = write_solution(agent, answers, row, flows, violations, notes)
+    row.id, row.status = agent.bus.id, agent.status if agent.finished and usable else NOT_CONVERGED
+    row.iterations, row.messages, row.bytes = agent.iteration, agent.sent_messages, agent.sent_bytes
+    row.hops, row.root, row.island_buses = agent.hops, agent.root_id, agent.island_buses
+    row.island_demand = agent.island_demand
+    row.memory = row.violations = row.notes = row.history = Span(answers.size, 0)
     if usable:
-        agent.collect(&solution, violations, notes)
-        usable = all_finite(flows, size) and isfinite(
-            solution.vm + solution.va + solution.price_p + solution.price_q
-        )
-    if usable:
-        memory = agent.remember()
-        violations = [violation for violation in violations if isfinite(violation.amount)]
-    else:
-        status, violations = NOT_CONVERGED, []
-        solution.vm, solution.va, solution.price_p, solution.price_q = 1, 0, 0, 0
-        memset(flows, 0, size)
-        for k in range(agent.bus.line_count):
-            flows[k].far_vm = 1
-    for value in memory:
-        if not isfinite(value):
-            memory = ()
+        agent.remember(answers)
+        row.memory.count = answers.size - row.memory.first
+        if not all_finite(answers.at(row.memory), row.memory.count * sizeof(double)):
+            row.memory.count = 0
     if agent.fault != NO_FAULT:
         notes.append(FAULT_NOTES[<int>agent.fault].format(agent.fault_bus))
-    answer = build(Answer, (
-        agent.bus.id, STATUS_NAMES[<int>status], solution.vm, solution.va, solution.price_p,
-        solution.price_q, outputs_of(&agent.bus, outputs), flows_of(&agent.bus, flows),
-        tuple(violations), agent.iteration, agent.sent_messages, agent.sent_bytes, agent.hops,
-        agent.root_id, agent.island_buses, history_of(agent), tuple(notes), agent.method, memory,
-        agent.island_demand, (),
-    ))
-    if agent.bus.phases == NULL:
-        return answer
+    if violations or notes:
+        kept = [violation for violation in violations if usable and isfinite(violation.amount)]
+        row.violations = answers.append(shape_of(Violation), kept)
+        row.notes = answers.append(shape_of(str), notes)
+        del violations[:], notes[:]
+    if agent.records_seen:
+        row.history = write_history(agent, answers)
+    return 0
+
+
+cdef inline int far_conductors(const eo_line* line) noexcept:
+    if line.coupling == NULL:
+        return 0
+    return line.coupling.from_count if line.side else line.coupling.count - line.coupling.from_count
+
+
+cdef bint write_solution(
+    Agent agent, Packed answers, AnswerRow* row, bint flows, list violations, list notes
+) except -1:
+    """Write the voltages, prices, set-points and flows. False if a flat start stands for them."""
+    cdef const eo_bus* bus = &agent.bus
+    cdef int k, far = 0, lines = bus.line_count if flows else 0, units = bus.generator_count
+    for k in range(lines):
+        far += far_conductors(&bus.lines[k])
+    row.outputs = answers.extend(units, sizeof(OutputRow) // sizeof(Cell))
+    row.flows = answers.extend(lines, sizeof(FlowRow) // sizeof(Cell))
+    row.conductors = answers.extend(
+        0 if bus.phases == NULL else bus.phases.count, sizeof(ConductorRow) // sizeof(Cell)
+    )
+    cdef Span far_phases = answers.extend(far, 2)
+    cdef Span scratch = answers.extend(
+        (lines * sizeof(LineFlow) + units * sizeof(eo_complex)) // sizeof(Cell), 1
+    )
+    cdef eo_complex* outputs = <eo_complex*>answers.at(scratch)
+    cdef Solution found
+    found.vm, found.va, found.price_p, found.price_q = 1, 0, 0, 0
+    found.outputs, found.flows = outputs, <LineFlow*>(outputs + units) if flows else NULL
+    found.conductors = <ConductorRow*>answers.at(row.conductors)
+    found.far_phases = <double*>answers.at(far_phases)
+    cdef size_t size = (answers.size - row.conductors.first) * sizeof(Cell)
+    cdef bint usable = agent.has_iterate()
     if usable:
-        return agent.by_phase(answer)
-    return answer._replace(conductors=(Conductor(1.0, 0.0, 0.0, 0.0),) * agent.bus.phases.count)
-
-
-cdef tuple outputs_of(const eo_bus* bus, const eo_complex* outputs):
-    cdef int k
-    return tuple([
-        build(Output, (bus.generators[k].row, outputs[k].re, outputs[k].im))
-        for k in range(bus.generator_count)
-    ])
-
-
-cdef tuple flows_of(const eo_bus* bus, const LineFlow* flows):
-    cdef list found = [None] * bus.line_count
-    cdef LineFlow flow
-    cdef int k
-    for k in range(bus.line_count):
-        flow = flows[k]
-        found[bus.lines[k].view_index] = build(
-            Flow, (bus.lines[k].row, flow.power.re, flow.power.im, flow.far_vm, flow.far_va, ())
+        agent.collect(&found, violations, notes)
+        usable = all_finite(found.conductors, size) and all_finite(&found.vm, 4 * sizeof(double))
+    if not usable:
+        found.vm, found.va, found.price_p, found.price_q = 1, 0, 0, 0
+        memset(found.conductors, 0, size)
+        for k in range(row.conductors.count):
+            found.conductors[k].vm = 1
+        for k in range(lines):
+            found.flows[k].far_vm = 1
+    row.vm, row.va, row.price_p, row.price_q = found.vm, found.va, found.price_p, found.price_q
+    for k in range(units):
+        (<OutputRow*>answers.at(row.outputs))[k] = OutputRow(
+            bus.generators[k].row, outputs[k].re, outputs[k].im
         )
-    return tuple(found)
+    for k in range(lines):
+        far_phases.count = far_conductors(&bus.lines[k]) if usable else 0
+        (<FlowRow*>answers.at(row.flows))[bus.lines[k].view_index] = FlowRow(
+            bus.lines[k].row, found.flows[k].power.re, found.flows[k].power.im,
+            found.flows[k].far_vm, found.flows[k].far_va, far_phases,
+        )
+        far_phases.first += 2 * far_phases.count
+    answers.size = scratch.first
+    return usable
 
 
-cdef tuple history_of(Agent agent):
-    cdef int k
-    if agent.records_seen == 0:
-        return ()
-    history = [as_progress(agent.history[k]) for k in range(agent.history_count)]
-    if (agent.records_seen - 1) % agent.history_stride:
-        history.append(as_progress(agent.latest))
-    return tuple(history)
+cdef Span write_history(Agent agent, Packed answers) except *:
+    cdef int k, count = agent.history_count + ((agent.records_seen - 1) % agent.history_stride > 0)
+    cdef Span span = answers.extend(count, sizeof(ProgressRow) // sizeof(Cell))
+    cdef Record step
+    for k in range(count):
+        step = agent.history[k] if k < agent.history_count else agent.latest
+        (<ProgressRow*>answers.at(span))[k] = ProgressRow(
+            <int64_t>step.iteration, step.primal, step.dual, step.cost
+        )
+    return span

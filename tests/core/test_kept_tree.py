@@ -15,7 +15,7 @@ COST = Cost((0, 50, 99))
 
 
 def solve(views):
-    return solve_in_process(views, Settings())[0]
+    return list(solve_in_process(views, Settings())[0])
 
 
 def lines_of(views):

@@ -13,7 +13,7 @@ ADMM = Settings("admm")
 def solve(views, starts=(), settings=ADMM):
     answers, seconds = solve_in_process(views, settings, {start.id: start for start in starts})
     grid = Grid("", 1.0, tuple(views))
-    return assemble(grid, answers, method=settings.method, solve_seconds=seconds), answers
+    return assemble(grid, answers, method=settings.method, solve_seconds=seconds), list(answers)
 
 
 def check_optimum(views, starts=()):

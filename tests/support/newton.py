@@ -15,4 +15,4 @@ def solve_views(views, starts=(), **options):
     """Return the result, on a base of 1 MVA, and the answers."""
     answers, seconds = solve_in_process(views, Settings(**options), {a.id: a for a in starts})
     grid = Grid(name="", base_mva=1.0, views=tuple(views))
-    return assemble(grid, answers, method="newton", solve_seconds=seconds), answers
+    return assemble(grid, answers, method="newton", solve_seconds=seconds), list(answers)

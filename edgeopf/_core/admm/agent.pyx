@@ -13,9 +13,10 @@ from edgeopf._core.admm.start cimport (
     FLOW, align, apply_start, is_moderate, read_start, write_memory,
 )
 from edgeopf._core.agent cimport (
-    BAD_MESSAGE, INFEASIBLE, NOT_CONVERGED, NOT_FINITE, OPTIMAL, LineFlow, Port, Solution,
+    BAD_MESSAGE, INFEASIBLE, NOT_CONVERGED, NOT_FINITE, OPTIMAL, Earlier, LineFlow, Port, Solution,
 )
 from edgeopf._core.arithmetic cimport cx, cx_abs2, cx_mul_conj
+from edgeopf._core.packed cimport Packed
 from edgeopf._core.pool cimport Message
 from edgeopf._core.tree cimport IslandTotals, PriceTotals, typical_load, typical_price
 from edgeopf._core.wire cimport ADMM_KINDS
@@ -47,10 +48,10 @@ cdef dict REASONS = {
 cdef class AdmmAgent(TreeAgent):
     """One bus's part in the alternating direction method of multipliers."""
 
-    def __init__(self, view, settings, start=None):
-        super().__init__(view, settings, start)
+    cdef int configure(self, settings, const Earlier* start) except -1:
         self.limit = min(max(settings.max_iterations or MAX_ITERATIONS, 1), 10**9)
         self.warm = read_start(self, start)
+        return 0
 
     cdef int begin(self) except -1 nogil:
         if not self.depth <= self.island.height <= <int>MAX_HEIGHT:
@@ -78,10 +79,10 @@ cdef class AdmmAgent(TreeAgent):
     cdef int collect(self, Solution* solution, list violations, list notes) except -1:
         return write_solution(self, solution, violations, notes)
 
-    cdef tuple remember(self):
+    cdef int remember(self, Packed answers) except -1:
         if self.status != OPTIMAL:
-            return ()
-        return write_memory(&self.bus, final_iterate(self), self.admm.island.cost_scale,
+            return 0
+        return write_memory(answers, &self.bus, final_iterate(self), self.admm.island.cost_scale,
                             self.stop.turn - self.stop.drift)
 
 

@@ -1,6 +1,7 @@
 from edgeopf._core.admm.kernels cimport eo_admm, eo_admm_end, eo_admm_iterate
-from edgeopf._core.agent cimport Agent
+from edgeopf._core.agent cimport Agent, Earlier
 from edgeopf._core.model cimport eo_bus, eo_complex
+from edgeopf._core.packed cimport Packed
 
 cdef enum Known:
     NOTHING
@@ -18,8 +19,10 @@ cdef struct Start:
     eo_complex* outputs
     LineStart* lines
 
-cdef Start* read_start(Agent agent, answer) except? NULL
-cdef tuple write_memory(const eo_bus* bus, const eo_admm_iterate* it, double scale, double angle)
+cdef Start* read_start(Agent agent, const Earlier* earlier) except? NULL
+cdef int write_memory(
+    Packed answers, const eo_bus* bus, const eo_admm_iterate* it, double scale, double angle
+) except -1
 cdef void apply_start(eo_admm* admm, const Start* start) noexcept nogil
 cdef void align(eo_admm* admm, const Start* start, int end, double far_angle) noexcept nogil
 cdef bint is_moderate(const double* numbers, int count) noexcept nogil

@@ -6,8 +6,11 @@ They are at the answer's angles, and free of the cost scale.
 from libc.math cimport cos, fabs, sin
 
 from edgeopf._core.admm.kernels cimport *
+from edgeopf._core.agent cimport OPTIMAL, earlier_output
 from edgeopf._core.arithmetic cimport cx, cx_abs2, cx_mul_conj, cx_scale
 from edgeopf._core.model cimport eo_line
+from edgeopf._core.packed cimport Span
+from edgeopf._core.rows cimport AnswerRow, FlowRow
 
 cdef enum:
     MEMORY_VERSION = 1
@@ -34,38 +37,38 @@ cdef bint is_moderate(const double* numbers, int count) noexcept nogil:
     return moderate
 
 
-cdef bint are_sane(numbers) except -1:
-    return all([abs(number) < LARGEST for number in numbers])
-
-
-cdef Start* read_start(Agent agent, answer) except? NULL:
+cdef Start* read_start(Agent agent, const Earlier* earlier) except? NULL:
     """What an earlier answer says of the bus as it is now; NULL if it is no use."""
+    if earlier == NULL:
+        return NULL
     cdef const eo_bus* bus = &agent.bus
+    cdef const AnswerRow* answer = earlier.answer
+    cdef const FlowRow* flow
+    cdef eo_complex output
     cdef Start* start
     cdef int k
-    if not (answer is not None and answer.status == "optimal"
-            and 1 / VOLTAGE_RANGE < answer.vm < VOLTAGE_RANGE and abs(answer.va) < LARGEST_ANGLE
-            and are_sane((answer.price_p, answer.price_q))):
+    if not (answer.status == OPTIMAL and 1 / VOLTAGE_RANGE < answer.vm < VOLTAGE_RANGE
+            and fabs(answer.va) < LARGEST_ANGLE and is_moderate(&answer.price_p, 2)):
         return NULL
     start = <Start*>agent.reserve(sizeof(Start))
     start.outputs = <eo_complex*>agent.reserve(bus.generator_count * sizeof(eo_complex))
     start.lines = <LineStart*>agent.reserve(bus.line_count * sizeof(LineStart))
     start.vm, start.va = answer.vm, answer.va
     start.price_estimate = cx(answer.price_p, answer.price_q)
-    outputs = {output.row: output for output in answer.outputs if are_sane(output)}
     for k in range(bus.generator_count):
-        if (output := outputs.get(bus.generators[k].row)) is not None:
-            start.outputs[k] = cx(output.p, output.q)
-    flows = {flow.row: flow for flow in answer.flows if are_sane(flow[:5])}
+        output = earlier_output(earlier, bus.generators[k].row)
+        if is_moderate(&output.re, 2):
+            start.outputs[k] = output
     for k in range(bus.line_count):
-        if (flow := flows.get(bus.lines[k].row)) is not None:
-            read_flow(start, &start.lines[k], flow)
-    if answer.method == "admm" and are_sane(answer.memory):
-        read_memory(agent, start, tuple(answer.memory))
+        for flow in earlier.flows[:answer.flows.count]:
+            if flow.row == bus.lines[k].row and is_moderate(&flow.p, 4):
+                read_flow(start, &start.lines[k], flow)
+    if is_moderate(earlier.memory, earlier.memory_count):
+        read_memory(agent, start, earlier)
     return start
 
 
-cdef int read_flow(const Start* start, LineStart* line, flow) except -1:
+cdef int read_flow(const Start* start, LineStart* line, const FlowRow* flow) except -1:
     cdef eo_complex voltage = cx(start.vm * cos(start.va), start.vm * sin(start.va))
     line.known, line.far_angle = FLOW, flow.far_va
     line.end.state[0] = voltage
@@ -73,13 +76,11 @@ cdef int read_flow(const Start* start, LineStart* line, flow) except -1:
     return 0
 
 
-cdef int read_memory(Agent agent, Start* start, tuple memory) except -1:
-    cdef Py_ssize_t room = len(memory) * sizeof(double) - sizeof(StoredHead)
-    cdef StoredHead* head = <StoredHead*>agent.reserve(len(memory) * sizeof(double))
+cdef int read_memory(Agent agent, Start* start, const Earlier* earlier) except -1:
+    cdef Py_ssize_t room = earlier.memory_count * sizeof(double) - sizeof(StoredHead)
+    cdef const StoredHead* head = <const StoredHead*>earlier.memory
     cdef const StoredLine* line
     cdef int k
-    for k in range(len(memory)):
-        (<double*>head)[k] = memory[k]
     if room < 0 or room % sizeof(StoredLine) or head.version != MEMORY_VERSION:
         return 0
     start.price_estimate = head.price_estimate
@@ -92,22 +93,22 @@ cdef int read_memory(Agent agent, Start* start, tuple memory) except -1:
     return 0
 
 
-cdef list as_numbers(const void* record, size_t size):
-    return [number for number in (<const double*>record)[:size // sizeof(double)]]
-
-
-cdef tuple write_memory(const eo_bus* bus, const eo_admm_iterate* it, double scale, double angle):
-    cdef StoredHead head = StoredHead(MEMORY_VERSION, cx_scale(scale, it.price_estimate))
-    cdef list memory = as_numbers(&head, sizeof(head))
-    cdef StoredLine line
+cdef int write_memory(
+    Packed answers, const eo_bus* bus, const eo_admm_iterate* it, double scale, double angle
+) except -1:
+    cdef size_t size = sizeof(StoredHead) + bus.line_count * sizeof(StoredLine)
+    cdef Span room = answers.extend(size // sizeof(double), 1)
+    cdef StoredHead* head = <StoredHead*>answers.at(room)
+    cdef StoredLine* line = <StoredLine*>(head + 1)
     cdef int end, k
+    head[0] = StoredHead(MEMORY_VERSION, cx_scale(scale, it.price_estimate))
     for end in range(bus.line_count):
         line.row, line.side = bus.lines[end].row, bus.lines[end].side
         for k in range(2):
             line.end.state[k] = cx_mul_conj(it.state[2 * end + k], cx(cos(angle), -sin(angle)))
             line.end.rho[k] = scale * it.rho[2 * end + k]
-        memory += as_numbers(&line, sizeof(line))
-    return tuple(memory)
+        line += 1
+    return 0
 
 
 cdef void apply_start(eo_admm* admm, const Start* start) noexcept nogil:

@@ -11,14 +11,16 @@ from libc.stdint cimport int64_t, uint64_t
 from libc.string cimport memcpy, memset
 
 from edgeopf._core.agent cimport (
-    BAD_MESSAGE, INFEASIBLE, MAX_ITERATIONS, NOT_CONVERGED, OPTIMAL, TOO_LARGE, Solution, is_bus_id
+    BAD_MESSAGE, INFEASIBLE, MAX_ITERATIONS, NOT_CONVERGED, OPTIMAL, TOO_LARGE, Earlier, Solution,
+    is_bus_id,
 )
 from edgeopf._core.kept_tree cimport ELECTING, KeptTreeAgent, Scales
 from edgeopf._core.model cimport eo_complex
 from edgeopf._core.newton.answer cimport (
-    Iterate, Start, add_conductors, list_violations, read_solution, read_start, write_memory
+    Iterate, Start, list_violations, read_solution, read_start, write_memory
 )
 from edgeopf._core.newton.kernels cimport *
+from edgeopf._core.packed cimport Packed
 from edgeopf._core.pool cimport Message, borrow, recycle
 from edgeopf._core.wire cimport NEWTON_KINDS
 
@@ -64,14 +66,14 @@ cdef class NewtonAgent(KeptTreeAgent):
     cdef const Start* warm
     cdef int max_iterations
 
-    def __init__(self, view, settings, start=None):
-        self.load(view, settings)
+    cdef int configure(self, settings, const Earlier* start) except -1:
         self.depth_first = True
         self.max_iterations = min(settings.max_iterations or USUAL_ITERATIONS, MAX_ITERATIONS)
         self.warm = read_start(start, &self.bus, &self.arena)
         self.is_cold = self.warm == NULL
         if not self.is_cold:
             self.kept, self.is_rough = self.warm.place, self.warm.is_rough
+        return 0
 
     cdef int begin(self) except -1 nogil:
         cdef Iterate* iterate = &self.iterate
@@ -133,11 +135,8 @@ cdef class NewtonAgent(KeptTreeAgent):
             notes.append(explain(self))
         return 0
 
-    cdef tuple remember(self):
-        return write_memory(&self.block, self.place()) if self.status == OPTIMAL else ()
-
-    cdef object by_phase(self, answer):
-        return add_conductors(&self.iterate, answer)
+    cdef int remember(self, Packed answers) except -1:
+        return write_memory(answers, &self.block, self.place()) if self.status == OPTIMAL else 0
 
 
 cdef str explain(NewtonAgent self):

@@ -1,8 +1,9 @@
-from edgeopf._core.agent cimport Solution
+from edgeopf._core.agent cimport Earlier, Solution
 from edgeopf._core.arena cimport Arena
 from edgeopf._core.kept_tree cimport Place
 from edgeopf._core.model cimport eo_bus, eo_complex
 from edgeopf._core.newton.kernels cimport eo_bus_block, eo_vector
+from edgeopf._core.packed cimport Packed
 
 # What an earlier answer says of a bus.
 cdef struct Start:
@@ -20,8 +21,7 @@ cdef struct Iterate:
     int stride
     double rotation
 
-cdef const Start* read_start(answer, const eo_bus* bus, Arena* arena) except? NULL
-cdef tuple write_memory(const eo_bus_block* block, Place place)
+cdef const Start* read_start(const Earlier* earlier, const eo_bus* bus, Arena* arena) except? NULL
+cdef int write_memory(Packed answers, const eo_bus_block* block, Place place) except -1
 cdef void read_solution(const Iterate* iterate, Solution* solution) noexcept
-cdef object add_conductors(const Iterate* iterate, answer)
 cdef int list_violations(const eo_bus_block* block, list found) except -1

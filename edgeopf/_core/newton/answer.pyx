@@ -4,19 +4,19 @@
 inequalities' multipliers. Version 1 was the multipliers alone, which are never negative.
 """
 
-from cpython.ref cimport Py_INCREF
-from cpython.tuple cimport PyTuple_New, PyTuple_SetItem
 from libc.math cimport NAN, atan2, hypot
 from libc.string cimport memcpy
 
-from edgeopf._core.agent cimport LineFlow
-from edgeopf._core.arena cimport release, reserve_in
+from edgeopf._core.agent cimport OPTIMAL, LineFlow, earlier_output
+from edgeopf._core.arena cimport reserve_in
 from edgeopf._core.arithmetic cimport cx_add, cx_inverse, cx_mul, cx_mul_conj
 from edgeopf._core.model cimport EO_GROUND, eo_coupling, eo_line
 from edgeopf._core.newton.kernels cimport *
+from edgeopf._core.packed cimport Span
+from edgeopf._core.rows cimport ConductorRow
 from edgeopf._core.wire cimport all_finite
 
-from edgeopf.view import Conductor, Violation
+from edgeopf.view import Violation
 
 cdef struct Memory:
     double version
@@ -33,46 +33,42 @@ cdef tuple KINDS = (  # in the order of eo_limit_kind
 )
 
 
-cdef const Start* read_start(answer, const eo_bus* bus, Arena* arena) except? NULL:
+cdef const Start* read_start(const Earlier* earlier, const eo_bus* bus, Arena* arena) except? NULL:
     """NULL if the answer is no use."""
-    if answer is None or answer.status != "optimal":
+    if earlier == NULL or earlier.answer.status != OPTIMAL:
         return NULL
-    cdef dict outputs = {output.row: output for output in answer.outputs}
-    cdef tuple memory = tuple(answer.memory) if answer.method == "newton" else ()
-    cdef int k, points = 1 if bus.phases == NULL else bus.phases.count
+    cdef int k, count = earlier.memory_count
+    cdef size_t size = (
+        bus.generator_count * sizeof(eo_complex) + sizeof(eo_vector) + count * sizeof(double)
+    )
     cdef Start* start = <Start*>reserve_in(arena, sizeof(Start))
-    cdef Memory* head
-    start.is_rough = not memory
-    if len(memory) >= HEAD and memory[0] == MEMORY_VERSION:
-        head = <Memory*>reserve_in(arena, sizeof(Memory))
-        for k in range(HEAD):
-            (<double*>head)[k] = memory[k]
-        start.place, memory = &head.place, memory[HEAD:]
-        if not all_finite(head, sizeof(Memory)):
-            return NULL
-    if bus.phases == NULL:
-        memory = (answer.va, answer.vm, answer.price_p, answer.price_q) + memory
-    cdef size_t size = bus.generator_count * sizeof(eo_complex) + len(memory) * sizeof(double)
     start.outputs = <eo_complex*>reserve_in(arena, size)
     start.points = <eo_vector*>(start.outputs + bus.generator_count)
-    start.multiplier_count = len(memory) - points * sizeof(eo_vector) // sizeof(double)
-    if start.multiplier_count < 0:
-        return NULL
-    start.multipliers = <double*>(start.points + points)
+    cdef double* memory = <double*>memcpy(start.points + 1, earlier.memory, count * sizeof(double))
+    start.is_rough = count == 0
+    if count >= HEAD and memory[0] == MEMORY_VERSION:
+        start.place = &(<Memory*>memory).place
+        memory += HEAD
+        count -= HEAD
+    if bus.phases == NULL:
+        start.points[0][EO_ANGLE] = earlier.answer.va
+        start.points[0][EO_MAGNITUDE] = earlier.answer.vm
+        start.points[0][EO_PRICE_P] = earlier.answer.price_p
+        start.points[0][EO_PRICE_Q] = earlier.answer.price_q
+    else:
+        start.points = <eo_vector*>memory
+        memory += 4 * bus.phases.count
+        count -= 4 * bus.phases.count
+    start.multipliers, start.multiplier_count = memory, count
     for k in range(bus.generator_count):
-        if (output := outputs.get(bus.generators[k].row)) is not None:
-            start.outputs[k] = eo_complex(output.p, output.q)
-    for k in range(len(memory)):
-        (<double*>start.points)[k] = memory[k]
-    return start if all_finite(start.outputs, size) else NULL
+        start.outputs[k] = earlier_output(earlier, bus.generators[k].row)
+    return start if count >= 0 and all_finite(start.outputs, size) else NULL
 
 
-cdef tuple write_memory(const eo_bus_block* block, Place place):
+cdef int write_memory(Packed answers, const eo_bus_block* block, Place place) except -1:
     cdef int k, points = block.width if block.bus.phases != NULL else 0
-    cdef size_t size = sizeof(Memory) + points * sizeof(eo_vector)
-    cdef Arena scratch = Arena(NULL, NULL)
-    size += block.inequality_count * sizeof(double)
-    cdef Memory* head = <Memory*>reserve_in(&scratch, size)
+    cdef Span room = answers.extend(HEAD + 4 * points + block.inequality_count, 1)
+    cdef Memory* head = <Memory*>answers.at(room)
     cdef eo_vector* x = <eo_vector*>(head + 1)
     head.version = MEMORY_VERSION
     head.place = place
@@ -81,20 +77,7 @@ cdef tuple write_memory(const eo_bus_block* block, Place place):
         x[k][EO_PRICE_P] /= block.scales.cost
         x[k][EO_PRICE_Q] /= block.scales.cost
     eo_bus_block_multipliers(block, <double*>(x + points))
-    try:
-        return as_floats(<double*>head, size // sizeof(double))
-    finally:
-        release(&scratch)
-
-
-cdef tuple as_floats(const double* numbers, int count):
-    cdef tuple floats = PyTuple_New(count)
-    cdef int k
-    for k in range(count):
-        number = <object>numbers[k]
-        Py_INCREF(number)  # the tuple takes this reference over
-        PyTuple_SetItem(floats, k, number)
-    return floats
+    return 0
 
 
 cdef inline eo_complex pair(const double* numbers) noexcept:
@@ -145,6 +128,7 @@ cdef eo_complex voltage_at(const Iterate* iterate, const eo_line* line, int end)
 cdef void read_solution(const Iterate* iterate, Solution* solution) noexcept:
     cdef const eo_bus_block* block = iterate.block
     cdef Phasor own = read_own(iterate, 0)
+    cdef double* far_phases = solution.far_phases
     cdef int k
     solution.vm, solution.va = own.vm, own.va
     solution.price_p, solution.price_q = own.price.re, own.price.im
@@ -153,8 +137,13 @@ cdef void read_solution(const Iterate* iterate, Solution* solution) noexcept:
             solution.vm = NAN
     for k in range(block.bus.generator_count):
         solution.outputs[k] = eo_bus_block_output(block, k, NEGLIGIBLE * block.scales.power)
-    for k in range(block.bus.line_count):
+    for k in range(block.bus.phases.count if block.bus.phases != NULL else 0):
+        own = read_own(iterate, k) if k else own
+        solution.conductors[k] = ConductorRow(own.vm, own.va, own.price.re, own.price.im)
+    for k in range(block.bus.line_count if solution.flows != NULL else 0):
         read_flow(iterate, &block.bus.lines[k], &solution.flows[k])
+        if block.bus.phases != NULL:
+            far_phases = read_far_phases(iterate, &block.bus.lines[k], far_phases)
 
 
 cdef void read_flow(const Iterate* iterate, const eo_line* line, LineFlow* flow) noexcept:
@@ -177,23 +166,16 @@ cdef void read_flow(const Iterate* iterate, const eo_line* line, LineFlow* flow)
                 flow.power = cx_add(flow.power, cx_mul_conj(voltage_at(iterate, line, i), current))
 
 
-cdef object add_conductors(const Iterate* iterate, answer):
-    cdef const eo_bus* bus = iterate.block.bus
-    cdef const eo_line* line
-    cdef list conductors = [], flows = list(answer.flows), far
+cdef double* read_far_phases(const Iterate* iterate, const eo_line* line, double* out) noexcept:
+    """Return where the next line's go."""
     cdef Phasor seen
-    cdef int k, end
-    for k in range(bus.phases.count):
-        seen = read_own(iterate, k)
-        conductors.append(Conductor(seen.vm, seen.va, seen.price.re, seen.price.im))
-    for k in range(bus.line_count):
-        line, far = &bus.lines[k], []
-        for end in range(line.coupling.count):
-            if (end >= line.coupling.from_count) != line.side:
-                seen = read_point(iterate, voltage_at(iterate, line, end), eo_complex(0, 0))
-                far.append((seen.vm, seen.va))
-        flows[line.view_index] = flows[line.view_index]._replace(far_phases=tuple(far))
-    return answer._replace(conductors=tuple(conductors), flows=tuple(flows))
+    cdef int end
+    for end in range(line.coupling.count):
+        if (end >= line.coupling.from_count) != line.side:
+            seen = read_point(iterate, voltage_at(iterate, line, end), eo_complex(0, 0))
+            out[0], out[1] = seen.vm, seen.va
+            out += 2
+    return out
 
 
 cdef void note(void* found, eo_excess excess) noexcept nogil:

@@ -12,7 +12,8 @@ from libc.stdint cimport int64_t
 from libc.string cimport memcpy
 
 from edgeopf._core.agent cimport (
-    BAD_MESSAGE, NOT_CONVERGED, NOT_FINITE, OPTIMAL, LineFlow, Solution, is_bus_id,
+    BAD_MESSAGE, NOT_CONVERGED, NOT_FINITE, OPTIMAL, Earlier, LineFlow, Solution, earlier_output,
+    is_bus_id,
 )
 from edgeopf._core.arithmetic cimport cx_mul_conj
 from edgeopf._core.model cimport eo_line_currents
@@ -68,13 +69,13 @@ cdef class PaperAgent(TreeAgent):
 
     def __init__(self, view, settings, start=None):
         TreeAgent.__init__(self, view, settings, start)
-        if view.generators:
-            refuse_unmodelled((view,))
+        refuse_unmodelled((view,))
+
+    cdef int configure(self, settings, const Earlier* start) except -1:
         self.node.polar = settings.form == "polar"
         self.node.penalty = settings.penalty or DEFAULT_PENALTY
         self.max_iterations = min(settings.max_iterations or MAX_ITERATIONS, 10**9)
-        if start is not None:
-            load_start(self, start)
+        return 0 if start == NULL else load_start(self, start)
 
     cdef int begin(self) except -1 nogil:
         cdef StartPoint start = self.start_point
@@ -116,13 +117,12 @@ cdef class PaperAgent(TreeAgent):
         return 0
 
 
-cdef int load_start(PaperAgent self, start) except -1:
+cdef int load_start(PaperAgent self, const Earlier* start) except -1:
     cdef StartPoint* point = &self.start_point
-    point.vm, point.va = start.vm, start.va
-    point.price = eo_complex(start.price_p, start.price_q)
-    for output in start.outputs:
-        if self.bus.generator_count and output.row == self.bus.generators[0].row:
-            point.output = eo_complex(output.p, output.q)
+    point.vm, point.va = start.answer.vm, start.answer.va
+    point.price = eo_complex(start.answer.price_p, start.answer.price_q)
+    if self.bus.generator_count:
+        point.output = earlier_output(start, self.bus.generators[0].row)
     self.has_start = point.vm > 0 and all_finite(&point.vm, sizeof(StartPoint))
     return 0
 
