@@ -1,15 +1,18 @@
 """`edgeopf provision`."""
 
 import argparse
-import re
 from pathlib import Path
 
-from edgeopf import formats
+from edgeopf import formats, solver
 from edgeopf._core.methods import NODE_METHODS
 from edgeopf.cli.frame import say
-from edgeopf.fleet.provision.deployment import Areas, Choices, provision
-from edgeopf.grid import build
+from edgeopf.cli.solve import FEEDER_FLAGS
+from edgeopf.fleet.provision import areas
+from edgeopf.fleet.provision.deployment import Choices, provision, remembered
+from edgeopf.grid import Feeder
+from edgeopf.grid.feeder_options import FeederOptions, checked
 from edgeopf.text import printable
+from edgeopf.view import Settings
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -30,9 +33,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("remembered in DIR for later runs").add_argument
     add(
         "--areas",
-        metavar="N|MAP.csv|buses",
-        type=_areas,
-        help="N nodes in all; or rows of bus,node; or a node for each bus (the default)",
+        metavar="devices|N|MAP.csv|buses",
+        type=areas.parse,
+        help="a node at the substation and at each bus with something to dispatch; N nodes in all; "
+        "rows of bus,node; or a node for each bus (the default)",
     )
     add("--method", choices=NODE_METHODS, help=f"default: {usual.method}")
     for flag, field, meaning in (
@@ -46,17 +50,35 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add(
         "--acl-plugin", metavar="PATH", help="of mosquitto_acl_file.so, for Mosquitto 2.1 and later"
     )
+    title = "for unbalanced feeders alone; remembered too, until one is given as `default`"
+    add = parser.add_argument_group(title).add_argument
+    add(
+        "--unbalanced",
+        action=argparse.BooleanOptionalAction,
+        help="read a pandapower network by phase",
+    )
+    for flag, metavar, text in FEEDER_FLAGS:
+        add(flag, metavar=metavar, type=_number, default=argparse.SUPPRESS, help=text)
 
 
-def _areas(text: str) -> Areas:
-    if re.fullmatch(r"[+-]?[0-9]{1,12}", text):
-        return int(text)
-    return "buses" if text == "buses" else Path(text)
+def _number(text: str) -> float | None:
+    try:
+        return None if text == "default" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is neither a number nor `default`") from None
 
 
 def run(args: argparse.Namespace) -> int:
-    grid = build(formats.load_case(args.case, "provision"))
-    changes = {key: value for key in Choices._fields if (value := getattr(args, key)) is not None}
+    given, last = vars(args), remembered(args.folder)
+    changes = {key: given[key] for key in Choices._fields if given.get(key) is not None}
+    limits = {key: given[key] for key in FeederOptions._fields if key in given}
+    # What is remembered of a feeder does not stand in the way of a balanced case.
+    unbalanced = changes.get("unbalanced", last.unbalanced and args.case.suffix.lower() == ".json")
+    case = formats.load(args.case, unbalanced=unbalanced)
+    options = last.feeder if isinstance(case, Feeder) else FeederOptions()
+    options = checked(options._replace(**limits))
+    grid = solver.prepare(case, Settings(changes.get("method", last.method)), options)
+    changes |= {"unbalanced": unbalanced, "feeder": options}
     configs, outcome = provision(
         grid,
         args.folder,

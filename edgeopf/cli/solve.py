@@ -16,6 +16,16 @@ from edgeopf.report.text import summary
 from edgeopf.result import Result
 from edgeopf.view import Form, Method
 
+FEEDER_FLAGS = (
+    ("--vmin", "PU", f"the band's lower edge; default: {DEFAULT_BAND[0]}"),
+    ("--vmax", "PU", f"the band's upper edge; default: {DEFAULT_BAND[1]}"),
+    ("--max-line-loading", "PERCENT", "of each line's normal rating; default: no limit"),
+    ("--max-transformer-loading", "PERCENT", "the same for transformers"),
+    ("--max-unbalance", "PERCENT", "negative- over positive-sequence voltage"),
+    ("--source-price", "PRICE", "per MWh drawn at the source; default: 1"),
+    ("--curtailment-price", "PRICE", "per MWh of sun that is not used; default: 0"),
+)
+
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
@@ -62,15 +72,7 @@ def _configure_feeder(group: argparse._ArgumentGroup) -> None:
     group.add_argument(
         "--unbalanced", action="store_true", help="solve a pandapower network by phase"
     )
-    for flag, metavar, text in (
-        ("--vmin", "PU", f"the band's lower edge; default: {DEFAULT_BAND[0]}"),
-        ("--vmax", "PU", f"the band's upper edge; default: {DEFAULT_BAND[1]}"),
-        ("--max-line-loading", "PERCENT", "of each line's normal rating; default: no limit"),
-        ("--max-transformer-loading", "PERCENT", "the same for transformers"),
-        ("--max-unbalance", "PERCENT", "negative- over positive-sequence voltage"),
-        ("--source-price", "PRICE", "per MWh drawn at the source; default: 1"),
-        ("--curtailment-price", "PRICE", "per MWh of sun that is not used; default: 0"),
-    ):
+    for flag, metavar, text in FEEDER_FLAGS:
         group.add_argument(flag, metavar=metavar, type=float, help=text)
 
 

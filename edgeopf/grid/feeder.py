@@ -28,6 +28,16 @@ class Node(NamedTuple):
     number: int  # 1, 2 and 3 are the phases
 
 
+class TapChanger(NamedTuple):
+    """The winding of a transformer whose ratio moves in steps."""
+
+    bus: int  # an index into `Feeder.buses`
+    tap: float
+    step_size: float
+    tap_min: float
+    tap_max: float
+
+
 class Element(NamedTuple):
     """A linear element: the currents into it at `nodes` are `admittance` times their voltages."""
 
@@ -37,6 +47,10 @@ class Element(NamedTuple):
     admittance: Phasors
     ratings: tuple[float, ...]  # of each of those currents; infinite if it has none
     max_loading: float = inf  # percent of the ratings, if the source sets a limit
+    when_closed: Phasors | None = None  # the admittance that an open branch would have
+    tap_changer: TapChanger | None = None
+    steps: tuple[Phasors, ...] = ()  # what each step of a capacitor adds
+    step: int = 0  # how many of them, from the first, are part of `admittance`
 
 
 class Demand(NamedTuple):

@@ -47,6 +47,7 @@ class Problem:
     limits: dict[int, list[Limit]]  # by bus
     sequences: dict[int, tuple[int, ...]]  # each three-phase bus's nodes, in positive sequence
     notices: tuple[str, ...]
+    ties: dict[int, Element]  # the open branches that could close, by row: what closing adds
 
     def bus_of(self, node: int) -> int:
         return self.feeder.nodes[node].bus
@@ -101,7 +102,7 @@ def pose(feeder: Feeder, options: FeederOptions) -> Problem:
         names = some_of(dict.fromkeys(cut))
         notices.append(f"left out wholly or in part, with no path to a source: {names}")
 
-    branches, shunts = _elements(feeder, options, live)
+    branches, shunts, ties = _elements(feeder, options, live)
     phases = {bus: _live_phases(feeder, nodes) for bus, nodes in nodes_at.items()}
     limits = _bands(feeder, options, phases, [*demands, *inverters.values()], branches, shunts)
     _keep_windows(feeder, options, limits, demands, list(inverters.values()), notices)
@@ -120,6 +121,7 @@ def pose(feeder: Feeder, options: FeederOptions) -> Problem:
         limits=limits,
         sequences={bus: _in_sequence(feeder, own) for bus, own in phases.items() if len(own) == 3},
         notices=tuple(map(printable, notices)),
+        ties=ties,
     )
 
 
@@ -160,11 +162,11 @@ def _in_sequence(feeder: Feeder, phases: list[int]) -> tuple[int, ...]:
 
 def _elements(
     feeder: Feeder, options: FeederOptions, live: set[int]
-) -> tuple[dict[int, Element], list[Element]]:
-    """Split the energised elements into branches and shunts. An open line leaves its charging."""
+) -> tuple[dict[int, Element], list[Element], dict[int, Element]]:
+    """The energised branches, shunts and ties. An open line leaves its charging."""
     loadings = {"line": options.max_line_loading, "transformer": options.max_transformer_loading}
     rows = {id(element): row for row, element in enumerate(branch_elements(feeder), start=1)}
-    branches, shunts = {}, []
+    branches, shunts, ties = {}, [], {}
     for element in feeder.elements:
         share = (loadings.get(element.kind) or element.max_loading) / 100
         buses = [feeder.nodes[node].bus for node in element.nodes]
@@ -173,18 +175,24 @@ def _elements(
             parts = [kept]
         else:
             parts = [[at for at in kept if buses[at] == bus] for bus in dict.fromkeys(buses)]
+            if element.when_closed is not None and len(parts) == 2 and len(kept) == len(buses):
+                ties[rows[id(element)]] = element._replace(
+                    admittance=element.when_closed - element.admittance,
+                    ratings=tuple(amps * share for amps in element.ratings),
+                )
         for part in filter(None, parts):
             whole = len(part) == len(buses)
             piece = element._replace(
                 nodes=tuple(element.nodes[at] for at in part),
                 admittance=element.admittance if whole else element.admittance[np.ix_(part, part)],
                 ratings=tuple(element.ratings[at] * share for at in part),
+                steps=tuple(step[np.ix_(part, part)] for step in element.steps),
             )
             if len({buses[at] for at in part}) > 1:
                 branches[rows[id(element)]] = piece
             else:
                 shunts.append(piece)
-    return branches, shunts
+    return branches, shunts, ties
 
 
 def _bands(

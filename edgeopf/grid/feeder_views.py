@@ -17,6 +17,7 @@ from edgeopf.grid.feeder import Element, Feeder, Leg, Phasors, Supply
 from edgeopf.grid.feeder_options import FeederOptions
 from edgeopf.grid.feeder_problem import Problem, branch_elements, pose, unit_names
 from edgeopf.grid.model import Grid
+from edgeopf.node.equipment import Capacitor, Regulator
 from edgeopf.text import printable
 from edgeopf.view import (
     GROUND,
@@ -45,15 +46,20 @@ Place = tuple[int, int]  # a bus's index, and a conductor's there
 def build_feeder(feeder: Feeder, options: FeederOptions) -> Grid:
     """Pose the problem, and give each energised bus its view."""
     problem = pose(feeder, options)
+    builder = _Builder(problem)
+    views, branches = builder.views(), problem.branches | problem.ties
     return Grid(
         name=feeder.name,
         base_mva=problem.base_va / 1e6,
-        views=_Builder(problem).views(),
+        views=views,
         bus_names={feeder.buses[bus].id: feeder.buses[bus].name for bus in problem.nodes_at},
         notices=problem.notices,
         generator_names=dict(enumerate(unit_names(feeder), start=1)),
-        branch_names={row: element.name for row, element in problem.branches.items()},
+        branch_names={row: element.name for row, element in branches.items()},
         problem=problem,
+        open_lines=tuple(line for line in builder.lines if line.row in problem.ties),
+        regulators=builder.regulators,
+        capacitors=builder.capacitors,
     )
 
 
@@ -96,20 +102,22 @@ class _Builder:
         self.generators: dict[int, list[Generator]] = defaultdict(list)
         self.loads: dict[int, list[Load]] = defaultdict(list)
         self.lines: list[Line] = []
+        self.regulators: dict[int, Regulator] = {}
+        self.capacitors: dict[int, Capacitor] = {}
         self.spare_row = len(branch_elements(feeder))
         self.depths = self._depths()
 
     def views(self) -> tuple[View, ...]:
         problem, angles = self.problem, {}
-        for row, element in problem.branches.items():
+        for row, element in (problem.branches | problem.ties).items():
             self._add_branch(row, element)
         for element in problem.shunts:
-            self._stamp([self.places[node] for node in element.nodes], self._per_unit(element))
+            self._add_shunt(element)
         for row, supply in enumerate(problem.feeder.supplies, start=1):
             self._add_supply(row, supply)
             angles[problem.bus_of(supply.nodes[0])] = cmath.phase(supply.volts[0])
         self._add_units()
-        lines_at = lines_by_bus(self.lines)
+        lines_at = lines_by_bus(line for line in self.lines if line.row not in problem.ties)
         return tuple(
             self._view(bus, angles.get(bus), lines_at[self.ids[bus]]) for bus in self.numbers
         )
@@ -159,6 +167,26 @@ class _Builder:
             for at, place in zip(moved, inner, strict=True):
                 places[at] = place
         self._add_line(row, near if start == near else host, places, admittance, ratings)
+        if (changer := element.tap_changer) and others in ([], [host]):
+            self.regulators[row] = Regulator(
+                *(changer.bus != start, *changer[1:]),
+                series_x=reactance * (changer.bus in others),
+                name=element.name,
+            )
+
+    def _add_shunt(self, element: Element) -> None:
+        places = [self.places[node] for node in element.nodes]
+        if element.admittance.any():
+            self._stamp(places, self._per_unit(element))
+        if element.steps:
+            steps = (self._per_unit(element._replace(admittance=step)) for step in element.steps)
+            self.capacitors[len(self.capacitors) + 1] = Capacitor(
+                self.ids[places[0][0]],
+                tuple(at for _, at in places),
+                tuple(map(_record, steps)),
+                element.step,
+                element.name,
+            )
 
     def _add_inner(self, host: int, real: list[Place], impedance: complex) -> list[Place]:
         """Give a bus an inner conductor for each real one, joined to it by an impedance."""

@@ -13,6 +13,7 @@ from edgeopf.grid.feeder_problem import Problem
 from edgeopf.grid.islands import Island, is_dispatchable_load
 from edgeopf.grid.unmodelled import ignored_fields
 from edgeopf.grid.validate import faulty_branches, validate
+from edgeopf.node.equipment import Capacitor, Regulator
 from edgeopf.text import some_of
 from edgeopf.view import Cost, Generator, Line, View, lines_by_bus
 
@@ -33,6 +34,8 @@ class Grid:
     generator_names: dict[int, str] = field(default_factory=dict, repr=False)
     branch_names: dict[int, str] = field(default_factory=dict, repr=False)
     problem: Problem | None = field(default=None, repr=False)  # of an unbalanced feeder
+    regulators: dict[int, Regulator] = field(default_factory=dict, repr=False)  # by their line
+    capacitors: dict[int, Capacitor] = field(default_factory=dict, repr=False)
 
 
 def build(case: Case) -> Grid:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from edgeopf.errors import InputError
-from edgeopf.node.config.reader import FORMAT, load_toml
+from edgeopf.node.config.reader import FORMAT, FORMAT_BALANCED, load_toml
 from edgeopf.node.config.writer import dump_broker
 from edgeopf.tables import Table, shown
 from edgeopf.toml_writer import table
@@ -22,7 +22,7 @@ class MonitorConfig(NamedTuple):
 
 def dump_monitor_config(config: MonitorConfig) -> str:
     name = "".join(c if c.isprintable() else "?" for c in config.grid)
-    head = table("# For edgeopf monitor.", {"format": FORMAT, "grid": name})
+    head = table("# For edgeopf monitor.", {"format": FORMAT_BALANCED, "grid": name})
     nodes = table("[nodes]", {f'"{node}"': buses for node, buses in config.buses.items()})
     return "\n".join([head, dump_broker(config.broker), nodes])
 

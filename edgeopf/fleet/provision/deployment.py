@@ -4,7 +4,7 @@ import json
 import re
 from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path, PurePosixPath
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 from edgeopf import codec
 from edgeopf._core.methods import NODE_METHODS
@@ -16,6 +16,7 @@ from edgeopf.fleet.provision.changes import ChangeSet, Summary
 from edgeopf.fleet.provision.configs import node_configs
 from edgeopf.fleet.provision.toml_merge import Trace
 from edgeopf.grid import Grid
+from edgeopf.grid.feeder_options import FeederOptions
 from edgeopf.node.config.reader import (
     MAX_CONFIG_BYTES,
     PERIOD_RANGE,
@@ -38,8 +39,6 @@ DEBIAN_PORT = 1883
 MAX_NODES = 10_000
 _GENERATED = re.compile(r"(nodes/|broker/)?[\w@][\w@.-]*", re.ASCII)
 
-Areas = int | Path | Literal["buses"]
-
 
 class Choices(NamedTuple):
     """The options that a later run takes over unless it is given others."""
@@ -50,6 +49,8 @@ class Choices(NamedTuple):
     prefix: str = Topics().prefix
     broker_dir: str = ""  # where the broker's files will be; empty: where they are written
     acl_plugin: str = ""  # the path of Mosquitto 2.1's; empty: the option acl_file
+    unbalanced: bool = False  # read a pandapower network by phase
+    feeder: FeederOptions = FeederOptions()
 
 
 class _Record(NamedTuple):
@@ -60,6 +61,12 @@ class _Record(NamedTuple):
     area_count: int  # of an automatic split, or 0
     hosts: dict[str, str]  # by bus
     files: dict[str, Trace]
+    device_buses: tuple[int, ...] = ()  # where the nodes stand, after --areas devices
+
+
+def remembered(folder: Path) -> Choices:
+    """The options of the folder's last run, or the defaults."""
+    return _read_record(ChangeSet(folder)).choices
 
 
 def provision(
@@ -68,7 +75,7 @@ def provision(
     url: str,
     *,
     insecure: bool = False,
-    split: Areas | None = None,
+    split: areas.Areas | None = None,
     renew: Collection[str] = (),
     **options: Any,
 ) -> tuple[list[NodeConfig], Summary]:
@@ -77,7 +84,9 @@ def provision(
     last = _read_record(changes)
     choices = _checked(last.choices._replace(**options))
     broker = _choose_broker(url, insecure, changes.notes)._replace(prefix=choices.prefix)
-    area_count, hosts = _choose_hosts(grid, split, last)
+    if split is None:
+        split = "devices" if last.device_buses else last.area_count or None
+    hosts = _choose_hosts(grid, split, last)
     timing = Timing(choices.period_seconds, choices.timeout_seconds)
     configs = node_configs(grid, broker, Settings(choices.method), timing, hosts)
     operator = ""
@@ -97,7 +106,14 @@ def provision(
         changes.make_secret("broker/acl")
     for name in sorted(last.files.keys() - traces.keys()):
         toml_merge.retire(changes, name, last.files[name])
-    record = _Record(FORMAT, choices, area_count, {str(k): v for k, v in hosts.items()}, traces)
+    record = _Record(
+        FORMAT,
+        choices,
+        area_count=split if isinstance(split, int) else 0,
+        hosts={str(bus): name for bus, name in hosts.items()},
+        files=traces,
+        device_buses=tuple(areas.device_buses(grid)) if split == "devices" else (),
+    )
     changes.put(RECORD, json.dumps(codec.encode(record), indent=1) + "\n")
     summary = changes.apply()
     summary.notes.extend(_faults_in_edited_configs(folder, summary))
@@ -144,20 +160,14 @@ def _choose_broker(url: str, insecure: bool, notes: list[str]) -> Broker:
     return broker
 
 
-def _choose_hosts(grid: Grid, split: Areas | None, last: _Record) -> tuple[int, areas.Hosts]:
-    if split is None and last.area_count:
-        split = last.area_count
-    count, hosts = 0, areas.one_per_bus(grid.views)
+def _choose_hosts(grid: Grid, split: areas.Areas | None, last: _Record) -> areas.Hosts:
     earlier = {int(bus): name for bus, name in last.hosts.items()}
-    if isinstance(split, int):
-        count, hosts = split, areas.split(grid.views, split, earlier)
-    elif isinstance(split, Path):
-        hosts = areas.read_map(split, grid.views)
-    elif split is None:
-        hosts = {bus: earlier.get(bus, name) for bus, name in hosts.items()}
+    if split == "devices":
+        earlier = {bus: earlier[bus] for bus in last.device_buses if bus in earlier}
+    hosts = areas.choose(grid, split, earlier)
     if (nodes := len(set(hosts.values()))) > MAX_NODES:
         raise InputError(f"{nodes:,} nodes are more than the limit of {MAX_NODES:,}: use --areas")
-    return count, hosts
+    return hosts
 
 
 def _broker_home(folder: Path, choices: Choices) -> PurePosixPath:
@@ -214,7 +224,7 @@ def _free_source_voltages(folder: Path, configs: Sequence[NodeConfig]) -> Iterat
     """The solve would choose such a voltage, and no node can command it."""
     for config in configs:
         for view in config.views:
-            if view.reference_angle is None or view.v_min == view.v_max:
+            if view.reference_angle is None or view.v_min == view.v_max or view.phases:
                 continue
             if not _measures_voltage(folder / f"nodes/{config.name}.toml", config, view):
                 yield (

@@ -14,7 +14,7 @@ from edgeopf.node.config.reader import load_toml
 
 _OWN_LINES = "# Lines below this one are yours: edgeopf provision keeps them.\n"
 _SHARED_TABLES = ("broker", "control")  # where a user's own keys and values stay
-_FROM_THE_CASE = ("bus", "line")  # may be absent from a new config, and must then go
+_FROM_THE_CASE = ("law", "bus", "line")  # may be absent from a new config, and must then go
 
 
 class Trace(NamedTuple):

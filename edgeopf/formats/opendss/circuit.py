@@ -23,6 +23,7 @@ from edgeopf.grid.feeder import (
     Node,
     Phasors,
     Supply,
+    TapChanger,
     law_at,
     merged,
 )
@@ -57,6 +58,7 @@ def to_feeder(found: Record, path: Path) -> Feeder:
             circuit.add(record)
         except InputError as error:
             problems.append(printable(f"{record['place']}: {record['name']}: {error}"))
+    circuit.add_disabled_lines()
     if not problems and not circuit.supplies:
         problems.append(f"{path}: no Vsource is in service")
     if not problems and not circuit.is_finite:
@@ -102,6 +104,12 @@ def _phasors(pairs: list[float]) -> Phasors:
     return np.array(pairs, dtype=np.float64).view(np.complex128)
 
 
+def _matrix(encoded: str, size: int) -> Phasors | None:
+    flat = np.frombuffer(b64decode(encoded), np.complex128)
+    fits = len(flat) == size**2 and np.isfinite(flat).all()
+    return flat.reshape(size, -1).T if fits else None  # the engine stores columns
+
+
 class _Circuit:
     def __init__(self, found: Record) -> None:
         buses = found["buses"]
@@ -122,6 +130,10 @@ class _Circuit:
         self.demands: list[Demand] = []
         self.inverters: list[Inverter] = []
         self.supplies: list[Supply] = []
+        self.node_names: list[str] = found["nodes"]
+        self.regulators: Record = found.get("regulators", {})
+        self.capacitors: Record = found.get("capacitors", {})
+        self.ties: Record = dict(found.get("ties", {}))
 
     def _mend_bases(self, levels: list[float], unloaded: Phasors) -> list[str]:
         """OpenDSS picks a base by one voltage to ground, which can mislead it on a delta."""
@@ -155,10 +167,8 @@ class _Circuit:
         }
         if kind not in _LINEAR and kind not in injections:
             raise InputError(f"the class {kind} is not modelled")
-        flat = np.frombuffer(b64decode(record["admittance"]), np.complex128)
-        if len(flat) != len(nodes) ** 2 or not np.isfinite(flat).all():
+        if (admittance := _matrix(record["admittance"], len(nodes))) is None:
             raise InputError("its values give it no finite admittance")
-        admittance = flat.reshape(len(nodes), -1).T  # the engine stores columns
         if kind in _LINEAR:
             self._element(record, _LINEAR[kind], nodes, admittance)
         elif not any(record["open"]):
@@ -179,7 +189,38 @@ class _Circuit:
         distinct, admittance = merged(nodes, admittance)
         ratings = tuple(amps if node in rated else math.inf for node in distinct)
         if distinct:
-            self.elements.append(Element(record["name"], kind, distinct, admittance, ratings))
+            element = Element(record["name"], kind, distinct, admittance, ratings)
+            self.elements.append(self._with_equipment(element, nodes))
+
+    def _with_equipment(self, element: Element, nodes: list[int]) -> Element:
+        def read(encoded: str) -> Phasors | None:
+            matrix = _matrix(encoded, len(nodes))
+            return None if matrix is None else merged(nodes, matrix)[1]
+
+        if tie := self.ties.pop(element.name, None):
+            element = element._replace(when_closed=read(tie["admittance"]))
+        if regulator := self.regulators.get(element.name):
+            tap, low, high, count = regulator["taps"]
+            if regulator["node"] and count > 0 and 0 < low < high and tap > 0:
+                bus = self.nodes[regulator["node"] - 1].bus
+                changer = TapChanger(bus, tap, (high - low) / count, min(low, tap), max(high, tap))
+                element = element._replace(tap_changer=changer)
+        if bank := self.capacitors.get(element.name):
+            states = bank["states"]
+            order = sorted(range(len(states)), key=lambda at: not states[at])
+            steps = tuple(y for at in order if (y := read(bank["steps"][at])) is not None)
+            if len(steps) == len(states):
+                element = element._replace(steps=steps, step=sum(states))
+        return element
+
+    def add_disabled_lines(self) -> None:
+        """Those between nodes of the circuit are open switches. Call it after all else is added."""
+        places = {name: at for at, name in enumerate(self.node_names)} | {"": GROUND}
+        for name, tie in list(self.ties.items()):
+            if name.startswith("Line.") and places.keys() >= set(tie["nodes"]):
+                nodes = [places[node] for node in tie["nodes"]]
+                nothing = np.zeros((len(nodes), len(nodes)), complex)
+                self._element(tie | {"name": name}, "line", nodes, nothing)
 
     def _supply(self, record: Record, nodes: list[int], admittance: Phasors) -> None:
         count, given = record["phases"], record["properties"]

@@ -11,7 +11,6 @@ import re
 import resource
 import sys
 import time
-from base64 import b64encode
 from contextlib import suppress
 from functools import cache
 from itertools import chain
@@ -22,7 +21,7 @@ from dss import DSS, DSSException
 from dss_python_backend import ffi, lib
 
 from edgeopf.errors import InputError
-from edgeopf.formats.opendss import PLACE_MARK, rules
+from edgeopf.formats.opendss import PLACE_MARK, equipment, rules
 from edgeopf.formats.opendss.script import Language, Script
 from edgeopf.formats.opendss.syntax import Vocabulary, spelled
 from edgeopf.text import some_of
@@ -77,7 +76,15 @@ class Engine:
     def _read(self, path: Path) -> dict[str, Any]:
         found = self.describe(self.build(path))
         self._execute("calcvoltagebases")  # for the solution without loads that it leaves
-        return found | {"unloaded_volts": self.circuit.YNodeVarray.tolist()}
+        found["unloaded_volts"] = self.circuit.YNodeVarray.tolist()
+        try:
+            return found | equipment.survey(self.circuit, self._execute)
+        except DSSException as error:  # such as a disabled line that has no impedance
+            cause = " ".join(str(error.args[-1]).split())[:200]
+            self.script.notices.append(
+                f"nodes cannot follow its taps, capacitors and open switches: {cause}"
+            )
+            return found
 
     def build(self, path: Path) -> float | None:
         """Run the script and settle its controls. Return the tolerance that the power flow met."""
@@ -233,7 +240,7 @@ class Engine:
                 # Its bus names would mislead: an AutoTrans has a winding between two terminals.
                 "nodes": element.NodeRef.tolist(),
                 "phases": element.NumPhases,
-                "admittance": b64encode(element.Yprim.tobytes()).decode(),
+                "admittance": equipment.admittance_of(element),
                 "amps": element.NormalAmps,
             }
             if kind in _INJECTIONS:

@@ -91,7 +91,7 @@ def read_curves(table: Table, base_mva: float) -> dict[str, Any]:
     return curves
 
 
-def _numbers(values: object, fewest: int, most: int) -> list[float] | None:
+def numbers_in(values: object, fewest: int, most: int) -> list[float] | None:
     if not isinstance(values, list) or not fewest <= len(values) <= most:
         return None
     numbers = [n for n in map(as_number, values) if n is not None and abs(n) <= MAX_NUMBER]
@@ -101,7 +101,7 @@ def _numbers(values: object, fewest: int, most: int) -> list[float] | None:
 def _read_capability(table: Table, base_mva: float) -> tuple[tuple[float, float, float], ...]:
     rows = table.raw("capability")
     fits = isinstance(rows, list) and len(rows) <= MAX_CAPABILITY_LIMITS
-    limits = [own for row in (rows if fits else ()) if (own := _numbers(row, 3, 3))]
+    limits = [own for row in (rows if fits else ()) if (own := numbers_in(row, 3, 3))]
     sizes = [math.hypot(a, b) for a, b, _ in limits]
     if not fits or len(limits) < len(rows) or min(sizes, default=1.0) < 1 / MAX_NUMBER:
         wanted = f"up to {MAX_CAPABILITY_LIMITS} limits [a, b, c] for a MW + b Mvar <= c"
@@ -114,7 +114,7 @@ def _read_capability(table: Table, base_mva: float) -> tuple[tuple[float, float,
 
 
 def _read_polynomial(table: Table, key: str, base_mva: float) -> Cost:
-    numbers = _numbers(table.raw(key), 0, MAX_COEFFICIENTS)
+    numbers = numbers_in(table.raw(key), 0, MAX_COEFFICIENTS)
     if numbers is None:
         table.fault(f"{key} must be a list of up to {MAX_COEFFICIENTS} finite numbers")
     return Cost(tuple(c * base_mva**power for power, c in enumerate(numbers or ())))
@@ -123,7 +123,7 @@ def _read_polynomial(table: Table, key: str, base_mva: float) -> Cost:
 def _read_points(table: Table, key: str, base_mva: float) -> Cost:
     rows = table.raw(key)
     fits = isinstance(rows, list) and 2 <= len(rows) <= MAX_POINTS
-    points = [point for row in (rows if fits else ()) if (point := _numbers(row, 2, 2))]
+    points = [point for row in (rows if fits else ()) if (point := numbers_in(row, 2, 2))]
     if not fits or len(points) < len(rows):
         table.fault(f"{key} must be a list of 2 to {MAX_POINTS} [power, cost] pairs")
     elif any(a[0] / base_mva >= b[0] / base_mva for a, b in pairwise(points)):
@@ -209,7 +209,7 @@ def _tidy(value: float, exact: float, read_back: Callable[[float], float]) -> fl
     return next((number for number in near if read_back(number) == exact), float(f"{value:.15g}"))
 
 
-def _in_units(value: float, scale: float) -> float:
+def in_units(value: float, scale: float) -> float:
     return value if scale == 1 else _tidy(value * scale, value, lambda number: number / scale)
 
 
@@ -221,21 +221,21 @@ def keys_of(
     for field in fields:
         value = getattr(element, field.attribute)
         if value is not None and (value != field.default or field.key.startswith("load")):
-            keys[field.key] = _in_units(float(value), field.scale(base_mva))
+            keys[field.key] = in_units(float(value), field.scale(base_mva))
     return keys
 
 
-def curve_keys(generator: Generator, base_mva: float) -> dict[str, Any]:
+def unit_keys(generator: Generator, base_mva: float) -> dict[str, Any]:
+    """A generator's limits and curves."""
+
     def per_mw(coefficient: float, scale: float) -> float:
         return _tidy(coefficient / scale, coefficient, lambda number: number * scale)
 
-    keys: dict[str, Any] = {}
+    keys = keys_of(generator, GENERATOR, base_mva) | {"q_per_p": generator.q_per_p}
     for key, cost in zip(_COSTS, (generator.cost_p, generator.cost_q), strict=True):
         if cost.points:
-            keys[f"{key}_points"] = [[_in_units(p, base_mva), float(c)] for p, c in cost.points]
+            keys[f"{key}_points"] = [[in_units(p, base_mva), float(c)] for p, c in cost.points]
         elif cost.coefficients:
             keys[key] = [per_mw(c, base_mva**power) for power, c in enumerate(cost.coefficients)]
-    keys["capability"] = [
-        [a, b, _in_units(c, base_mva)] for a, b, c in generator.capability
-    ] or None
+    keys["capability"] = [[a, b, in_units(c, base_mva)] for a, b, c in generator.capability] or None
     return keys

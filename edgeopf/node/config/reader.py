@@ -5,22 +5,29 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from types import MappingProxyType
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from edgeopf._core.methods import NODE_METHODS
+from edgeopf._core.methods import METHODS, NODE_METHODS
 from edgeopf.errors import InputError
 from edgeopf.files import read_text
 from edgeopf.node.config.elements import identify, read_bus, read_line
 from edgeopf.node.devices import DeviceConfig, parse_devices
+from edgeopf.node.equipment import Capacitor, Regulator
 from edgeopf.tables import Table, shown
 from edgeopf.transport.address import Broker, read_broker
 from edgeopf.transport.topics import NAME_RULE, is_name
 from edgeopf.view import Line, Settings, View, lines_by_bus
 
-FORMAT = 1
+if TYPE_CHECKING:
+    from edgeopf.node.config.phase_reader import PhaseReader
+
+# A balanced grid's configs keep the first format, which every release reads.
+FORMAT_BALANCED, FORMAT_BY_PHASE = 1, 2
+FORMAT = FORMAT_BY_PHASE  # the newest
 MAX_CONFIG_BYTES = 16 << 20
 BASE_MVA_RANGE = 1e-6, 1e9  # wide, but per-unit values stay far from overflow
 PERIOD_RANGE, TIMEOUT_RANGE = (0.01, 86_400.0), (0.1, 3600.0)  # seconds
+_NONE: Mapping[int, Any] = MappingProxyType({})
 
 
 class Timing(NamedTuple):
@@ -43,8 +50,16 @@ class NodeConfig(NamedTuple):
     open_lines: frozenset[int] = frozenset()
     settings: Settings = Settings()
     timing: Timing = Timing()
-    bus_names: Mapping[int, str] = MappingProxyType({})
+    bus_names: Mapping[int, str] = _NONE
     devices: DeviceConfig = DeviceConfig()
+    regulators: Mapping[int, Regulator] = _NONE  # by their line's row
+    capacitors: Mapping[int, Capacitor] = _NONE  # by a row of their own
+    # The rest are for buses with phases. The first two cover the buses in `peers` too.
+    base_kv: Mapping[int, float] = _NONE  # from phase to ground
+    nodes: Mapping[int, tuple[int, ...]] = _NONE  # as in `Phases`
+    generator_names: Mapping[int, str] = _NONE
+    line_names: Mapping[int, str] = _NONE
+    load_names: Mapping[int, tuple[str, ...]] = _NONE  # by bus, for each of `Phases.loads`
 
     def lines(self) -> dict[int, Line]:
         return {line.row: line for view in self.views for line in view.lines}
@@ -67,7 +82,7 @@ def load_toml(path: Path) -> dict[str, Any]:
     version = document.get("format")
     if type(version) is int and version > FORMAT:
         raise InputError(
-            f"{path}: format {shown(version)} needs a newer edgeopf; this one reads format {FORMAT}"
+            f"{path}: format {shown(version)} needs a newer edgeopf; this one reads up to {FORMAT}"
         )
     return document
 
@@ -75,19 +90,27 @@ def load_toml(path: Path) -> dict[str, Any]:
 def read_config(path: Path) -> NodeConfig:
     """Read and check a config. The InputError lists every problem."""
     top = Table(load_toml(path), "", [])
-    top.integer("format", low=1, high=FORMAT)
+    version = top.integer("format", low=1, high=FORMAT)
     name = _read_name(top, "node")
     base_mva = top.number("base_mva", None, *BASE_MVA_RANGE)
     broker = read_broker(top.table("broker"), path.parent)
     settings, timing = _read_control(top.table("control"))
-    buses, bus_names = _read_buses(top, base_mva)
-    lines, peers, open_lines = _read_lines(top, base_mva, name, {view.id for view in buses})
+    phases = None
+    if version == FORMAT_BY_PHASE:
+        from edgeopf.node.config.phase_reader import PhaseReader  # a balanced node saves its memory
+
+        phases = PhaseReader(top, base_mva)
+        if not METHODS[settings.method].unbalanced:
+            top.fault(f"[control]: {settings.method} cannot solve by phase: use newton")
+    buses, bus_names = _read_buses(top, base_mva, phases)
+    lines, peers, open_lines = _read_lines(top, base_mva, name, {v.id for v in buses}, phases)
     ends = lines_by_bus(lines)
     views = tuple(view._replace(lines=ends[view.id]) for view in buses)
     devices = parse_devices(top.raw("devices", {}), views, timing.period_seconds, top.problems)
     top.finish_file(path)
     return NodeConfig(
-        name, base_mva, broker, views, peers, open_lines, settings, timing, bus_names, devices
+        *(name, base_mva, broker, views, peers, open_lines, settings, timing, bus_names, devices),
+        **(phases.fields() if phases else {}),
     )
 
 
@@ -119,13 +142,15 @@ def _refuse_repeats(top: Table, kind: str, labels: Iterable[int]) -> None:
             top.fault(f"{kind} {label}: listed {count} times")
 
 
-def _read_buses(top: Table, base_mva: float) -> tuple[list[View], dict[int, str]]:
+def _read_buses(
+    top: Table, base_mva: float, phases: "PhaseReader | None"
+) -> tuple[list[View], dict[int, str]]:
     buses, names = [], {}
     for table in top.tables("bus"):
         label = identify(table, "bus")
         if name := table.text("name", ""):
             names[label] = name
-        buses.append(read_bus(table, label, base_mva))
+        buses.append(phases.read_bus(table, label) if phases else read_bus(table, label, base_mva))
     if not buses:
         top.fault("a node needs at least one [[bus]]")
     _refuse_repeats(top, "bus", (view.id for view in buses))
@@ -134,7 +159,7 @@ def _read_buses(top: Table, base_mva: float) -> tuple[list[View], dict[int, str]
 
 
 def _read_lines(
-    top: Table, base_mva: float, node: str, own: set[int]
+    top: Table, base_mva: float, node: str, own: set[int], phases: "PhaseReader | None"
 ) -> tuple[list[Line], dict[int, str], frozenset[int]]:
     lines, open_lines = [], set()
     peers: dict[int, str] = {}
@@ -142,7 +167,7 @@ def _read_lines(
         row = identify(table, "line")
         peer = _read_name(table, "neighbour") if "neighbour" in table else None
         closed = table.flag("closed", True)
-        line = read_line(table, row, base_mva)
+        line = phases.read_line(table, row, own) if phases else read_line(table, row, base_mva)
         lines.append(line)
         if not closed:
             open_lines.add(line.row)

@@ -3,7 +3,8 @@
 from typing import Any
 
 from edgeopf.node.config import elements
-from edgeopf.node.config.reader import FORMAT, NodeConfig, Timing
+from edgeopf.node.config.phase_writer import PhaseWriter
+from edgeopf.node.config.reader import FORMAT_BALANCED, FORMAT_BY_PHASE, NodeConfig, Timing
 from edgeopf.node.devices import dump_devices
 from edgeopf.toml_writer import table
 from edgeopf.transport.address import FILE_KEYS, MAX_PAYLOAD_BYTES, Broker
@@ -35,33 +36,36 @@ def _bus(config: NodeConfig, view: View) -> str:
     numbers = elements.keys_of(view, (*elements.BUS, elements.REFERENCE), base)
     tables = [table("[[bus]]", keys | numbers)]
     for generator in view.generators:
-        limits = elements.keys_of(generator, elements.GENERATOR, base)
-        rest = {"q_per_p": generator.q_per_p} | elements.curve_keys(generator, base)
-        tables.append(table("[[bus.generator]]", {"row": generator.row} | limits | rest))
+        keys = {"row": generator.row} | elements.unit_keys(generator, base)
+        tables.append(table("[[bus.generator]]", keys))
     return "\n".join(tables)
 
 
-def _line(config: NodeConfig, line: Line) -> str:
+def _line(config: NodeConfig, line: Line, phases: PhaseWriter) -> str:
     keys = {
         "row": line.row,
         "from_bus": line.from_bus,
         "to_bus": line.to_bus,
         "neighbour": config.peer_of(line),
         "closed": line.row not in config.open_lines,
-        **elements.keys_of(line, elements.LINE, config.base_mva),
-        "rates_current": line.rates_current or None,
     }
-    return table("[[line]]", keys)
+    if line.coupling:
+        return "\n".join(phases.line(line, keys))
+    keys |= elements.keys_of(line, elements.LINE, config.base_mva)
+    return table("[[line]]", keys | {"rates_current": line.rates_current or None})
 
 
 def dump_config(config: NodeConfig) -> str:
-    top = {"format": FORMAT, "node": config.name, "base_mva": float(config.base_mva)}
+    phases = PhaseWriter(config)
+    version = FORMAT_BY_PHASE if config.views[0].phases else FORMAT_BALANCED
+    top = {"format": version, "node": config.name, "base_mva": float(config.base_mva)}
     tables = [
         table("# An edgeopf node. After an edit, run: edgeopf node --check FILE", top),
         dump_broker(config.broker),
         _control(config),
-        *(_bus(config, view) for view in config.views),
-        *(_line(config, line) for _, line in sorted(config.lines().items())),
+        *phases.laws(),
+        *("\n".join(phases.bus(v)) if v.phases else _bus(config, v) for v in config.views),
+        *(_line(config, line, phases) for _, line in sorted(config.lines().items())),
         dump_devices(config.devices),
     ]
     return "\n".join(filter(None, tables))

@@ -5,6 +5,7 @@ import pytest
 
 from edgeopf.errors import InputError
 from edgeopf.fleet.provision import areas
+from edgeopf.grid import Grid
 from edgeopf.view import Line, View
 
 
@@ -71,7 +72,7 @@ def test_an_impossible_split_is_refused(count):
 )
 def test_a_map_reads_as_spreadsheets_save_it(tmp_path, content):
     (tmp_path / "map.csv").write_bytes(content)
-    hosts = areas.read_map(tmp_path / "map.csv", chain(4))
+    hosts = areas.read_map(tmp_path / "map.csv", Grid("chain", 1.0, chain(4)))
     assert hosts == {1: "west", 2: "west", 3: "east", 4: "bus-4"}
 
 
@@ -79,7 +80,7 @@ def test_every_fault_of_a_map_is_listed(tmp_path):
     path = tmp_path / "map.csv"
     path.write_text("bus,node\n9,a\n1,a\n1,b\n2,../up\n3,Monitor\n4\n#N/A,a\n5,A\n1.000,a\n")
     with pytest.raises(InputError) as caught:
-        areas.read_map(path, chain(5))
+        areas.read_map(path, Grid("chain", 1.0, chain(5)))
     expected = [
         "line 2: the case has no bus 9",
         "line 4: bus 1 was already given to 'a'",
@@ -97,4 +98,4 @@ def test_every_fault_of_a_map_is_listed(tmp_path):
 def test_a_map_without_rows_is_refused(tmp_path):
     (tmp_path / "map.csv").write_text("bus,node\n")
     with pytest.raises(InputError, match="no rows"):
-        areas.read_map(tmp_path / "map.csv", chain(2))
+        areas.read_map(tmp_path / "map.csv", Grid("chain", 1.0, chain(2)))
