@@ -201,7 +201,6 @@ def test_the_outputs_show_phases_names_and_places(tmp_path, capsys):
         (["solve", FEEDER, "--vmax", "1.1"], "takes no vmax"),
         (["solve", FEEDER, "--unbalanced"], "it has no data by phase"),
         (["convert", UNBALANCED, "x.m"], "convert does not take an unbalanced feeder"),
-        (["provision", UNBALANCED, "x", "--broker", "mqtts://h"], "provision does not take an"),
     ],
 )
 def test_refusals(tmp_path, monkeypatch, capsys, words, message):

@@ -167,7 +167,7 @@ def test_renewing_or_moving_replaces_one_credential(site):
     ("name", "content", "words"),
     [
         ("nodes/bus-3.toml", "node = [", "bus-3.toml: not valid TOML"),
-        ("nodes/bus-3.toml", "format = 2", "needs a newer edgeopf"),
+        ("nodes/bus-3.toml", "format = 3", "needs a newer edgeopf"),
         ("provision.json", '{"format": 2}', "needs a newer edgeopf"),
         ("provision.json", "[1]", "provision.json: damaged"),
         ("authority/ca.key", "", "ca.key: missing or damaged"),

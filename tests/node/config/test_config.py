@@ -122,7 +122,7 @@ def test_check_passes_a_sound_config_and_refuses_a_broken_certificate(tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "text"),
     [
-        ("format = 1", "format = 2", "needs a newer edgeopf"),
+        ("format = 1", "format = 3", "needs a newer edgeopf"),
         ("id = 3", "id = 2", "bus 2: listed 2 times"),
         ("id = 3", "id = ", "not valid TOML: .*line 34"),
         ("id = 3", "id = " + "[" * 5000, "nested too deeply"),
