@@ -120,7 +120,7 @@ def _plant(top: Table, folder: Path) -> PlantModel:
 
 
 def _hosts(top: Table, plant: PlantModel, folder: Path) -> dict[int, str]:
-    hosts = one_per_bus(plant.grid.views)
+    hosts = one_per_bus(plant.grid)
     if (count := len(set(hosts.values()))) > MAX_NODES:
         top.fault(f"{count:,} nodes, and the bench runs at most {MAX_NODES}: see --areas")
     return hosts
