@@ -115,6 +115,14 @@ class Piece(NamedTuple):
     terms: tuple[tuple[float, float, float], ...]
 
 
+def law_at(law: tuple[Piece, ...], ratio: float) -> tuple[float, float]:
+    """The shares of its P and its Q that a leg draws at `ratio` times its rated voltage."""
+    for up_to, terms in law:
+        if ratio <= up_to:
+            return sum(a * ratio**n for a, _, n in terms), sum(b * ratio**n for _, b, n in terms)
+    return 1.0, 1.0
+
+
 class Load(NamedTuple):
     """A load between two conductors, or one leg of a load with several."""
 

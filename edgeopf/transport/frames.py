@@ -7,7 +7,7 @@ from zlib import crc32
 from edgeopf._core.wire import MAX_BYTES, WireError
 from edgeopf.transport.address import MAX_PAYLOAD_BYTES
 
-VERSION = 2
+VERSION = 3
 HELLO, DATA, PROBE, ACK, MENDED = range(5)
 
 # Version, kind, stamp, the sender's nonce, the receiver's nonce, sequence number, acknowledgement.

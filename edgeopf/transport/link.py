@@ -36,6 +36,7 @@ class Link:
         self.max_payload = max_payload
         self.resent = 0
         self.last_fault = ""
+        self.foreign_version: int | None = None  # of the frames, while they are of another
         self._nonce, self._drops = nonce, drops
         self._offer = nonce()  # this end's nonce for the next session
         self._round_trip = 0.0
@@ -84,8 +85,10 @@ class Link:
             self._take_ack(ack)
         except WireError as error:
             self.reject(error)
+            if error.reason == "version":
+                self.foreign_version = frame[0]
             return []
-        self._heard = now
+        self._heard, self.foreign_version = now, None
         fresh = bool(data) and self._take_data(number, data)
         if kind != DATA:
             self._take_signal(kind, stamp, fresh, now)

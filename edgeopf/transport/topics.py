@@ -31,7 +31,7 @@ class Topics(NamedTuple):
         return f"{self.prefix}/result/{node}"
 
     def input(self, node: str, kind: str = "+", element: int | str = "+") -> str:
-        """`kind` is bus, generator or line, and `element` its id or row."""
+        """`kind` is bus, generator, line, regulator or capacitor, and `element` its id or row."""
         return f"{self.prefix}/input/{node}/{kind}/{element}"
 
     def step(self) -> str:

@@ -9,6 +9,8 @@ from collections.abc import Iterator
 from math import hypot
 
 from edgeopf._core.methods import METHODS
+from edgeopf.node.control import check_phases
+from edgeopf.node.control.check_phases import Measure
 from edgeopf.view import Answer, Flow, Line, Method, View
 
 GENERATION_SHARE = 0.05  # of a flow or output that dwarfs the load
@@ -16,10 +18,6 @@ IDLE_SCALE = 0.01  # p.u., for an island without load
 ACCUMULATION = 10  # errors that add up over the island get this much more room, in all
 ROUNDING = 8 * sys.float_info.epsilon  # of a line's flow, for each p.u. of its admittance
 MAX_ROUNDING = 1e-5  # p.u. at a bus, so that no line is stiff enough to excuse anything
-
-_Measure = tuple[
-    str, float, float
-]  # what is wrong, by how much, and what the tolerance is a share of
 
 
 def faults(view: View, answer: Answer, method: Method) -> list[str]:
@@ -30,9 +28,16 @@ def faults(view: View, answer: Answer, method: Method) -> list[str]:
     exact, tolerance = METHODS[method].exact, METHODS[method].tolerance
     try:
         scale = _power_scale(view, answer)
-        measures = [*_bus(view, answer, scale), *_generators(view, answer, scale)]
-        for line, flow in zip(view.lines, answer.flows, strict=True):
-            measures += _line(view.id, answer, line, flow, exact, scale)
+        share = min(ACCUMULATION / max(answer.island_buses, 1), 1.0)
+        if view.phases:
+            measures = list(
+                check_phases.measures(view, view.phases, answer, scale, share, _rounding)
+            )
+        else:
+            measures = list(_bus(view, answer, scale * share))
+            for line, flow in zip(view.lines, answer.flows, strict=True):
+                measures += _line(view.id, answer, line, flow, exact, scale)
+        measures += _generators(view, answer, scale)
     except (ArithmeticError, ValueError):
         return [f"bus {view.id}: the answer is out of range"]
     return [
@@ -50,19 +55,22 @@ def _power_scale(view: View, answer: Answer) -> float:
     return min(max(load or IDLE_SCALE, GENERATION_SHARE * passed), 1.0)
 
 
-def _bus(view: View, answer: Answer, scale: float) -> Iterator[_Measure]:
+def _rounding(admittance: float) -> float:
+    return min(ROUNDING * admittance, MAX_ROUNDING)
+
+
+def _bus(view: View, answer: Answer, scale: float) -> Iterator[Measure]:
     made = sum(complex(output.p, output.q) for output in answer.outputs)
     used = complex(view.p_load, view.q_load) + complex(view.g_shunt, -view.b_shunt) * answer.vm**2
     sent = sum(complex(flow.p, flow.q) for flow in answer.flows)
-    share = min(ACCUMULATION / max(answer.island_buses, 1), 1.0)
-    rounding = ROUNDING * sum(1 / hypot(line.r, line.x) for line in view.lines)
-    mismatch = abs(made - used - sent) - min(rounding, MAX_ROUNDING)
-    yield f"bus {view.id}: power is out of balance", mismatch, scale * share
+    rounding = _rounding(sum(1 / hypot(line.r, line.x) for line in view.lines))
+    mismatch = abs(made - used - sent) - rounding
+    yield f"bus {view.id}: power is out of balance", mismatch, scale
     yield f"bus {view.id}: voltage is under its minimum", view.v_min - answer.vm, 1.0
     yield f"bus {view.id}: voltage is over its maximum", answer.vm - view.v_max, 1.0
 
 
-def _generators(view: View, answer: Answer, scale: float) -> Iterator[_Measure]:
+def _generators(view: View, answer: Answer, scale: float) -> Iterator[Measure]:
     for unit, (row, p, q) in zip(view.generators, answer.outputs, strict=True):
         excess = {
             "P is beyond its limits": max(unit.p_min - p, p - unit.p_max),
@@ -78,7 +86,7 @@ def _generators(view: View, answer: Answer, scale: float) -> Iterator[_Measure]:
 
 def _line(
     bus: int, answer: Answer, line: Line, flow: Flow, exact: bool, scale: float
-) -> Iterator[_Measure]:
+) -> Iterator[Measure]:
     near, far = cmath.rect(answer.vm, answer.va), cmath.rect(flow.far_vm, flow.far_va)
     ratio, series = cmath.rect(line.tap, line.shift), 1 / complex(line.r, line.x)
     if bus == line.from_bus:

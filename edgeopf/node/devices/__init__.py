@@ -3,8 +3,9 @@
 pymodbus loads only when a config names a device.
 """
 
+from edgeopf.node.conductors import Flows, Voltages
 from edgeopf.node.devices.config import DeviceConfig, dump_devices, parse_devices
-from edgeopf.node.devices.control import Devices, Flows, Snapshot, Voltages
+from edgeopf.node.devices.control import Devices, Snapshot
 
 __all__ = [
     "DeviceConfig",

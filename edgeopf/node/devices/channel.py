@@ -31,7 +31,7 @@ class Channel:
         worker: Executor,
         wake: Callable[[], object],
     ) -> None:
-        self._device, self._connection = device, device.connection
+        self.device, self._connection = device, device.connection
         self.name = f"{device.name} ({self._connection.address}, unit {self._connection.unit})"
         self.driver = driver
         self.good: Reading | None = None  # the last reading that passed every check
@@ -68,11 +68,6 @@ class Channel:
     def recent(self) -> Reading | None:
         """The last good reading, unless it is too old to stand in."""
         return self.good if self._misses <= self._config.hold_periods else None
-
-    @property
-    def vm(self) -> float | None:
-        """This period's voltage in per unit, if it was measured."""
-        return self.fresh and safety.per_unit_volts(self.fresh, self._connection.nominal_volts)
 
     def cancel(self) -> None:
         """Drop requests that have not begun: a set-point must not go out a period late."""
@@ -116,7 +111,7 @@ class Channel:
             log.info("%s %s again", self.name, ability)
 
     def _may_sleep(self, fault: str, max_power: Callable[[Reading], float]) -> bool:
-        if not (isinstance(self._device, Inverter) and self._device.silent_at_night):
+        if not (isinstance(self.device, Inverter) and self.device.silent_at_night):
             return False
         last = self.good
         dusk = (
@@ -125,7 +120,7 @@ class Channel:
         return dusk and any(word in fault for word in ("no answer", "connect"))
 
     def _doubt(self, reading: Reading, max_power: Callable[[Reading], float]) -> str | None:
-        if reading.p is None and isinstance(self._device, Meter):
+        if reading.p is None and isinstance(self.device, Meter):
             return "no value: the meter gives no active power"
         if reason := safety.implausible(
             reading, max_power(reading), self._connection.nominal_volts

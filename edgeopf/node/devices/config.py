@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from edgeopf import toml_writer
+from edgeopf.node.conductors import phases_of
 from edgeopf.node.devices.registers import TYPES, Register
 from edgeopf.node.devices.sunspec.models import MEASUREMENT_MODELS
 from edgeopf.tables import Table, shown
@@ -22,7 +23,13 @@ _ADDRESS = re.compile(
 FRAMINGS, PARITIES = ("tcp", "rtu"), ("none", "even", "odd")
 MAX_SERIAL_UNIT = 247
 MAX_NO_VALUE_CODES = 16
-_MEASURED = ("p", "q", "volts", "heartbeat")
+MEASURED = (
+    "p",
+    "q",
+    "volts",
+    "heartbeat",
+    *(f"{name}_{x}" for name in ("volts", "p", "q") for x in "abc"),
+)
 _SET_POINTS = ("p_set", "q_set")
 _SWITCHES = tuple(axis + name for axis in ("", "p_", "q_") for name in ("enable", "reversion"))
 _LINE_SETTINGS = ("framing", "baud", "parity", "stop_bits", "connect_pause_seconds")
@@ -67,6 +74,7 @@ class Meter(NamedTuple):
     line: int | None = None
     sign: int = 1
     max_mva: float | None = None
+    phases: tuple[int, ...] = ()  # the node numbers at its inputs a, b and c, if they are stated
 
     @property
     def name(self) -> str:
@@ -86,6 +94,7 @@ class Inverter(NamedTuple):
     without_timer: bool = False
     estimate_available: bool = True
     silent_at_night: bool = False
+    phases: tuple[int, ...] = ()  # as a meter's
 
     @property
     def name(self) -> str:
@@ -164,18 +173,23 @@ def parse_meter(table: Table, views: Sequence[View]) -> Meter:
         table.fault(f"there is no bus {bus} here")
     if view and line not in (None, -1, *(own.row for own in view.lines)):
         table.fault(f"line {line} does not end at bus {bus}")
-    connection = parse_connection(table, _MEASURED)
+    connection = parse_connection(table, MEASURED)
     meter = Meter(bus, connection, line, _sign(table), optional(table, "max_mva", 1e-9))
+    meter = meter._replace(phases=_phases(table, view))
     table.finish()
     return meter
 
 
 def parse_inverter(table: Table, views: Sequence[View], reversion_seconds: int) -> Inverter:
     row = table.integer("generator")
-    if row >= 0 and all(unit.row != row for view in views for unit in view.generators):
+    hosts = [(view, unit) for view in views for unit in view.generators if unit.row == row]
+    view, unit = hosts[0] if hosts else (None, None)
+    if row >= 0 and unit is None:
         table.fault(f"there is no generator {row} here")
-    connection = parse_connection(table, (*_MEASURED, "available", *_SET_POINTS, *_SWITCHES))
-    inverter = parse_dispatch(table, row, connection)
+    elif unit and unit.source:
+        table.fault(f"generator {row} is the feeder's source, which takes no set-points")
+    connection = parse_connection(table, (*MEASURED, "available", *_SET_POINTS, *_SWITCHES))
+    inverter = parse_dispatch(table, row, connection)._replace(phases=_phases(table, view))
     if connection.driver == "registers":
         _check_commands(inverter, table, reversion_seconds)
     table.finish()
@@ -202,6 +216,20 @@ def parse_dispatch(table: Table, row: int, connection: DeviceConnection) -> Inve
 
 def optional(table: Table, key: str, low: float = -1e9, high: float = 1e9) -> float | None:
     return table.number(key, low=low, high=high) if key in table else None
+
+
+def _phases(table: Table, view: View | None) -> tuple[int, ...]:
+    if "phases" not in table or view is None:
+        return ()
+    if not view.phases:
+        table.fault(f"phases needs a bus with phases, and bus {view.id} is balanced")
+        return ()
+    given, known = table.raw("phases"), [view.phases.nodes[k] for k in phases_of(view)]
+    fits = isinstance(given, list) and all(type(n) is int and n in known for n in given)
+    if fits and 0 < len(given) == len(set(given)):
+        return tuple(given)
+    table.fault(f"phases must list some of bus {view.id}'s {known}, not {shown(given)}")
+    return ()
 
 
 def _sign(table: Table) -> int:
@@ -234,7 +262,8 @@ def parse_connection(table: Table, quantities: Sequence[str]) -> DeviceConnectio
         table.integer("stop_bits", usual.stop_bits, 1, 2),
         table.number("connect_pause_seconds", usual.connect_pause_seconds, 0, 60),
     )
-    if "volts" in dict(connection.registers) and connection.nominal_volts is None:
+    has_volts = any(name.startswith("volts") for name, _ in connection.registers)
+    if has_volts and connection.nominal_volts is None:
         table.fault("the volts register needs nominal_volts")
     if connection.model not in (None, -1, *(MEASUREMENT_MODELS if driver == "sunspec" else ())):
         table.fault("model must be a SunSpec model of AC measurements, such as 103, 203 or 701")

@@ -9,22 +9,19 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from edgeopf.node.devices import safety
+from edgeopf.node.conductors import Flows, Voltages, flows_into
+from edgeopf.node.devices import safety, wiring
 from edgeopf.node.devices.capabilities import describe
 from edgeopf.node.devices.channel import Channel
 from edgeopf.node.devices.config import DeviceConfig, Inverter, Meter
 from edgeopf.node.devices.driver import Driver, Reading
 from edgeopf.node.devices.inverter import InverterController
-from edgeopf.view import BALANCED, Answer, Terminal, View
+from edgeopf.view import Answer, View
 
 if TYPE_CHECKING:
     from edgeopf.node.devices.modbus import Port
 
 log = logging.getLogger(__name__)
-
-
-Voltages = dict[Terminal, float]  # across each; that between two phases is about 1.73
-Flows = dict[tuple[int, ...], complex]  # leaving a bus, summed over these of its conductors
 
 
 class Snapshot(NamedTuple):
@@ -77,17 +74,18 @@ class Devices:
         """Judge the readings that have come in, and return the views with them applied."""
         voltages: dict[int, Voltages] = {}
         flows: dict[tuple[int, int], Flows] = {}
-        measured = tuple(self._measure(view, voltages, flows) for view in views)
+        measured, metered = [], {}
+        for view in views:
+            own_view, loads = self._measure(view, voltages, flows)
+            measured.append(own_view)
+            if loads:
+                metered[view.id] = loads
         found = [(channel.name, channel.read_fault) for _, channel in self._meters]
         found += [(own.channel.name, own.fault) for own in self._inverters.values()]
         faults = tuple(f"{name}: {fault}" for name, fault in found if fault)
         known = {row: inverter.output for row, inverter in self._inverters.items()}
         outputs = {row: output for row, output in known.items() if output is not None}
-        loads = [(meter.bus, own.recent) for meter, own in self._meters if meter.line is None]
-        metered = {bus for bus, _ in loads} - {bus for bus, reading in loads if reading is None}
-        return Snapshot(
-            measured, voltages, flows, faults, outputs, dict.fromkeys(metered, frozenset([0]))
-        )
+        return Snapshot(tuple(measured), voltages, flows, faults, outputs, metered)
 
     def write(self, answers: Iterable[Answer]) -> None:
         """End a period. An inverter without an answer counts the period as one with no result."""
@@ -146,33 +144,31 @@ class Devices:
         view: View,
         voltages: dict[int, Voltages],
         flows: dict[tuple[int, int], Flows],
-    ) -> View:
+    ) -> tuple[View, frozenset[int]]:
+        """Add the bus's voltages and flows. Return its view, and which of its loads are metered."""
         meters = [(meter, channel) for meter, channel in self._meters if meter.bus == view.id]
-        loads: list[Reading | None] = []
+        lines = {line.row: line for line in view.lines}
         for meter, channel in meters:
             channel.take_reading(partial(self._meter_limit, meter, view))
-            if meter.line is None:
-                loads.append(channel.recent)
-            elif (reading := channel.fresh) and reading.q is not None:
-                flow = -meter.sign * reading.power / self._watts
-                flows[view.id, meter.line] = {(0,): flow}
-        if loads and None not in loads:
-            signs = [meter.sign for meter, _ in meters if meter.line is None]
-            readings = list(filter(None, loads))
-            load = sum(-sign * own.power for sign, own in zip(signs, readings, strict=True))
-            has_q = all(own.q is not None for own in readings)  # a meter need not measure vars
-            q_load = load.imag / self._watts if has_q else view.q_load
-            view = view._replace(p_load=load.real / self._watts, q_load=q_load)
+            if meter.line in lines and (reading := channel.fresh) and reading.q is not None:
+                watts = wiring.powers(view, meter, reading)
+                powers = {wired: power / self._watts for wired, power in watts.items()}
+                known = flows.setdefault((view.id, meter.line), {})
+                known |= flows_into(view, lines[meter.line], powers)
+        inverters = [self._inverters.get(unit.row) for unit in view.generators]
+        pairs = zip(inverters, view.generators, strict=True)
+        generators = tuple(own.limit(unit) if own else unit for own, unit in pairs)
 
-        channels = [channel for _, channel in meters]
-        generators = list(view.generators)
-        for index, unit in enumerate(generators):
-            if inverter := self._inverters.get(unit.row):
-                generators[index] = inverter.limit(unit)
-                channels.append(inverter.channel)
-        if seen := [channel.vm for channel in channels if channel.vm is not None]:
-            voltages[view.id] = {BALANCED: sum(seen) / len(seen)}
-        return view._replace(generators=tuple(generators))
+        seen = defaultdict(list)
+        for channel in [own for _, own in meters] + [own.channel for own in inverters if own]:
+            if reading := channel.fresh:
+                for terminal, vm in wiring.voltages(view, channel.device, reading).items():
+                    seen[terminal].append(vm)
+        if seen:
+            voltages[view.id] = {terminal: sum(own) / len(own) for terminal, own in seen.items()}
+        view = view._replace(generators=generators)
+        loads = [(meter, channel.recent) for meter, channel in meters if meter.line is None]
+        return wiring.metered_loads(view, loads, self._watts) if loads else (view, frozenset())
 
     def _meter_limit(self, meter: Meter, view: View, _: Reading) -> float:
         if meter.max_mva is not None:

@@ -41,6 +41,7 @@ class Phase(NamedTuple):
     volts: float | None  # to neutral
     p: float | None = None
     q: float | None = None
+    volts_to_next: float | None = None  # a to b, b to c, c to a
 
 
 class Control(NamedTuple):

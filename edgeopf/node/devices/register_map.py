@@ -3,8 +3,8 @@
 from functools import partial
 from math import inf
 
-from edgeopf.node.devices.config import DeviceConfig, Inverter, Meter
-from edgeopf.node.devices.driver import AXES, Axis, Control, DeviceError, Powers, Reading
+from edgeopf.node.devices.config import MEASURED, DeviceConfig, Inverter, Meter
+from edgeopf.node.devices.driver import AXES, Axis, Control, DeviceError, Phase, Powers, Reading
 from edgeopf.node.devices.modbus import Port
 from edgeopf.node.devices.registers import Register
 from edgeopf.node.devices.writer import Command, Writer, encoded
@@ -45,20 +45,28 @@ class RegisterMap:
         try:
             values = {
                 name: read_value(self._port, self._unit, register)
-                for name in ("p", "q", "volts", "available", "heartbeat")
+                for name in (*MEASURED, "available")
                 if (register := self._registers.get(name))
             }
         except DeviceError:
             self._writer.forget()
             raise
         sign = -1 if self._is_meter else 1  # a meter's registers count consumption
-        p, q = (None if (value := values.get(axis)) is None else sign * value for axis in AXES)
+
+        def powers(suffix: str) -> list[float | None]:
+            return [
+                None if (own := values.get(axis + suffix)) is None else sign * own for axis in AXES
+            ]
+
+        p, q = powers("")
+        named = [x for x in "abc" if any(name.endswith(f"_{x}") for name in values)]
         if p is None:
             self._writer.forget()  # a sleeping device may wake with its defaults
         return Reading(
             p,
             q,
             values.get("volts"),
+            phases=tuple(Phase(x, values.get(f"volts_{x}"), *powers(f"_{x}")) for x in named),
             available=values.get("available"),
             state="asleep" if p is None else "running",
             controls={axis: self._control(axis) for axis in AXES if self._find(axis, "set")},

@@ -37,7 +37,8 @@ def pin(unit: Generator, p: float | None, q: float | None) -> Generator:
         swapped = tuple((b, a, c) for a, b, c in unit.capability)
         q_range = _room(*q_range, p, unit.s_max, swapped)
     p_range, q_range = p_range if p is None else (p, p), q_range if q is None else (q, q)
-    return Generator(unit.row, *p_range, *q_range, unit.cost_p, unit.cost_q)
+    pinned = Generator(unit.row, *p_range, *q_range, unit.cost_p, unit.cost_q)
+    return pinned._replace(terminals=unit.terminals)
 
 
 def _room(
@@ -62,6 +63,11 @@ def clamp(point: complex, unit: Generator) -> complex:
     return complex(_clip(_clip(point.real, unit.p_min, unit.p_max), -room, room), q)
 
 
+def is_split_phase(reading: Reading, nominal_volts: float) -> bool:
+    low, high = SPLIT_PHASE_VOLTS
+    return reading.wiring == "split" or low <= nominal_volts <= high
+
+
 def per_unit_volts(reading: Reading, nominal_volts: float | None) -> float | None:
     """A single-phase device may be wired to neutral in a system whose line voltage is named."""
     if reading.volts is None or nominal_volts is None:
@@ -69,8 +75,7 @@ def per_unit_volts(reading: Reading, nominal_volts: float | None) -> float | Non
     if reading.volts == 0 and reading.state != "running":
         return None  # it has stopped measuring
     vm = reading.volts / nominal_volts
-    low, high = SPLIT_PHASE_VOLTS
-    line_per_phase = 2.0 if low <= nominal_volts <= high else math.sqrt(3)
+    line_per_phase = 2.0 if is_split_phase(reading, nominal_volts) else math.sqrt(3)
     to_neutral = reading.wiring == "single" and vm < 1 / math.sqrt(line_per_phase)
     return vm * line_per_phase if to_neutral else vm
 
@@ -78,7 +83,8 @@ def per_unit_volts(reading: Reading, nominal_volts: float | None) -> float | Non
 def implausible(reading: Reading, max_power: float, nominal_volts: float | None) -> str | None:
     """Return why a reading, in watts and volts, cannot be true; or None."""
     power, available = abs(reading.power), reading.available or 0.0
-    if not all(map(math.isfinite, (power, reading.volts or 0.0, available))):
+    by_phase = [value or 0.0 for phase in reading.phases for value in phase[1:]]
+    if not all(map(math.isfinite, (power, reading.volts or 0.0, available, *by_phase))):
         return "a value is not a number"
     if power > max_power:
         return f"power of {power / 1e6:.4g} MVA, above {max_power / 1e6:.4g}"

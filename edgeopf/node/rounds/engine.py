@@ -9,7 +9,7 @@ switch moves, or a neighbour abandons it.
 """
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from enum import Enum
 from math import inf
 from typing import NamedTuple
@@ -20,7 +20,7 @@ from edgeopf.node.control.bus import BusOutcome
 from edgeopf.node.control.controller import Controller, Round
 from edgeopf.node.control.inputs import Inputs
 from edgeopf.node.devices import Snapshot
-from edgeopf.node.rounds.handshake import Handshake, LineState
+from edgeopf.node.rounds.handshake import Handshake, LineState, Settlement, settle
 from edgeopf.node.rounds.neighbour import Neighbour
 from edgeopf.tables import MAX_ID
 from edgeopf.transport.frames import BEGIN, HANDSHAKE, QUIT, Drops, Record
@@ -41,6 +41,8 @@ class RoundOutcome(NamedTuple):
     buses: list[BusOutcome]
     reasons: tuple[str, ...]  # beside those of the buses
     seconds: float
+    taps: Mapping[int, float] = {}  # of the regulators, by row
+    steps: Mapping[int, int] = {}  # of the capacitors
 
 
 class Engine:
@@ -62,7 +64,9 @@ class Engine:
         self._solve: Round | None = None
         self._partners: list[Neighbour] = []
         self._lines: tuple[list[Line], list[Line]] = [], []  # live, and in need of a stand-in
-        self._own_lines: list[Line] = []  # closed, with both ends here
+        self._own = Settlement({}, {}, (), {})  # of the lines with both ends here
+        self._taps: dict[int, float] = {}
+        self._steps: dict[int, int] = {}
         self._faults: tuple[str, ...] = ()
         self._due = inf if config.timing.stepped else now
         self._began = self._built = self._stalls = now
@@ -154,7 +158,7 @@ class Engine:
         return min([own, *(neighbour.link.deadline() for neighbour in self.neighbours.values())])
 
     def errors(self) -> list[str]:
-        return [text for n in self.neighbours.values() for text in n.settlement.errors]
+        return [text for n in self.neighbours.values() for text in n.errors]
 
     def _meet_neighbours(self) -> None:
         """Tell each neighbour the state of the lines to it, as of now."""
@@ -162,8 +166,10 @@ class Engine:
         shared: dict[str | None, dict[int, LineState]] = {}
         for row, own in self.inputs.line_states().items():
             shared.setdefault(config.peer_of(own.line), {})[row] = own
-        self._own_lines = [line for t in shared.pop(None, {}).values() if (line := t.join(t))]
         method, limit = config.settings.method, config.settings.max_iterations or 0
+        self._own = settle(
+            Handshake(method, limit, config.base_mva, shared.get(None, {})), None, ""
+        )
         timeout, size = config.timing.timeout_seconds, config.broker.max_payload_bytes
         known, self.neighbours = self.neighbours, {}
         for name in sorted(set(config.peers.values())):
@@ -237,7 +243,7 @@ class Engine:
         if self.phase is Phase.IDLE and (calling or now >= self._due):
             # The count wraps, or one neighbour that names the last round could stop all for good.
             self.phase, self.round = Phase.GATHER, max(self.round % MAX_ID + 1, highest)
-            self._began, self.views = now, self.inputs.views()
+            self._began, self.views, self._steps = now, self.inputs.views(), self.inputs.steps()
             self._meet_neighbours()
         if self.phase is Phase.GATHER:
             if self.config.timing.stepped:
@@ -260,10 +266,11 @@ class Engine:
     def _fix_participants(self, now: float) -> None:
         """Decide which neighbours take part in the round, and with which lines."""
         self._partners = [n for n in self.neighbours.values() if n.joined]
-        live = list(self._own_lines)
+        live, self._taps = list(self._own.agreed.values()), dict(self._own.taps)
         lost: list[Line] = []
         for neighbour in self.neighbours.values():
-            agreed, disputed, _ = neighbour.settlement
+            agreed, disputed, _, taps = neighbour.settlement
+            self._taps |= taps
             (live if neighbour.joined else lost).extend(agreed.values())
             lost.extend(disputed.values())
         for neighbour in self._partners:
@@ -290,7 +297,8 @@ class Engine:
             return
         self._written = now
         reasons = (*self.errors(), *self._faults, *filter(None, [failure]))
-        self.outcomes.append(RoundOutcome(self.round, self.step, buses, reasons, now - self._built))
+        summary = reasons, now - self._built, self._taps, self._steps
+        self.outcomes.append(RoundOutcome(self.round, self.step, buses, *summary))
         timing = self.config.timing
         self._rest(inf if timing.stepped else self._began + timing.period_seconds)
 

@@ -2,10 +2,11 @@
 
 from struct import Struct
 
+from edgeopf import __version__
 from edgeopf._core.wire import MAX_BYTES, WireError
 from edgeopf.node.rounds.handshake import Handshake, Settlement, settle
 from edgeopf.tables import MAX_ID
-from edgeopf.transport.frames import BEGIN, HANDSHAKE, QUIT, RECORD_COST, Record
+from edgeopf.transport.frames import BEGIN, HANDSHAKE, QUIT, RECORD_COST, VERSION, Record
 from edgeopf.transport.link import Link
 
 MAX_EARLY_BYTES = MAX_BYTES + (1 << 20)
@@ -37,6 +38,14 @@ class Neighbour:
     def joined(self) -> bool:
         """Whether the two nodes can, and must, solve together."""
         return self.introduced and bool(self.settlement.agreed)
+
+    @property
+    def errors(self) -> tuple[str, ...]:
+        if (theirs := self.link.foreign_version) is None:
+            return self.settlement.errors
+        older = "that node" if theirs < VERSION else "this node"
+        versions = f"{VERSION} here (edgeopf {__version__}) and {theirs} at {self.name}"
+        return (f"the link's version is {versions}: upgrade {older}",)
 
     def propose(self, mine: Handshake) -> None:
         if mine != self._mine:

@@ -1,18 +1,23 @@
 """An outcome as the JSON of docs/protocol.md."""
 
+import cmath
 import math
+from collections.abc import Collection
 from typing import Any
 
 from edgeopf.codec import dumps, encode
+from edgeopf.node import conductors
 from edgeopf.node.config.reader import NodeConfig
 from edgeopf.node.control.bus import STATUSES, BusOutcome
 from edgeopf.node.rounds.engine import RoundOutcome
-from edgeopf.view import BALANCED, Violation
+from edgeopf.view import BALANCED, GROUND, Phases, Terminal, Violation
 
 FORMAT = 1
 MAX_REASONS = 20
 HISTORY_POINTS = 50
-PART_KEYS_BYTES = 32  # room for "part" and "parts"
+PART_KEYS_BYTES = 80  # room for "part", "parts" and the keys of the tables
+LIVE = 0.1  # p.u.; a phase below it is only coupled to the live ones
+_TABLES = ("buses", "generators", "violations")
 
 
 def status_of(outcome: RoundOutcome) -> str:
@@ -45,26 +50,48 @@ def payloads(
         "iterations": max(bus.answer.iterations for bus in buses),
         "solve_seconds": outcome.seconds,
         "devices": devices,
+        **_positions(config, outcome),
     }
     room = config.broker.max_payload_bytes - len(dumps(head)) - PART_KEYS_BYTES
-    parts: list[dict[str, list[Any]]] = []
+    parts: list[list[list[str]]] = []  # as text, which takes a tenth of the objects' memory
     left = 0
     for bus in buses:
-        tables = _tables(config, bus)
-        size = len(dumps(tables)) if len(buses) > 1 else 0
+        tables = [list(map(dumps, rows)) for rows in _tables(config, bus)]
+        size = sum(len(row) + 1 for rows in tables for row in rows)
         if not parts or size > left:
-            parts.append({key: [] for key in tables})
+            parts.append([[] for _ in _TABLES])
             left = room
-        for key, rows in tables.items():
-            parts[-1][key] += rows
+        for known, rows in zip(parts[-1], tables, strict=True):
+            known += rows
         left -= size
     return [
-        dumps(head | {"part": number, "parts": len(parts)} | part)
+        _with_tables(dumps(head | {"part": number, "parts": len(parts)}), part)
         for number, part in enumerate(parts, start=1)
     ]
 
 
-def _tables(config: NodeConfig, bus: BusOutcome) -> dict[str, list[Any]]:
+def _with_tables(head: str, tables: list[list[str]]) -> str:
+    lists = (f',"{key}":[{",".join(rows)}]' for key, rows in zip(_TABLES, tables, strict=True))
+    return "".join([head[:-1], *lists, "}"])
+
+
+def _positions(config: NodeConfig, outcome: RoundOutcome) -> dict[str, Any]:
+    """A node without regulators or capacitors has neither key."""
+    regulators = [
+        {"row": row, "name": own.name or None, "tap": tap, "step": round((tap - 1) / own.step_size)}
+        for row, tap in sorted(outcome.taps.items())
+        if (own := config.regulators.get(row))
+    ]
+    capacitors = [
+        {"row": row, "name": bank.name or None, "bus": bank.bus, "step": step}
+        for row, step in sorted(outcome.steps.items())
+        if (bank := config.capacitors.get(row))
+    ]
+    both = {"regulators": regulators, "capacitors": capacitors}
+    return {key: rows for key, rows in both.items() if rows}
+
+
+def _tables(config: NodeConfig, bus: BusOutcome) -> list[list[Any]]:
     base, answer = config.base_mva, bus.answer
     stride = len(answer.history) // HISTORY_POINTS + 1
     brief = answer._replace(memory=(), history=answer.history[::-stride][::-1])
@@ -81,12 +108,61 @@ def _tables(config: NodeConfig, bus: BusOutcome) -> dict[str, list[Any]]:
         "view": encode(bus.view),
         "answer": encode(brief),
     }
+    if bus.view.phases:
+        row |= _by_phase(bus, bus.view.phases, base)
     generators = [
         {"row": row, "bus": answer.id, "pg_mw": _finite(p * base), "qg_mvar": _finite(q * base)}
         for row, p, q in bus.defence or answer.outputs
     ]
     violations = [_violation(violation, base) for violation in answer.violations]
-    return {"buses": [row], "generators": generators, "violations": violations}
+    return [[row], generators, violations]
+
+
+def _by_phase(bus: BusOutcome, phases: Phases, base_mva: float) -> dict[str, Any]:
+    view, own = bus.view, bus.answer.conductors
+    volts = [*(cmath.rect(min(conductor.vm, 1e100), conductor.va) for conductor in own), 0j]
+
+    def expected(terminal: Terminal) -> float:
+        return abs(volts[terminal[0]] - volts[terminal[1]]) + bus.bias.get(terminal, 0.0)
+
+    rows = {
+        k: {
+            "node": number,
+            "vm": expected((k, GROUND)),
+            "va_deg": _finite(math.degrees(own[k].va)),
+            "price_p": _finite(own[k].price_p / base_mva),
+            "price_q": _finite(own[k].price_q / base_mva),
+        }
+        for number, k in sorted((number, k) for k, number in enumerate(phases.nodes) if number)
+    }
+    live = [k for k in conductors.phases_of(view) if own[k].vm > LIVE] or list(rows)
+    measured = {
+        conductors.name_of(view, terminal): vm / conductors.stated_base(view, terminal)
+        for terminal, vm in bus.vm_measured.items()
+    }
+    bands = [
+        {
+            "nodes": [phases.nodes[k] for k in terminal if k != GROUND],
+            "vm": expected(terminal) / base,
+            "vmin": v_min + bus.bias.get(terminal, 0.0) / base,
+            "vmax": _finite(v_max + bus.bias.get(terminal, 0.0) / base),
+        }
+        for terminal, v_min, v_max, base in phases.bands
+    ]
+    return {
+        "vm": _mean([expected((k, GROUND)) for k in live]),
+        "vm_measured": _mean(measured.values()),
+        "va_deg": rows[live[0]]["va_deg"],
+        "price_p": _mean([own[k].price_p / base_mva for k in live]),
+        "price_q": _mean([own[k].price_q / base_mva for k in live]),
+        "phases": list(rows.values()),
+        "bands": bands,
+        "measured": measured,
+    }
+
+
+def _mean(numbers: Collection[float]) -> float | None:
+    return _finite(sum(numbers) / len(numbers)) if numbers else None
 
 
 def _finite(number: float) -> float | None:

@@ -5,11 +5,13 @@ import os
 import time
 from typing import Any
 
+from edgeopf import __version__
 from edgeopf.codec import dumps, loads
 from edgeopf.errors import InputError
 from edgeopf.node.rounds.engine import Engine
 from edgeopf.node.telemetry.results import FORMAT
 from edgeopf.tables import as_number
+from edgeopf.transport import frames
 
 QUIET_SECONDS = 1.0  # the least time between two statuses that differ in counts alone
 DUPLICATE_SECONDS = 60.0  # how long the status tells of a second node with this name
@@ -40,6 +42,8 @@ class StatusTopic:
         """The status, if it is time to publish it."""
         config, links = engine.config, {k: n.link for k, n in engine.neighbours.items()}
         state = {
+            "version": __version__,
+            "link_version": frames.VERSION,
             "buses": [view.id for view in config.views],
             "method": config.settings.method,
             "period_seconds": config.timing.period_seconds,

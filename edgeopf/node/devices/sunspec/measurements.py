@@ -9,6 +9,7 @@ from edgeopf.node.devices.sunspec.models import DER_MEASUREMENTS, METERS
 UNWIRED_SHARE = 0.1  # an input with less of the highest phase's voltage is not connected
 SPLIT_RATIO = 1.87  # of line to phase voltage: between three phases' 1.73 and split phase's 2
 _WIRINGS = ("single", "split", "three")  # in the order of ACType, and of the models' last digits
+_NEXT = {"a": "b", "b": "c", "c": "a"}
 _LINE_PER_PHASE = {"single": 1.0, "split": 2.0, "three": math.sqrt(3)}
 # Standby counts as running: a device may enter it at a set-point of zero, and leave it on command.
 _INVERTER_STATES: dict[float | None, State] = {
@@ -30,6 +31,10 @@ def measure(block: Block) -> Reading:
             value = sum(part or 0.0 for part in parts)
         return None if value is None else sign * value + 0.0
 
+    def phase(x: str) -> Phase:
+        to_next = block.get(f"V{x}{_NEXT[x]}")
+        return Phase(x, block.get(f"V{x}"), power(f"W{x}"), power(f"Var{x}"), to_next)
+
     wiring, live = _wiring(block)
     p = power("W", live)
     return Reading(
@@ -37,7 +42,7 @@ def measure(block: Block) -> Reading:
         power("Var", live),
         _volts(block, wiring, live),
         wiring,
-        tuple(Phase(x, block.get(f"V{x}"), power(f"W{x}"), power(f"Var{x}")) for x in live),
+        tuple(map(phase, live)),
         state=_state(block, p),
         own_sign=sign,
         heartbeat=block.words,
