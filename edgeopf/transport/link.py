@@ -51,6 +51,7 @@ class Link:
         self._backlog = bytearray()
         self._unacked: deque[tuple[float, bytes]] = deque()
         self._next = self._tries = 0
+        self._quickest = inf  # round trip
         self._expected = self._acked = 0
         self._ahead: dict[int, bytes] = {}
         self._stream = bytearray()
@@ -119,6 +120,11 @@ class Link:
         """Say what has arrived, as no frame will go back for some time."""
         if self._acked != self._expected:
             self._replies.append(self._frame(ACK))
+
+    @property
+    def delay(self) -> float:
+        """The least time that a frame takes to arrive, or 0 while that is unknown."""
+        return max(self._quickest - 0.001, 0.0) / 2 if self._quickest < inf else 0.0
 
     def deadline(self) -> float:
         """When `flush` will have something to send unasked."""
@@ -193,6 +199,7 @@ class Link:
             self._replies.append(self._frame(MENDED if fresh else ACK, stamp))
         elif stamp:
             seconds = (_stamp(now) - stamp) % 0xFFFF / 1000
+            self._quickest = min(self._quickest, seconds)
             self._round_trip += (min(seconds, self.timeout) - self._round_trip) / SMOOTHING
 
 

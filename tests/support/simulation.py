@@ -38,10 +38,19 @@ def configs(grid, method="newton", timing=TIMING, hosts=None, **broker):
     return node_configs(grid, Broker("unused", **broker), Settings(method), timing, hosts)
 
 
-class Simulation:
-    """Each node has a clock of its own, with a random offset and a rate that is up to 2% off."""
+def moved_loads(nodes, draw, most=0.02):
+    """Inputs that move each load by a share of up to `most`: the node, the bus and the keys."""
+    for config in nodes:
+        for view in (view for view in config.views if view.p_load):
+            mva = config.base_mva * draw.uniform(1 - most, 1 + most)
+            yield config.name, view.id, {"load_mw": view.p_load * mva, "load_mvar": view.q_load * mva}
 
-    def __init__(self, nodes, seed=0, weather=Weather()):  # noqa: B008
+
+class Simulation:
+    """Each node has its own clock, with a random offset and a rate that is up to `drift` off."""
+
+    def __init__(self, nodes, seed=0, weather=Weather(), drift=0.02):  # noqa: B008
+        self.drift = drift
         self.configs = {config.name: config for config in nodes}
         self.random, self.weather = random.Random(seed), weather
         self.now = 0.0
@@ -69,7 +78,8 @@ class Simulation:
         heapq.heappush(self._events, (time, next(self._order), action, arguments))
 
     def start(self, name):
-        self._clocks[name] = self.random.uniform(0, 1e6), self.random.uniform(0.98, 1.02)
+        draw = self.random.uniform
+        self._clocks[name] = draw(0, 1e6), draw(1 - self.drift, 1 + self.drift)
         nonce = lambda: self.random.randrange(1, 2**32)  # noqa: E731
         engine = self.engines[name] = Engine(self.configs[name], nonce, self.clock(name))
         for (node, kind, label), payload in self._retained.items():
@@ -133,6 +143,14 @@ class Simulation:
 
         assert self.run(seconds, done), f"no result from {[k for k, n in left.items() if n > 0]}"
         return self.latest(since)
+
+    def span(self, seconds=300.0):
+        """Run one period, and return the time from its first round's start to its last result."""
+        assert self.run(seconds, lambda: all(e.phase is Phase.IDLE for e in self.engines.values()))
+        assert self.run(seconds, lambda: any(e.phase is not Phase.IDLE for e in self.engines.values()))
+        began = self.now
+        self.settle(1, seconds)
+        return self.now - began
 
     def turn(self, name):
         engine, now = self.engines[name], self.clock(name)

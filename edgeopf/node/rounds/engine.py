@@ -5,6 +5,9 @@ soon as their own solve is over, so the fastest clock sets the pace and no solve
 it. A round is abandoned only when its model is out of date: a neighbour is lost or found, a
 switch moves, or a neighbour abandons it.
 
+Each node counts its period from when the round began anywhere, and not from when the news came.
+So all begin the next round at once, and none waits for that news to cross the grid.
+
     IDLE -> GATHER (wait for the neighbours) -> MEASURE (wait for the snapshot) -> SOLVE -> IDLE
 """
 
@@ -194,7 +197,7 @@ class Engine:
         if kind == HANDSHAKE:
             neighbour.take_handshake(payload)
         elif kind == BEGIN:
-            neighbour.take_begin(payload)
+            neighbour.take_begin(payload, now)
             left_out = self.phase is not Phase.GATHER and neighbour not in self._partners
             if left_out and neighbour.joined:  # it is back, or a switch has closed
                 self._interrupt(now)
@@ -248,6 +251,9 @@ class Engine:
         if self.phase is Phase.GATHER:
             if self.config.timing.stepped:
                 self.step = max([self.step, *(neighbour.step for neighbour in calling)])
+            first = min((n.began for n in calling if n.round == self.round), default=inf)
+            earliest = now - self.config.timing.period_seconds / 2  # whatever a neighbour says
+            self._began = min(self._began, max(first, earliest))
             self._gather(now)
 
     def _gather(self, now: float) -> None:
@@ -256,7 +262,7 @@ class Engine:
         ready = True
         for neighbour in self.neighbours.values():
             if neighbour.joined:
-                neighbour.invite(self.round, self.step)
+                neighbour.invite(self.round, self.step, now - self._began)
                 ready &= neighbour.waiting and neighbour.round == self.round
             elif not neighbour.introduced:
                 ready &= not neighbour.session and self._grace == inf

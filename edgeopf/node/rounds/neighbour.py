@@ -1,5 +1,6 @@
 """What a node knows of one neighbouring node."""
 
+from math import inf
 from struct import Struct
 
 from edgeopf import __version__
@@ -10,7 +11,7 @@ from edgeopf.transport.frames import BEGIN, HANDSHAKE, QUIT, RECORD_COST, VERSIO
 from edgeopf.transport.link import Link
 
 MAX_EARLY_BYTES = MAX_BYTES + (1 << 20)
-_BEGIN = Struct("<QQ")  # round, step or 0
+_BEGIN = Struct("<QQd")  # round, step or 0, seconds since the round began anywhere
 _QUIT = Struct("<Q?")  # round, whether the solve failed
 
 
@@ -28,6 +29,7 @@ class Neighbour:
         self.session = self.link.session
         self.introduced = False  # its handshake has come in this session
         self.round = self.step = 0  # the round that it is in, if it wants this node there
+        self.began = inf  # when that round began, by this node's clock
         self.waiting = False  # this node has not yet taken up that round
         self.invited = 0  # the round that this node has told it of
         self._early: list[Record] = []
@@ -53,10 +55,10 @@ class Neighbour:
             self.settlement = settle(mine, self._theirs, self.name)
             self.link.send(HANDSHAKE, 0, mine.encode())
 
-    def invite(self, number: int, step: int) -> None:
+    def invite(self, number: int, step: int, age: float) -> None:
         if self.invited != number:
             self.invited = number
-            self.link.send(BEGIN, 0, _BEGIN.pack(number, step))
+            self.link.send(BEGIN, 0, _BEGIN.pack(number, step, age))
 
     def quit(self, number: int, failed: bool) -> None:
         if self.invited == number:
@@ -66,12 +68,13 @@ class Neighbour:
         self._theirs, self.introduced = Handshake.decode(payload), True
         self.settlement = settle(self._mine, self._theirs, self.name)
 
-    def take_begin(self, payload: bytes) -> None:
-        number, step = _BEGIN.unpack(payload) if len(payload) == _BEGIN.size else (0, 0)
-        if not 0 < number <= MAX_ID or step > MAX_ID or not self.introduced:
+    def take_begin(self, payload: bytes, now: float) -> None:
+        number, step, age = _BEGIN.unpack(payload) if len(payload) == _BEGIN.size else (0, 0, 0)
+        if not 0 < number <= MAX_ID or step > MAX_ID or not age >= 0 or not self.introduced:
             raise WireError("malformed", "a round's start that is out of range or out of turn")
         self.take_early()
         self.round, self.step, self.waiting = number, step, True
+        self.began = now - self.link.delay - age
 
     def take_quit(self, payload: bytes) -> tuple[int, bool]:
         """Return the round that the neighbour has left, and whether its solve failed."""
