@@ -43,7 +43,11 @@ def moved_loads(nodes, draw, most=0.02):
     for config in nodes:
         for view in (view for view in config.views if view.p_load):
             mva = config.base_mva * draw.uniform(1 - most, 1 + most)
-            yield config.name, view.id, {"load_mw": view.p_load * mva, "load_mvar": view.q_load * mva}
+            yield (
+                config.name,
+                view.id,
+                {"load_mw": view.p_load * mva, "load_mvar": view.q_load * mva},
+            )
 
 
 class Simulation:
@@ -147,7 +151,9 @@ class Simulation:
     def span(self, seconds=300.0):
         """Run one period, and return the time from its first round's start to its last result."""
         assert self.run(seconds, lambda: all(e.phase is Phase.IDLE for e in self.engines.values()))
-        assert self.run(seconds, lambda: any(e.phase is not Phase.IDLE for e in self.engines.values()))
+        assert self.run(
+            seconds, lambda: any(e.phase is not Phase.IDLE for e in self.engines.values())
+        )
         began = self.now
         self.settle(1, seconds)
         return self.now - began

@@ -6,7 +6,8 @@ from edgeopf._core.methods import METHODS
 from edgeopf.formats import load
 from edgeopf.grid import build
 from edgeopf.node.control import check
-from tests.support import cases, village
+from edgeopf.view import Admittance
+from tests.support import cases, valley, village
 from tests.support.simulation import Simulation, configs
 
 
@@ -84,3 +85,50 @@ def test_rounding_across_a_stiff_coupler_is_no_fault():
 
     assert imbalances(off)
     assert not imbalances(with_line(off, r=0.0, x=1e-9))
+
+
+def with_phases(view, **changes):
+    return view._replace(phases=view.phases._replace(**changes))
+
+
+def with_coupling(view, **changes):
+    line = view.lines[0]
+    return view._replace(
+        lines=(line._replace(coupling=line.coupling._replace(**changes)), *view.lines[1:])
+    )
+
+
+def with_first(view, key, **changes):
+    first, *rest = getattr(view.phases, key)
+    return with_phases(view, **{key: (first._replace(**changes), *rest)})
+
+
+def test_a_true_optimum_by_phase_passes():
+    answers = valley.optimum()
+    assert [f for v in valley.grid().views for f in check.faults(v, answers[v.id], "newton")] == []
+
+
+@pytest.mark.parametrize(
+    ("name", "change", "text"),
+    [
+        ("village", lambda view: with_first(view, "loads", terminal=(1, -1)), "out of balance"),
+        ("village", lambda view: with_phases(view, shunt=Admittance()), "out of balance"),
+        ("ridge", lambda view: with_first(view, "loads", law=()), "out of balance"),
+        ("house", lambda view: with_unit(view, terminals=((0, -1),)), "out of balance"),
+        ("village", lambda view: with_first(view, "bands", v_max=0.96), "1 is over its maximum"),
+        ("village", lambda view: with_first(view, "bands", base=1.2), "1 is under its minimum"),
+        ("village", lambda view: with_phases(view, unbalance_max=1e-4), "unbalance is over"),
+        ("summit", lambda view: with_coupling(view, ratings=(0.1, 0.1)), "over its rating"),
+        ("summit", lambda view: with_coupling(view, admittance=Admittance()), "Ohm's law"),
+        ("summit", lambda view: with_unit(view, s_max=0.1), "S is over its rating"),
+        ("summit", lambda view: with_phases(view, nodes=(1, 2)), "out of range"),
+        (
+            "grid",
+            lambda v: with_unit(v, source=v.generators[0].source._replace(va=(0.01, -2.1, 2.1))),
+            "generator 1: P differs",
+        ),
+    ],
+)
+def test_an_answer_to_another_problem_fails_by_phase(name, change, text):
+    faults = check.faults(change(valley.view(name)), valley.optimum()[valley.bus(name)], "newton")
+    assert any(text in fault for fault in faults)
