@@ -106,7 +106,7 @@ def test_a_band_and_a_rating_hold_on_every_phase():
         nodes.give("middle", "line", row, rating_mva=0.4)
         rated = nodes.settle()[ridge]
         nodes.give("middle", "line", row)
-        nodes.give("hill", "bus", ridge, v_max_pu=1.035)
+        nodes.give("hill", "bus", ridge, v_max_pu=1.03)
         banded = nodes.settle()[ridge]
 
     def current(outcome):
@@ -115,7 +115,7 @@ def test_a_band_and_a_rating_hold_on_every_phase():
 
     assert (rated.status, banded.status) == ("optimal", "optimal")
     assert current(rated) == pytest.approx(0.4, rel=2e-3) and current(free[ridge]) > 0.45
-    assert banded.answer.vm == pytest.approx(1.035, abs=1e-5) and free[ridge].answer.vm > 1.04
+    assert banded.answer.vm == pytest.approx(1.03, abs=1e-5) and free[ridge].answer.vm > 1.035
 
 
 def test_an_open_switch_leaves_the_rest_at_its_optimum_and_the_dead_part_without_one():

@@ -18,6 +18,7 @@ HOSTS = {  # the regulator's two ends are at different nodes
     "lane": "lane pole house",
 }
 STEP = 2  # of the regulator, unless a variant moves it
+STIFF = "Edit Transformer.regulator XHL=0.0001 %LoadLoss=0.00001"  # it ends on inner conductors
 TOLERANCE = 2e-5
 
 
@@ -29,13 +30,15 @@ def tap(step):
 def grid(*edits):
     with tempfile.TemporaryDirectory() as folder, pytest.MonkeyPatch.context() as patch:
         opendss.without_child(patch)
-        path = opendss.variant(Path(folder), "Set ControlMode=off", tap(STEP), *edits)
+        path = opendss.variant(Path(folder), STIFF, "Set ControlMode=off", tap(STEP), *edits)
         return prepare(load(path), Settings())
 
 
 @cache
 def optimum(*edits):
-    return village.optimum(grid(*edits).views)
+    """By the ids of the feeder without edits."""
+    names = grid(*edits).bus_names
+    return {bus(names[k]): answer for k, answer in village.optimum(grid(*edits).views).items()}
 
 
 def bus(name):

@@ -66,6 +66,8 @@ class BusController:
             for line in (*view.lines, *lost)
             if (view.id, line.row) in snapshot.flows
         }
+        if view.phases:  # stand-ins and the estimate are for balanced buses
+            flows, path, oldest, snapshot = {}, None, float("inf"), snapshot._replace(voltages={})
         degradations = self._stand_ins.begin(lost, path, flows, oldest)
         voltage = snapshot.voltages.get(view.id, {}).get(BALANCED)
         metered = view.id in snapshot.metered
