@@ -129,11 +129,3 @@ def merged(nodes: list[int], admittance: Phasors) -> tuple[tuple[int, ...], Phas
         return tuple(nodes), admittance
     incidence = np.equal.outer(distinct, nodes).astype(float)
     return tuple(distinct), incidence @ admittance @ incidence.T
-
-
-def law_at(law: tuple[Piece, ...], ratio: float) -> tuple[float, float]:
-    """The shares of its P and its Q that a leg draws at `ratio` times its rated voltage."""
-    for up_to, terms in law:
-        if ratio <= up_to:
-            return sum(a * ratio**n for a, _, n in terms), sum(b * ratio**n for _, b, n in terms)
-    return 1.0, 1.0

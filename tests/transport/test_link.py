@@ -134,8 +134,8 @@ BAD_FRAMES = {
     "unknown kind": (lambda a, b: forged(a, b, kind=9), "malformed"),
     "ack of nothing": (lambda a, b: forged(a, b, ack=5), "malformed"),
     "too long": (lambda a, b: forged(a, b, data=bytes(70_000)), "oversized"),
-    "older": (lambda a, b: resealed(b"\x01" + forged(a, b)[1:]), "version"),
-    "newer": (lambda a, b: resealed(b"\x03" + forged(a, b)[1:]), "version"),
+    "older": (lambda a, b: resealed(b"\x02" + forged(a, b)[1:]), "version"),
+    "newer": (lambda a, b: resealed(b"\x04" + forged(a, b)[1:]), "version"),
     "other session": (lambda a, b: frames.encode(frames.DATA, 0, 5, 2**32 - 1, 0, 0), "stale"),
     "far ahead": (lambda a, b: forged(a, b, number=WINDOW, data=b"x"), "overflow"),
 }
@@ -166,11 +166,11 @@ def test_a_neighbour_that_acknowledges_nothing_cannot_fill_the_memory(pair, monk
     assert (b.session, drops) == (0, {"overflow": 1})
 
 
-def test_the_frames_of_version_2_keep_their_layout():
+def test_the_frames_of_version_3_keep_their_layout():
     sample = bytes.fromhex(
-        "02010000443322118877665502000000000000000300000000000000 000700000003000000616263e1a51b92"
+        "03010000443322118877665502000000000000000300000000000000 000700000003000000616263a6375f3d"
     )
     header, data = frames.decode(sample)
-    assert header == (2, frames.DATA, 0, 0x11223344, 0x55667788, 2, 3)
+    assert header == (3, frames.DATA, 0, 0x11223344, 0x55667788, 2, 3)
     assert frames.take_records(bytearray(data)) == [(frames.AGENT, 7, b"abc")]
     assert frames.encode(*header[1:], data) == sample

@@ -24,11 +24,10 @@ from edgeopf.grid.feeder import (
     Phasors,
     Supply,
     TapChanger,
-    law_at,
     merged,
 )
 from edgeopf.text import printable, some_of, storable
-from edgeopf.view import GROUND
+from edgeopf.view import GROUND, law_at
 
 Record = dict[str, Any]
 

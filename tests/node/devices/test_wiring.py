@@ -103,7 +103,7 @@ def parse(text, view):
 def test_a_register_map_measures_a_stiff_line_by_phase(servers):
     """The regulator ends on inner conductors, behind a reactance that takes no real power."""
     view, row = valley.view("regulated"), valley.line("Transformer.regulator")
-    names = "p q p_a p_b p_c q_a q_b q_c volts_a volts_b volts_c".split()
+    names = ["p", "q", *(f"{name}_{x}" for name in ("p", "q", "volts") for x in "abc")]
     address, _ = plain_server(servers, [600, 60, 100, 200, 300, 10, 20, 30, 232, 230, 228])
     registers = (
         f'registers.{name} = {{address = {k}, type = "int16", scale = {1e3 if k < 8 else 1}}}'
