@@ -26,8 +26,10 @@ typedef double quad __attribute__((vector_size(32), aligned(8), may_alias));
     (((weights)[0] * (block)[0] + (weights)[stride] * (block)[1]) +                                \
      ((weights)[2 * (stride)] * (block)[2] + (weights)[3 * (stride)] * (block)[3]))
 
-/* Pivots applied to a row in one pass: enough to pay for loading it, few enough for the stack. */
-enum { BATCH = 8 };
+/* The update of a large front is blocked like a matrix product. A tile of TILE blocks stays in the
+ * registers (12 of AVX's 16, and 24 of NEON's 32) while BATCH pivots are applied to it, and those
+ * pivots' blocks stay in the first cache for ROWS rows. */
+enum { TILE = 3, BATCH = 16, ROWS = 6, SMALL_FRONT = 24 };
 
 enum { VECTORS = sizeof(eo_vectors) / sizeof(eo_vector) };
 
@@ -72,55 +74,68 @@ INLINE void add_contribution(const eo_front *front, const eo_contribution *contr
     }
 }
 
-/* Some pivots' rows from a column i on, and D^-1 times their blocks in that column. */
+/* For a row i: some pivots' rows from column i on, and D^-1 times their blocks in that column. */
 typedef struct {
-    int count;
-    const quad *rows[BATCH];
     quad scaled[BATCH][4];
+    const quad *rows[BATCH];
+    quad *target;
+    int count;
 } batch;
 
-/* Apply a batch to `width` blocks of a row, which stay in registers meanwhile. */
-INLINE void apply_batch(const batch *pivots, quad *row, int at, const int width) {
-    quad sums[2][4];
+/* Buses from different children's subtrees are often not coupled yet. */
+INLINE bool is_zero(const quad *block) {
+    const quad zero = {0};
+    const __auto_type any =
+        ((block[0] != zero) | (block[1] != zero)) | ((block[2] != zero) | (block[3] != zero));
+    return !((any[0] | any[1]) | (any[2] | any[3]));
+}
+
+INLINE void gather(const eo_front *front, int i, int first, int end, batch *pivots) {
+    pivots->count = 0;
+    for (int e = first; e < end; e++) {
+        const quad *block = pivots->rows[pivots->count] = pivot_block(front, e, i);
+        if (front->size > 2 && is_zero(block)) continue;
+        for (int k = 0; k < 4; k++)
+            pivots->scaled[pivots->count][k] = MIX(front->eliminated[e].pivot.inverse[k], 1, block);
+        pivots->count++;
+    }
+}
+
+INLINE void apply_tile(const batch *pivots, int at, const int width) {
+    quad sums[TILE][4], *tile = pivots->target + 4 * at;
     for (int w = 0; w < width; w++)
-        for (int r = 0; r < 4; r++) sums[w][r] = row[at + 4 * w + r];
+        for (int r = 0; r < 4; r++) sums[w][r] = tile[4 * w + r];
     for (int e = 0; e < pivots->count; e++) {
         const double *weights = (const double *)pivots->scaled[e];
-        const quad *blocks = pivots->rows[e] + at;
+        const quad *blocks = pivots->rows[e] + 4 * at;
+#pragma GCC unroll 1 /* or the loads of later rounds push the sums out of the registers */
         for (int k = 0; k < 4; k++)
             for (int r = 0; r < 4; r++)
                 for (int w = 0; w < width; w++)
                     sums[w][r] -= weights[4 * k + r] * blocks[4 * w + k];
     }
     for (int w = 0; w < width; w++)
-        for (int r = 0; r < 4; r++) row[at + 4 * w + r] = sums[w][r];
+        for (int r = 0; r < 4; r++) tile[4 * w + r] = sums[w][r];
 }
 
-/* Buses from different children's subtrees are often not coupled yet. */
-INLINE bool is_zero(const quad *block) {
-    const double *numbers = (const double *)block;
-    for (int k = 0; k < 16; k++)
-        if (numbers[k] != 0) return false;
-    return true;
-}
-
-/* Row i -= U(e, i)^T D(e)^-1 U(e, i...), for the pivots e above it. */
-INLINE void apply_pivots(const eo_front *front, int i, quad *row) {
-    const int above = i < front->pivot_count ? i : front->pivot_count, end = 4 * (front->size - i);
-    for (int e = 0; e < above;) {
-        batch pivots;
-        for (pivots.count = 0; e < above && pivots.count < BATCH; e++) {
-            const quad *block = pivots.rows[pivots.count] = pivot_block(front, e, i);
-            if (is_zero(block)) continue;
-            for (int k = 0; k < 4; k++)
-                pivots.scaled[pivots.count][k] =
-                    MIX(front->eliminated[e].pivot.inverse[k], 1, block);
-            pivots.count++;
-        }
-        if (pivots.count == 0) return;
-        int at = 0;
-        for (; at + 8 <= end; at += 8) apply_batch(&pivots, row, at, 2);
-        if (at < end) apply_batch(&pivots, row, at, 1);
+/* Row i -= U(e, i)^T D(e)^-1 U(e, i...), for `count` rows from `top` on, which begin at `row`, and
+ * the pivots e from `first` to `end`. */
+INLINE void apply_pivots(const eo_front *front, int top, int count, quad *row, int first, int end) {
+    batch pivots[ROWS];
+    for (int n = 0; n < count; row += 4 * (front->size - top - n), n++) pivots[n].target = row;
+    for (int e = first; e < end; e += BATCH) {
+        for (int n = 0; n < count; n++)
+            gather(front, top + n, e, e + BATCH < end ? e + BATCH : end, &pivots[n]);
+        for (int stop = front->size - top; stop > 0; stop -= TILE)
+            for (int n = 0; n < count && n < stop; n++) {
+                if (pivots[n].count == 0) continue;
+                if (stop - n >= TILE)
+                    apply_tile(&pivots[n], stop - n - TILE, TILE);
+                else if (stop - n == 2)
+                    apply_tile(&pivots[n], 0, 2);
+                else
+                    apply_tile(&pivots[n], 0, 1);
+            }
     }
 }
 
@@ -135,38 +150,53 @@ INLINE void transform_row(const eo_pivot *pivot, quad *blocks, int count) {
 /* Eliminate pivot e from one right-hand side, whose vectors lie `width` apart. */
 INLINE void forward(const eo_front *front, int e, quad *vectors, int width, double kept[4]) {
     const eo_pivot *pivot = &front->eliminated[e].pivot;
-    double reduced[4];
-    for (int r = 0; r < 4; r++) reduced[r] = MIX(pivot->m[r], 1, vectors[width * e]);
+    quad reduced = vectors[width * e];
+    for (int r = 0; pivot->transforms && r < 4; r++)
+        reduced[r] = MIX(pivot->m[r], 1, vectors[width * e]);
     *(quad *)kept = MIX(reduced, 1, (const quad *)pivot->inverse);
     const quad *block = pivot_block(front, e, e) + 4;
     for (int j = e + 1; j < front->size; j++, block += 4) vectors[width * j] -= MIX(kept, 1, block);
 }
 
-INLINE int factor_any(const eo_front *front, eo_vectors *out) {
-    const int size = front->size, pivots = front->pivot_count, rest = size - pivots;
+/* Return the number of negative eigenvalues, or -1. */
+INLINE int eliminate(const eo_front *front, int i, quad *row) {
     eo_vectors *vectors = front->scratch;
+    eo_eliminated *bus = &front->eliminated[i];
+    const int negative = eo_pivot_factor((const double *)row, &bus->pivot);
+    if (negative < 0) return -1;
+    if (bus->pivot.transforms) transform_row(&bus->pivot, row + 4, front->size - i - 1);
+    forward(front, i, (quad *)vectors->affine, VECTORS, bus->affine);
+    forward(front, i, (quad *)vectors->centring, VECTORS, bus->centring);
+    *(quad *)bus->correction = (quad){0};
+    return negative;
+}
+
+/* Left-looking, `rows` rows at a time: each is summed and updated once, where it is to stay. */
+INLINE int factor_any(const eo_front *front, eo_vectors *out, const int rows) {
+    const int size = front->size, pivots = front->pivot_count, rest = size - pivots;
     quad *row = (quad *)front->rows;
     int negative = 0;
     sum_vectors(front, VECTORS);
-    for (int i = 0; i < size; row += 4 * (size - i), i++) {
-        if (i == pivots) row = (quad *)eo_block_of(out, rest, 0, 0);
-        for (int k = 0; k < 4 * (size - i); k++) row[k] = (quad){0};
-        for (int p = 0; p < front->contribution_count; p++)
-            add_contribution(front, &front->contributions[p], i, row);
-        apply_pivots(front, i, row);
-        if (i >= pivots) continue;
-
-        eo_eliminated *bus = &front->eliminated[i];
-        const int found = eo_pivot_factor((const double *)row, &bus->pivot);
-        if (found < 0) {
-            memset(out, 0, eo_contribution_bytes(rest));
-            return -1;
+    for (int top = 0, count = 1; top < size; top += count) {
+        const int left = (top < pivots ? pivots : size) - top;
+        if (rows > 1) count = left < rows ? left : rows;
+        if (top == pivots) row = (quad *)eo_block_of(out, rest, 0, 0);
+        quad *first = row;
+        for (int i = top; i < top + count; row += 4 * (size - i), i++) {
+            for (int k = 0; k < 4 * (size - i); k++) row[k] = (quad){0};
+            for (int p = 0; p < front->contribution_count; p++)
+                add_contribution(front, &front->contributions[p], i, row);
         }
-        negative += found;
-        transform_row(&bus->pivot, row + 4, size - i - 1);
-        forward(front, i, (quad *)vectors->affine, VECTORS, bus->affine);
-        forward(front, i, (quad *)vectors->centring, VECTORS, bus->centring);
-        *(quad *)bus->correction = (quad){0};
+        apply_pivots(front, top, count, first, 0, top < pivots ? top : pivots);
+        for (int i = top; i < top + count && i < pivots; first += 4 * (size - i), i++) {
+            if (rows > 1) apply_pivots(front, i, 1, first, top, i);
+            const int found = eliminate(front, i, first);
+            if (found < 0) {
+                memset(out, 0, eo_contribution_bytes(rest));
+                return -1;
+            }
+            negative += found;
+        }
     }
     copy_remaining(front, VECTORS, out);
     return negative;
@@ -195,7 +225,8 @@ INLINE void solve_any(const eo_front *front, const void *known, double mu, doubl
         const quad reduced = *(const quad *)bus->affine + mu * *(const quad *)bus->centring +
                              omega * *(const quad *)bus->correction +
                              MIX(coupled, 1, (const quad *)bus->pivot.inverse);
-        step[e] = -MIX(reduced, 1, (const quad *)bus->pivot.m);
+        step[e] = -reduced;
+        if (bus->pivot.transforms) step[e] = -MIX(reduced, 1, (const quad *)bus->pivot.m);
     }
 }
 
@@ -210,7 +241,11 @@ INLINE eo_front as_pair(const eo_front *front) {
 
 WIDEST static int factor(eo_front *front, eo_vectors *out) {
     const eo_front pair = as_pair(front);
-    return is_pair(front) ? factor_any(&pair, out) : factor_any(front, out);
+    return is_pair(front) ? factor_any(&pair, out, 1) : factor_any(front, out, 1);
+}
+
+WIDEST static int factor_large(eo_front *front, eo_vectors *out) {
+    return factor_any(front, out, ROWS);
 }
 
 WIDEST static void correct(eo_front *front, eo_vector *out) {
@@ -223,7 +258,9 @@ WIDEST static void solve(eo_front *front, const void *known, double mu, double o
     is_pair(front) ? solve_any(&pair, known, mu, omega) : solve_any(front, known, mu, omega);
 }
 
-int eo_front_factor(eo_front *front, eo_vectors *out) { return factor(front, out); }
+int eo_front_factor(eo_front *front, eo_vectors *out) {
+    return front->size > SMALL_FRONT ? factor_large(front, out) : factor(front, out);
+}
 
 void eo_front_sum(eo_front *front, eo_vectors *out) {
     sum_vectors(front, VECTORS);

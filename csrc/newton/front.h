@@ -34,9 +34,9 @@ typedef struct {
 
 /* An eliminated conductor. */
 typedef struct {
-    double bus;
-    eo_pivot pivot;
     eo_vector affine, centring, correction; /* D^-1 M r, for three right-hand sides */
+    eo_pivot pivot;
+    double bus, padding[2]; /* to a multiple of a vector's size */
 } eo_eliminated;
 
 typedef struct {
