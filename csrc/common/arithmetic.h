@@ -2,6 +2,7 @@
 #ifndef EDGEOPF_ARITHMETIC_H
 #define EDGEOPF_ARITHMETIC_H
 
+#include <math.h>
 #include <stddef.h>
 
 #include "common/model.h"
@@ -12,6 +13,17 @@ static inline double eo_max(double a, double b) { return a > b ? a : b; }
 static inline double eo_min(double a, double b) { return a < b ? a : b; }
 static inline double eo_clamp(double x, double low, double high) {
     return eo_min(eo_max(x, low), high);
+}
+
+/* In four sums, so that no addition waits for the last. One that overflows counts as infinite. */
+static inline bool eo_are_finite(const void *doubles, size_t bytes) {
+    const double *x = doubles;
+    double sums[4] = {0};
+    size_t left = bytes / sizeof *x;
+    for (; left >= 4; left -= 4, x += 4)
+        for (int k = 0; k < 4; k++) sums[k] += x[k];
+    for (size_t k = 0; k < left; k++) sums[0] += x[k];
+    return isfinite((sums[0] + sums[1]) + (sums[2] + sums[3]));
 }
 
 /* Join two structs of doubles: add the fields before byte `maxima`, and keep the larger of each

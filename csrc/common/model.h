@@ -7,6 +7,8 @@
 
 #include "common/phases.h"
 
+#define EO_HIGHEST_VOLTAGE 1e3 /* stands for no limit, where a band needs a middle or an end */
+
 /* A polynomial (`count` coefficients, lowest power first), or a convex piecewise-linear curve
  * (`count` >= 2 pairs of power and cost) whose end segments run on for ever. */
 typedef struct {

@@ -10,7 +10,6 @@
 #define FIXED_BUS_REGULARISATION 1e-10
 #define FREE_BUS_REGULARISATION 1e-14
 
-#define HIGHEST_VOLTAGE 1e3 /* stands for no limit, so that the band has a middle */
 #define NARROWEST_BAND 0.01 /* draws the flat start to its middle no harder than this one */
 
 /* The rating of a line whose voltage drop at that rating is below STIFF_DROP would take all the
@@ -66,7 +65,7 @@ static void lay_out_bus(eo_bus_block *block, eo_layout *layout) {
     if (!m) return;
     *m = (model){.voltage = voltage, .balance = balance, .voltage_limit_count = fixed ? 0 : 2};
     block->points[block->own].v_min = bus->v_min;
-    block->points[block->own].v_max = eo_min(bus->v_max, HIGHEST_VOLTAGE);
+    block->points[block->own].v_max = eo_min(bus->v_max, EO_HIGHEST_VOLTAGE);
 }
 
 /* `sides` has a bit for each end that is rated. */
@@ -99,7 +98,7 @@ static void add_split(eo_bus_block *block, const eo_line *line, int from, int to
     if (m) {
         split->branches = m->branches + m->branch_count;
         split->middle = &block->points[middle];
-        split->middle->v_max = HIGHEST_VOLTAGE;
+        split->middle->v_max = EO_HIGHEST_VOLTAGE;
     }
     add_branch(block, first, EO_FROM_SIDE, from, middle);
     add_branch(block, second, EO_TO_SIDE, middle, to);

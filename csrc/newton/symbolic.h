@@ -12,6 +12,9 @@
 
 #include "newton/front.h"
 
+/* In conductors. A contribution of the first size nearly fills the largest message. */
+enum { EO_MAX_BOUNDARY = 1000, EO_MAX_FRONT = 3000 };
+
 typedef struct {
     double bus, conductor, open; /* doubles, as on the wire */
 } eo_entry;
@@ -22,9 +25,21 @@ bool eo_is_pattern(const eo_entry *entries, int size);
  * all, and set the front's size and pivot count. */
 void eo_front_analyse(eo_front *front, eo_entry *merged);
 
-/* Lay out an analysed front in `eo_front_bytes` of memory. `places` is scratch, one an entry.
- */
+/* A front's map is all that it needs of the patterns, in doubles, so that an answer can keep it for
+ * the next solve: the size and the pivot count, each pivot's bus, and then for each contribution
+ * its size and its places. `places` is scratch, and is left with the place of each entry. */
+int eo_map_length(const eo_front *front);
+void eo_front_map(const eo_front *front, const eo_entry *merged, double own, int *places,
+                  double *map);
+
+/* Take the sizes from a map of any origin; false if it does not fit the contribution count. */
+bool eo_front_measure(eo_front *front, const double *map, int length);
+
+/* Lay out a measured or analysed front in `eo_front_bytes` of memory. */
 size_t eo_front_bytes(const eo_front *front);
-void eo_front_init(eo_front *front, const eo_entry *merged, double own, int *places, void *memory);
+void eo_front_init(eo_front *front, const double *map, void *memory);
+
+/* Fold numbers into a fingerprint, which is a whole number of 52 bits. */
+double eo_fingerprint(double fingerprint, const void *numbers, size_t bytes);
 
 #endif

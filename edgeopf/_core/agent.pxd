@@ -75,7 +75,7 @@ cdef class Agent:
     cdef Port* ports  # sorted by neighbour
     cdef Pool* pool  # the transport's
     cdef bint finished
-    cdef bint depth_first  # tells the in-process transport which order suits the caches
+    cdef bint works_in_sweeps  # along the tree; then the tree and the router's order suit that
     cdef Status status
     cdef int iteration
     cdef uint32_t hops

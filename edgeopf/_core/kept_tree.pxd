@@ -1,4 +1,5 @@
-from edgeopf._core.tree cimport IslandTotals, TreeAgent
+from edgeopf._core.island cimport IslandTotals
+from edgeopf._core.tree cimport TreeAgent
 
 # A typical bus's load and marginal cost. All buses of an island must use the very same.
 cdef struct Scales:
@@ -9,7 +10,11 @@ cdef struct Place:
     double root, reference
     Scales scales
     double depth, parent, shift_angle  # the root is its own parent
-    double buses
+    double buses, degree
+    double fingerprint, map_length  # of what the method has built on the tree
+
+cdef enum:
+    CHANGED = 1  # `begin` returns this if what it built on the kept tree no longer fits
 
 cdef enum Stage:
     ELECTING

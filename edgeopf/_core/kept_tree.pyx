@@ -2,23 +2,23 @@
 
 Each bus tells its neighbours its old place (RESUME). If all agree on the root, each bus's parent
 is one level above it, and the root counts as many buses as before, the parents form a spanning
-tree, whatever has been switched since.
-The island's totals climb it beside the method's first reports (CENSUS), and come down beside the
-root's first reply (CONFIRM). Until then the method works with the last solve's scales.
+tree, whatever has been switched since. A fingerprint tells whether what the method built on that
+tree still fits. The island's totals climb it beside the method's first reports (CENSUS), and come
+down beside the root's first reply (CONFIRM). Until then the method works with the last solve's
+scales.
 
 A bus that has no place, or finds a contradiction, floods RESET, and the island holds an election.
 The root cannot have decided anything by then, since that bus's totals never reached it.
 """
 
-from libc.math cimport fabs, fmax, fmin
+from libc.math cimport fmax, fmin
 from libc.stdint cimport int64_t, uint32_t
 from libc.string cimport memcpy
 
 from edgeopf._core.agent cimport BAD_MESSAGE, is_bus_id
+from edgeopf._core.island cimport typical_load, typical_price
 from edgeopf._core.pool cimport Queue, pop, push
-from edgeopf._core.tree cimport (
-    Link, is_count, is_plausible, sum_subtree, typical_load, typical_price
-)
+from edgeopf._core.tree cimport Link, is_count, is_plausible, sum_subtree
 from edgeopf._core.wire cimport BEGIN, NEWTON_KINDS
 
 cdef enum:
@@ -99,7 +99,8 @@ cdef class KeptTreeAgent(TreeAgent):
         place.scales = scales_of(&self.island)
         place.depth, place.buses = self.depth, self.island.buses
         place.parent = self.ports[self.parent].neighbour if self.parent >= 0 else self.bus.id
-        place.shift_angle = self.shift_angle
+        place.fingerprint = place.map_length = 0
+        place.shift_angle, place.degree = self.shift_angle, self.bus.port_count
         return place
 
 
@@ -111,7 +112,7 @@ cdef Scales scales_of(const IslandTotals* island) noexcept nogil:
 
 cdef bint is_place(const Place* place) noexcept nogil:
     return (is_bus_id(place.root) and is_bus_id(place.parent) and is_count(place.depth)
-            and place.scales.power > 0 and place.scales.price > 0)
+            and is_count(place.degree) and place.scales.power > 0 and place.scales.price > 0)
 
 
 cdef void take_newest(KeptTreeAgent self, int port, Payload* data) noexcept nogil:
@@ -137,9 +138,10 @@ cdef int on_resume(KeptTreeAgent self, int port, const Place* far) except -1 nog
     cdef bint is_child = far.parent == self.bus.id
     if (far.root != own.root or far.reference != own.reference or not is_place(far)
             or far.scales.power != own.scales.power or far.scales.price != own.scales.price
-            or fabs(below) > 1 or is_child and below != 1 or port == self.parent and below != -1):
+            or is_child and below != 1 or port == self.parent and below != -1):
         return abandon(self)
-    link.depth, link.is_child = <int>far.depth, is_child
+    link.degree, link.is_child = <int>far.degree, is_child
+    link.fingerprint = far.fingerprint
     self.uncounted += is_child
     self.heard += 1
     return proceed(self)
@@ -147,11 +149,13 @@ cdef int on_resume(KeptTreeAgent self, int port, const Place* far) except -1 nog
 
 cdef int proceed(KeptTreeAgent self) except -1 nogil:
     """Begin once all neighbours agree, and report the subtree's totals once they are complete."""
-    cdef bint begins = self.stage == GREETING
     if self.heard < self.bus.port_count:
         return 0
-    if begins:
+    if self.stage == GREETING:
         self.stage, self.shift_angle = COUNTING, self.kept.shift_angle
+        if self.begin() == CHANGED:
+            return abandon(self)
+        self.begun = True
     if self.uncounted == 0:
         sum_subtree(self)
         if self.parent >= 0:
@@ -163,9 +167,6 @@ cdef int proceed(KeptTreeAgent self) except -1 nogil:
             confirm(self)
     if self.stage != CONFIRMED:
         self.island.reference = self.kept.reference
-    if begins:
-        self.begin()
-        self.begun = True
     return 0 if self.finished else self.advance(-1)
 
 

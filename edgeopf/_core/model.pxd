@@ -7,6 +7,7 @@ cdef extern from "common/model.h" nogil:
 
     enum:
         EO_GROUND, EO_MAX_CONDUCTORS
+    const double EO_HIGHEST_VOLTAGE
 
     ctypedef struct eo_terminal:
         int first "from", second "to"

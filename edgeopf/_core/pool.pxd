@@ -3,9 +3,17 @@
 from libc.stdint cimport uint32_t
 from libc.stdlib cimport free, malloc
 
+from edgeopf._core.arena cimport ALIGNMENT, aligned
+
+
+cdef extern from * nogil:
+    int leading_zeros "__builtin_clzll"(unsigned long long bits)
+
 cdef enum:
     SMALLEST_CLASS = 7  # class k holds 2**k bytes
     SIZE_CLASSES = 28
+    LARGE_CLASS = 13
+    LARGE_SPARES = 8
 
 cdef struct Message:
     Message* next
@@ -14,6 +22,7 @@ cdef struct Message:
     int size  # of `data`, in bytes
     int size_class
     uint32_t hops
+    void* destination  # while it passes between two threads
     void* data  # the struct of its kind, all of whose fields are doubles
 
 cdef struct Queue:
@@ -42,21 +51,18 @@ cdef inline Message* pop(Queue* queue) noexcept nogil:
 
 
 cdef inline int size_class_of(size_t size) noexcept nogil:
-    cdef int size_class = SMALLEST_CLASS
-    while size_class < SIZE_CLASSES and (<size_t>1 << size_class) < size:
-        size_class += 1
-    return size_class
+    return 64 - leading_zeros(max(size, <size_t>1 << SMALLEST_CLASS) - 1)
 
 
 cdef inline Message* allocate(int size_class) except NULL nogil:
     cdef Message* message = NULL
     if size_class < SIZE_CLASSES:
-        message = <Message*>malloc(sizeof(Message) + (<size_t>1 << size_class))
+        message = <Message*>malloc(sizeof(Message) + ALIGNMENT + (<size_t>1 << size_class))
     if message == NULL:
         with gil:
             raise MemoryError()
     message.size_class = size_class
-    message.data = message + 1
+    message.data = aligned(message + 1)
     return message
 
 
@@ -84,6 +90,18 @@ cdef inline void free_chain(Message* message) noexcept nogil:
         following = message.next
         free(message)
         message = following
+
+
+cdef inline void trim(Pool* pool) noexcept nogil:
+    """Between threads, large messages can pile up in one pool while another allocates."""
+    cdef Message** link
+    cdef int size_class, kept
+    for size_class in range(LARGE_CLASS, SIZE_CLASSES):
+        link, kept = &pool.spare[size_class], 0
+        while link[0] != NULL and kept < LARGE_SPARES:
+            link, kept = &link[0].next, kept + 1
+        free_chain(link[0])
+        link[0] = NULL
 
 
 cdef inline void close_pool(Pool* pool) noexcept nogil:

@@ -203,7 +203,7 @@ cdef class Router:
         Depth first keeps the work in the cache. The election takes turns, as real links would,
         except along the chains of a large grid.
         """
-        cdef bint depth_first = (<Agent>sender.agent).depth_first
+        cdef bint depth_first = (<Agent>sender.agent).works_in_sweeps
         cdef int ports = (<Agent>sender.agent).bus.port_count
         cdef bint on_chain = self.count > CACHED_AGENTS and ports <= 2
         cdef Message* message = pop(&self.pool.outgoing)
@@ -237,7 +237,7 @@ cdef class Router:
         while self.first != NULL and work < SLICE:
             endpoint = self.first
             self.first = endpoint.next
-            if self.count > CACHED_AGENTS and (<Agent>endpoint.agent).depth_first:
+            if self.count > CACHED_AGENTS and (<Agent>endpoint.agent).works_in_sweeps:
                 self.fetch_neighbours(endpoint)
             while endpoint.inbox.first != NULL:
                 message = pop(&endpoint.inbox)

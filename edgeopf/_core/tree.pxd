@@ -1,33 +1,30 @@
-from libc.math cimport fabs, fmax, isfinite, sqrt
 from libc.stdint cimport int64_t, uint64_t
 
 from edgeopf._core.agent cimport Agent, is_bus_id
+from edgeopf._core.island cimport IslandTotals
 
-# Sums over the generators that have a cost. Each term is weighted by the range of P, and taken
-# at its middle and at Q = 0.
-cdef struct PriceTotals:
-    double weight
-    double slope_p, slope_q
-    double steepness, curvature  # sizes, for P and Q together
+# How the leader has the buses measure their distance from a root.
+cdef struct Metric:
+    double is_radial
+    double has_areas  # some links cross between nodes, and some do not
+    double hop_admittance  # a link counts as one hop more for each time that this holds its own
 
-# What the election teaches every agent about its island. All are doubles, as on the wire.
-cdef struct IslandTotals:
-    double buses
-    double lines
-    double load_square  # the sum of |load|^2
-    double demand  # the least real power that loads and shunts draw
-    double supply  # the most that generators give; each counts as UNLIMITED_POWER at most
-    double gaining_lines  # line ends with a negative resistance or conductance
-    double capacity  # the sum of the generators' ranges,
-    double capacity_cost  # and of each range times its mid-range marginal cost, made positive
-    PriceTotals prices
-    double cold_buses, rough_buses  # those with no start, and those with one that lacks multipliers
-    double height  # of the tree
-    double reference  # the id of the lowest reference bus; the root's if there is none
+# From the root. The fields are compared in their order.
+cdef struct Distance:
+    double crossings  # from node to node
+    double entry  # the rank of the bus at which the path entered this node
+    double length  # from there: a whole number, so that sums are exact
+
+# Sums of whole numbers, which the first wave gathers in any order.
+cdef struct Topology:
+    double buses, ports, crossing_ports
+    double exponents  # binary, of each port's squared admittance
 
 cdef struct Link:
-    int depth  # the neighbour's
-    int height  # of a child's subtree, counted from here
+    Distance distance  # of this bus, by way of the link
+    double reach  # of a child's subtree, counted from here
+    double fingerprint  # of a child's structure
+    int degree  # the neighbour's number of ports, unless it is a child
     bint is_child
     bint heard
     bint has_resumed  # that neighbour works on a kept tree
@@ -47,8 +44,9 @@ cdef class TreeAgent(Agent):
 
     cdef int64_t candidate
     cdef int round, surveyed, heard, unanswered, owed_port
-    cdef bint radial
-    cdef double echo_buses, echo_ports
+    cdef Metric metric
+    cdef Distance distance
+    cdef Topology topology
 
     # For a method to supply.
     cdef int begin(self) except -1 nogil
@@ -70,17 +68,6 @@ cdef inline bint is_count(double number) noexcept nogil:
 
 cdef inline bint is_plausible(const IslandTotals* totals) noexcept nogil:
     return is_count(totals.height) and is_count(totals.buses) and is_bus_id(totals.reference)
-
-
-cdef inline double typical_load(const IslandTotals* island) noexcept nogil:
-    """The root-mean-square load of a bus, which may be zero."""
-    return sqrt(fabs(island.load_square) / fmax(island.buses, 1))
-
-
-cdef inline double typical_price(const IslandTotals* island) noexcept nogil:
-    """The generators' mean marginal cost, or 1 if they have none."""
-    cdef double price = island.capacity_cost / island.capacity
-    return price if 0 < price and isfinite(price) else 1
 
 
 cdef inline uint64_t rank(int64_t bus) noexcept nogil:

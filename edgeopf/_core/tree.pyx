@@ -1,4 +1,4 @@
-"""The agents of an island elect a breadth-first tree, rooted near the island's centre.
+"""The agents of an island elect a tree of shortest paths, rooted near the island's centre.
 
 1. WAVE, ECHO: the echo algorithm with extinction elects the best-ranked bus as the leader.
 2. OFFER, ACCEPT: the leader measures distances from itself, by Bellman-Ford with Dijkstra and
@@ -9,13 +9,19 @@
 
 A radial island has only one tree, and needs step 3 once and step 2 never.
 The outcome does not depend on the order in which messages arrive.
+
+Distances are in hops. For a method that works in sweeps, two things come first. The tree enters
+each node once, by the fewest crossings. And on a large grid it grows along the least impedance,
+so that the branches follow the high-voltage lines and few loops are cut between them.
 """
 
-from libc.math cimport fabs, fmax, fmin, isfinite
-from libc.string cimport memcpy, memset
+from libc.math cimport INFINITY, exp2, floor, fmax, fmin, logb, sqrt
+from libc.string cimport memcpy
 
 from edgeopf._core.agent cimport BAD_MESSAGE, is_bus_id
-from edgeopf._core.model cimport eo_bus, eo_cost_at, eo_generator, eo_line
+from edgeopf._core.arithmetic cimport cx_abs2
+from edgeopf._core.island cimport add_totals, own_totals
+from edgeopf._core.model cimport eo_line
 from edgeopf._core.pool cimport Message
 from edgeopf._core.wire cimport BEGIN, NEWTON_KINDS, TREE_KINDS
 
@@ -32,16 +38,20 @@ cdef struct Wave:
     double candidate
 
 cdef struct Echo:
-    double candidate, buses, ports, height
+    double candidate, reach
+    Topology topology
 
 cdef struct Offer:
-    double round, depth
+    double round
+    Metric metric
+    Distance distance
 
 cdef struct Survey:
-    double round, depth, radial
+    double round, is_radial, depth, degree
 
 cdef struct Move:
-    double height_behind, radial
+    double reach_behind
+    Metric metric
 
 cdef struct Begin:
     IslandTotals island
@@ -64,9 +74,13 @@ cdef int[8] SIZES = [
 cdef enum:
     LAST_ROUND = 2  # the tree from the leader, then the one from the centre
 
-# These stand for an absent limit in sums, which must stay finite.
-cdef double UNLIMITED_POWER = 1e12
-cdef double UNLIMITED_VOLTAGE = 1e3
+cdef double CROSSING_TIME = 1e6  # of a hop between nodes, in hops within one
+
+# A hop is as long as a line of (WIDE_GRID / buses)^2 + LEAST_HOP times the typical impedance.
+# Below that size, a breadth-first tree's cuts are as narrow, and it is lower.
+cdef double WIDE_GRID = 1500
+cdef double LEAST_HOP = 0.03
+cdef double LONGEST_LINK = 1e5  # in hops
 
 
 cdef class TreeAgent(Agent):
@@ -124,7 +138,7 @@ cdef class TreeAgent(Agent):
             return on_wave(self, port, <int64_t>data.wave.candidate,
                            &data.echo if kind == ECHO else NULL)
         if kind == OFFER:
-            return on_offer(self, port, <int>data.offer.round, <int>data.offer.depth)
+            return on_offer(self, port, &data.offer)
         if kind == ACCEPT:
             self.unanswered -= 1
             return settle_offers(self)
@@ -133,8 +147,8 @@ cdef class TreeAgent(Agent):
         if kind == TOTALS:
             return on_totals(self, port, &data.totals)
         if kind == MOVE:
-            self.radial = data.move.radial != 0
-            return move_root(self, <int>data.move.height_behind)
+            self.metric = data.move.metric
+            return move_root(self, data.move.reach_behind)
         self.island = data.begin.island
         self.root_id, self.shift_angle = <int64_t>data.begin.root, data.begin.shift_angle
         return hand_over(self)
@@ -142,15 +156,14 @@ cdef class TreeAgent(Agent):
 
 cdef bint plausible(TreeAgent self, int port, int kind, const Election* data) noexcept nogil:
     if kind == WAVE or kind == ECHO:
-        return (self.round == 0 and is_bus_id(data.wave.candidate)
-                and (kind == WAVE or is_count(data.echo.height)))
+        return self.round == 0 and is_bus_id(data.wave.candidate)
     if kind == OFFER or kind == SURVEY:
         return (max(self.round, 1) <= data.offer.round <= <int>LAST_ROUND
-                and is_count(data.offer.depth))
+                and (kind == OFFER or is_count(data.survey.depth) and is_count(data.survey.degree)))
     if kind == ACCEPT:
         return self.unanswered > 0
     if kind == MOVE:
-        return port == self.parent and self.round < LAST_ROUND and is_count(data.move.height_behind)
+        return port == self.parent and self.round < LAST_ROUND
     if not is_plausible(&data.totals):
         return False
     if kind == TOTALS:
@@ -164,8 +177,8 @@ cdef void forget_links(TreeAgent self) noexcept nogil:
     self.heard = 0
     for port in range(self.bus.port_count):
         self.links[port].heard = self.links[port].is_child = False
-        self.links[port].height = 0
-        self.links[port].depth = FAR
+        self.links[port].reach = 0
+        self.links[port].distance.crossings = INFINITY
 
 
 cdef bint hear(TreeAgent self, int port) noexcept nogil:
@@ -181,20 +194,28 @@ cdef int tallest_child(TreeAgent self, int other_than) noexcept nogil:
     cdef int port, tallest = -1
     for port in range(self.bus.port_count):
         if self.links[port].is_child and port != other_than:
-            if tallest < 0 or self.links[port].height > self.links[tallest].height:
+            if tallest < 0 or self.links[port].reach > self.links[tallest].reach:
                 tallest = port
     return tallest
 
 
-cdef inline int height_by(TreeAgent self, int port) noexcept nogil:
-    return self.links[port].height if port >= 0 else 0
+cdef inline double reach_by(TreeAgent self, int port) noexcept nogil:
+    return self.links[port].reach if port >= 0 else 0
+
+
+cdef inline bint crosses(TreeAgent self, int port) noexcept nogil:
+    return self.works_in_sweeps and self.ports[port].crosses
+
+
+cdef inline double time_of(TreeAgent self, int port) noexcept nogil:
+    return CROSSING_TIME if crosses(self, port) else 1
 
 
 cdef int join_wave(TreeAgent self, int64_t candidate, int source) except -1 nogil:
     cdef int port
     forget_links(self)
     self.candidate, self.parent = candidate, source
-    self.echo_buses, self.echo_ports = 1, self.bus.port_count
+    self.topology = Topology(1, self.bus.port_count, 0, 0)
     for port in range(self.bus.port_count):
         if port == source:
             hear(self, port)
@@ -211,32 +232,51 @@ cdef int on_wave(TreeAgent self, int port, int64_t candidate, const Echo* echo) 
     if not hear(self, port):
         return self.give_up(BAD_MESSAGE)
     if echo != NULL:
-        self.echo_buses += echo.buses
-        self.echo_ports += echo.ports
-        self.links[port].is_child, self.links[port].height = True, <int>echo.height + 1
+        self.topology.buses += echo.topology.buses
+        self.topology.ports += echo.topology.ports
+        self.topology.crossing_ports += echo.topology.crossing_ports
+        self.topology.exponents += echo.topology.exponents
+        self.links[port].is_child, self.links[port].reach = True, echo.reach + time_of(self, port)
     return finish_wave(self)
 
 
 cdef int finish_wave(TreeAgent self) except -1 nogil:
+    cdef const eo_line* line
+    cdef int port
     if self.heard < self.bus.port_count:
         return 0
+    for port in range(self.bus.port_count):
+        line = &self.bus.lines[self.ports[port].first_line]
+        self.topology.crossing_ports += crosses(self, port)
+        self.topology.exponents += fmax(fmin(logb(cx_abs2(line.series)), 200), -200)
     if self.parent >= 0:
         (<Echo*>self.compose(self.parent, ECHO, sizeof(Echo)))[0] = Echo(
-            self.candidate, self.echo_buses, self.echo_ports,
-            height_by(self, tallest_child(self, -1)),
+            self.candidate, reach_by(self, tallest_child(self, -1)), self.topology
         )
         return 0
-    self.radial = self.echo_ports == 2 * (self.echo_buses - 1)
-    return move_root(self, 0) if self.radial else grow(self, 1)
+    self.metric = choose_metric(&self.topology, self.works_in_sweeps)
+    return move_root(self, 0) if self.metric.is_radial else grow(self, 1)
 
 
-cdef int move_root(TreeAgent self, int height_behind) except -1 nogil:
+cdef Metric choose_metric(const Topology* island, bint works_in_sweeps) noexcept nogil:
+    cdef double smallness = WIDE_GRID / island.buses
+    cdef double typical_admittance = exp2(floor(island.exponents / fmax(island.ports, 1)) / 2)
+    return Metric(
+        island.ports == 2 * (island.buses - 1), 0 < island.crossing_ports < island.ports,
+        typical_admittance / (smallness * smallness + LEAST_HOP) if works_in_sweeps else 0,
+    )
+
+
+cdef int move_root(TreeAgent self, double reach_behind) except -1 nogil:
     """Pass the root's role on while that lowers the tree. Of two centres, the lower id wins."""
     cdef int tallest = tallest_child(self, -1)
-    cdef int rest = max(height_behind, height_by(self, tallest_child(self, tallest)))
-    cdef int lead = height_by(self, tallest) - rest
-    if lead > 1 or lead == 1 and self.ports[tallest].neighbour < self.bus.id:
-        (<Move*>self.compose(tallest, MOVE, sizeof(Move)))[0] = Move(rest + 1, self.radial)
+    if tallest < 0:
+        return grow(self, LAST_ROUND)
+    cdef double rest = fmax(reach_behind, reach_by(self, tallest_child(self, tallest)))
+    rest += time_of(self, tallest)
+    cdef double gain = reach_by(self, tallest) - rest
+    if gain > 0 or gain == 0 and self.ports[tallest].neighbour < self.bus.id:
+        (<Move*>self.compose(tallest, MOVE, sizeof(Move)))[0] = Move(rest, self.metric)
         return 0
     return grow(self, LAST_ROUND)
 
@@ -244,36 +284,62 @@ cdef int move_root(TreeAgent self, int height_behind) except -1 nogil:
 cdef void enter_round(TreeAgent self, int round) noexcept nogil:
     if round > self.round:
         forget_links(self)
-        self.round, self.depth, self.parent, self.owed_port = round, FAR, -1, -1
+        self.round, self.parent, self.owed_port = round, -1, -1
+        self.distance.crossings = INFINITY
 
 
 cdef int grow(TreeAgent self, int round) except -1 nogil:
     """Start a tree with this bus as its root."""
     enter_round(self, round)
-    self.depth = 0
-    return survey(self) if self.radial else offer(self, -1)
+    self.depth, self.distance = 0, Distance(0, 0, 0)
+    return survey(self) if self.metric.is_radial else offer(self, -1)
+
+
+cdef inline bint is_nearer(const Distance* a, const Distance* b) noexcept nogil:
+    if a.crossings != b.crossings:
+        return a.crossings < b.crossings
+    return a.entry < b.entry or a.entry == b.entry and a.length < b.length
+
+
+cdef Distance extend(TreeAgent self, Distance far, int port) noexcept nogil:
+    """This bus's distance by way of a neighbour. The first round only seeks the centre."""
+    cdef const eo_line* lines = self.bus.lines + self.ports[port].first_line
+    cdef double admittance = 0
+    cdef int k
+    if self.metric.has_areas and crosses(self, port):
+        return Distance(far.crossings + 1, rank(self.bus.id) >> 12, 0)
+    far.length += 1
+    if self.round == LAST_ROUND and self.metric.hop_admittance > 0:
+        for k in range(self.ports[port].line_count):
+            admittance += sqrt(cx_abs2(lines[k].series))
+        far.length += floor(fmin(self.metric.hop_admittance / admittance, LONGEST_LINK))
+    return far
 
 
 cdef int offer(TreeAgent self, int source) except -1 nogil:
     cdef int port
     for port in range(self.bus.port_count):
         if port != source:
-            (<Offer*>self.compose(port, OFFER, sizeof(Offer)))[0] = Offer(self.round, self.depth)
+            (<Offer*>self.compose(port, OFFER, sizeof(Offer)))[0] = Offer(
+                self.round, self.metric, self.distance
+            )
             self.unanswered += 1
     return settle_offers(self)
 
 
-cdef int on_offer(TreeAgent self, int port, int round, int depth) except -1 nogil:
-    enter_round(self, round)
-    self.links[port].depth = depth
-    if depth + 1 < self.depth and self.unanswered == 0:
+cdef int on_offer(TreeAgent self, int port, const Offer* heard) except -1 nogil:
+    enter_round(self, <int>heard.round)
+    self.metric = heard.metric
+    self.links[port].distance = extend(self, heard.distance, port)
+    cdef bint improves = is_nearer(&self.links[port].distance, &self.distance)
+    if improves and self.unanswered == 0:
         self.owed_port = port  # answered once all that it sets off has died down
     else:
         self.compose(port, ACCEPT, 0)
-    if depth + 1 < self.depth:
-        self.depth = depth + 1
-        return offer(self, port)
-    return 0
+    if not improves:
+        return 0
+    self.distance = self.links[port].distance
+    return offer(self, port)
 
 
 cdef int settle_offers(TreeAgent self) except -1 nogil:
@@ -287,30 +353,39 @@ cdef int settle_offers(TreeAgent self) except -1 nogil:
 
 
 cdef int survey(TreeAgent self) except -1 nogil:
-    """Distances are final: pick the parent, and tell every other neighbour."""
+    """The depth is known: tell every neighbour but the parent."""
     cdef int port
     self.surveyed = self.round
     for port in range(self.bus.port_count):
-        if self.parent < 0 and self.links[port].depth == self.depth - 1:
-            self.parent = port
-        else:
+        if port != self.parent:
             (<Survey*>self.compose(port, SURVEY, sizeof(Survey)))[0] = Survey(
-                self.round, self.depth, self.radial
+                self.round, self.metric.is_radial, self.depth, self.bus.port_count
             )
     return finish_survey(self)
 
 
+cdef int nearest_port(TreeAgent self) noexcept nogil:
+    cdef int port, nearest = 0
+    for port in range(1, self.bus.port_count):
+        if is_nearer(&self.links[port].distance, &self.links[nearest].distance):
+            nearest = port
+    return nearest
+
+
 cdef int on_survey(TreeAgent self, int port, const Survey* heard) except -1 nogil:
-    cdef int round = <int>heard.round, depth = <int>heard.depth
-    enter_round(self, round)
+    """Once any neighbour surveys, all distances are final."""
+    enter_round(self, <int>heard.round)
     if not hear(self, port):
         return self.give_up(BAD_MESSAGE)
-    self.links[port].depth = depth
-    if self.surveyed == round:
+    self.links[port].degree = <int>heard.degree
+    if self.surveyed == self.round:
         return finish_survey(self)
-    self.radial = heard.radial != 0
-    if self.radial:
-        self.depth = depth + 1
+    if self.parent < 0:
+        self.metric.is_radial = heard.is_radial
+        self.parent = port if heard.is_radial else nearest_port(self)
+    if port != self.parent:
+        return 0
+    self.depth = <int>heard.depth + 1
     return survey(self)
 
 
@@ -319,7 +394,7 @@ cdef int on_totals(TreeAgent self, int port, const IslandTotals* totals) except 
     if not hear(self, port):
         return self.give_up(BAD_MESSAGE)
     link.totals[0] = totals[0]
-    link.is_child, link.depth, link.height = True, self.depth + 1, <int>totals.height + 1
+    link.is_child, link.reach = True, totals.reach + time_of(self, port)
     return finish_survey(self)
 
 
@@ -338,6 +413,7 @@ cdef int finish_survey(TreeAgent self) except -1 nogil:
     if self.heard < self.bus.port_count:
         return 0
     sum_subtree(self)
+    self.island.reach = reach_by(self, tallest_child(self, -1))
     if self.parent >= 0:
         (<IslandTotals*>self.compose(self.parent, TOTALS, sizeof(IslandTotals)))[0] = self.island
         return 0
@@ -361,69 +437,3 @@ cdef int hand_over(TreeAgent self) except -1 nogil:
     self.begin()
     self.begun = True
     return 0 if self.finished else self.advance(-1)
-
-
-cdef IslandTotals own_totals(const eo_bus* bus) noexcept nogil:
-    cdef IslandTotals totals
-    cdef double voltage = bus.v_min if bus.g_shunt >= 0 else fmin(bus.v_max, UNLIMITED_VOLTAGE)
-    cdef const eo_line* line
-    cdef int k
-    memset(&totals, 0, sizeof(totals))
-    totals.buses, totals.lines = 1, bus.line_count / 2.0
-    totals.load_square = bus.p_load * bus.p_load + bus.q_load * bus.q_load
-    totals.demand = bus.p_load + bus.g_shunt * voltage * voltage
-    totals.reference = bus.id if bus.is_reference else -1
-    for k in range(bus.line_count):
-        line = &bus.lines[k]
-        totals.gaining_lines += line.series.re < 0 or line.shunt[line.side].re < 0
-    for k in range(bus.generator_count):
-        add_generator(&totals, &bus.generators[k])
-    return totals
-
-
-cdef void add_generator(IslandTotals* totals, const eo_generator* generator) noexcept nogil:
-    # An open end counts as one unit past zero or past the other end.
-    cdef double low = generator.p_min, high = generator.p_max, slope = 0, curvature = 0
-    cdef double slope_q = 0, curvature_q = 0
-    cdef PriceTotals own
-    if not isfinite(low):
-        low = fmin(high, 0) - 1
-    if not isfinite(high):
-        high = fmax(low, 0) + 1
-    eo_cost_at(&generator.cost_p, (low + high) / 2, &slope, &curvature)
-    totals.supply += fmin(generator.p_max, UNLIMITED_POWER)
-    if generator.terminals != NULL and slope == 0:
-        return  # free sunshine would hide the source's price, which a start by phase needs
-    totals.capacity += high - low
-    totals.capacity_cost += (high - low) * fabs(slope)
-    eo_cost_at(&generator.cost_q, 0, &slope_q, &curvature_q)
-    own = PriceTotals(
-        1, slope, slope_q, fabs(slope) + fabs(slope_q), fabs(curvature) + fabs(curvature_q)
-    )
-    if own.steepness + own.curvature > 0:
-        add_prices(&totals.prices, &own, high - low)
-
-
-cdef void add_prices(PriceTotals* totals, const PriceTotals* part, double weight) noexcept nogil:
-    totals.weight += weight * part.weight
-    totals.slope_p += weight * part.slope_p
-    totals.slope_q += weight * part.slope_q
-    totals.steepness += weight * part.steepness
-    totals.curvature += weight * part.curvature
-
-
-cdef void add_totals(IslandTotals* totals, const IslandTotals* child) noexcept nogil:
-    totals.buses += child.buses
-    totals.lines += child.lines
-    totals.load_square += child.load_square
-    totals.demand += child.demand
-    totals.supply += child.supply
-    totals.gaining_lines += child.gaining_lines
-    totals.capacity += child.capacity
-    totals.capacity_cost += child.capacity_cost
-    add_prices(&totals.prices, &child.prices, 1)
-    totals.cold_buses += child.cold_buses
-    totals.rough_buses += child.rough_buses
-    totals.height = fmax(totals.height, child.height + 1)
-    if child.reference >= 0 and not 0 <= totals.reference < child.reference:
-        totals.reference = child.reference

@@ -10,7 +10,8 @@ from tests.support.delivery import solve_shuffled
 from tests.support.synthetic import by_phase, feeder, move_loads, with_lines
 
 ELECTION = range(1, 9)  # kinds of message
-DEPTH, HEAD = 5, 9  # in `memory`: a bus's depth, and where its multipliers begin
+PATTERN = 17
+DEPTH, MAP = 5, 12  # in `memory`: a bus's depth, and where its front's map begins
 COST = Cost((0, 50, 99))
 
 
@@ -32,7 +33,10 @@ def resume(views, starts, seed=0):
         assert warm.vm == pytest.approx(cold.vm, abs=2e-4)
         assert warm.price_p == pytest.approx(cold.price_p, rel=1e-3)
         assert (warm.vm, warm.outputs, warm.memory) == (twin.vm, twin.outputs, twin.memory)
-    return any(message[1] in ELECTION for *_, message in traffic)
+    kinds = {message[1] for *_, message in traffic}
+    elected = not kinds.isdisjoint(ELECTION)
+    assert (PATTERN in kinds) <= elected
+    return elected
 
 
 @pytest.mark.parametrize("views", [feeder(1), feeder(40), feeder(40, 1, 5), by_phase(feeder(12))])
@@ -63,14 +67,23 @@ def test_any_switching_is_found(seed):
         starts = solve(switched)
 
 
-def test_a_tie_that_fits_the_tree_keeps_it():
+def test_a_new_tie_brings_an_election_and_a_parallel_line_does_not():
     views = feeder(30)
+    starts, lines = solve(views), lines_of(views)
+    a, b = [start.id for start in starts if start.memory[DEPTH] == 2][:2]
+    assert resume(with_lines(views, [*lines, Line(99, a, b, 1, 1)]), starts)
+    assert not resume(with_lines(views, [*lines, lines[5]._replace(row=99)]), starts)
+
+
+@pytest.mark.parametrize("value", [-1, 0.0, 1, 2, 3000, 1e300])
+def test_a_spoilt_map_of_a_front_is_never_used(value):
+    views = feeder(12, 1, loops=3)
     starts = solve(views)
-    depths = {start.id: start.memory[DEPTH] for start in starts}
-    a, b = [bus for bus, depth in depths.items() if depth == 2][:2]
-    far = max(depths, key=depths.get)
-    assert not resume(with_lines(views, [*lines_of(views), Line(99, a, b, 1, 1)]), starts)
-    assert resume(with_lines(views, [*lines_of(views), Line(99, a, far, 1, 1)]), starts)
+    at = max(range(12), key=lambda k: starts[k].memory[MAP - 1])
+    memory = starts[at].memory
+    for k in range(MAP - 2, MAP + int(memory[MAP - 1])):
+        starts[at] = starts[at]._replace(memory=(*memory[:k], value, *memory[k + 1 :]))
+        assert resume(views, starts) == (value != memory[k])
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -83,7 +96,8 @@ def test_one_bus_with_another_start_brings_an_election(fault, seed):
     elif fault == "stale":
         starts[at] = solve(move_loads(views, 0.3))[at]
     else:
-        starts[at] = starts[at]._replace(memory=starts[at].memory[HEAD:])
+        memory = starts[at].memory
+        starts[at] = starts[at]._replace(memory=memory[MAP + int(memory[MAP - 1]) :])
     assert resume(views, starts, seed)
 
 

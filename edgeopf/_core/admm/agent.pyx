@@ -16,9 +16,9 @@ from edgeopf._core.agent cimport (
     BAD_MESSAGE, INFEASIBLE, NOT_CONVERGED, NOT_FINITE, OPTIMAL, Earlier, LineFlow, Port, Solution,
 )
 from edgeopf._core.arithmetic cimport cx, cx_abs2, cx_mul_conj
+from edgeopf._core.island cimport IslandTotals, PriceTotals, typical_load, typical_price
 from edgeopf._core.packed cimport Packed
 from edgeopf._core.pool cimport Message
-from edgeopf._core.tree cimport IslandTotals, PriceTotals, typical_load, typical_price
 from edgeopf._core.wire cimport ADMM_KINDS
 
 from edgeopf.view import Violation

@@ -1,12 +1,12 @@
 """One interior-point method over all buses, its Newton system solved along the spanning tree.
 
 The root sends a command down the tree. Each bus carries it out on its own terms, waits for its
-children's reports, and sends one report up. The lines between two buses are assembled by the
-deeper one, which follows the other's voltage and prices from the same commands.
+children's reports, and sends one report up. The lines between two buses are assembled by
+one of them, which follows the other's voltage and prices from the same commands.
 """
 
 cimport cython
-from libc.math cimport fmax, fmin, isfinite
+from libc.math cimport fmax, fmin
 from libc.stdint cimport int64_t, uint64_t
 from libc.string cimport memcpy, memset
 
@@ -14,7 +14,8 @@ from edgeopf._core.agent cimport (
     BAD_MESSAGE, INFEASIBLE, MAX_ITERATIONS, NOT_CONVERGED, OPTIMAL, TOO_LARGE, Earlier, Solution,
     is_bus_id,
 )
-from edgeopf._core.kept_tree cimport ELECTING, KeptTreeAgent, Scales
+from edgeopf._core.arithmetic cimport eo_are_finite
+from edgeopf._core.kept_tree cimport CHANGED, CONFIRMED, ELECTING, KeptTreeAgent, Place, Scales
 from edgeopf._core.model cimport eo_complex
 from edgeopf._core.newton.answer cimport (
     Iterate, Start, list_violations, read_solution, read_start, write_memory
@@ -26,7 +27,7 @@ from edgeopf._core.wire cimport NEWTON_KINDS
 
 cdef enum:
     HELLO = NEWTON_KINDS  # to a follower: a Hello for each conductor that their lines join
-    PATTERN  # up, once: an eo_entry for each conductor of the contributions to come
+    PATTERN  # up, on a new tree: an eo_entry for each conductor of the boundary, a fingerprint
     COMMAND  # down: an eo_command, then the step of the child's boundary if one was solved for
     TOTALS  # up: a contribution block, then eo_kkt_totals
     BOUNDS  # up: a correction for the boundary if one was asked for, then eo_step_bounds
@@ -38,10 +39,9 @@ cdef struct Hello:
 
 cdef enum:
     USUAL_ITERATIONS = 500  # several times what all attempts need on the hardest public cases
-    MAX_BOUNDARY = 1000  # conductors; a contribution of this size nearly fills the largest message
-    MAX_FRONT = 3000
 
 cdef double HUGE_STEP = 1e100  # stands for a step that is not finite, as none such may be sent
+cdef eo_kkt_totals NO_TOTALS  # zeros; to copy them is several times faster than to clear
 
 cdef enum Wait:
     FOR_HELLOS
@@ -59,6 +59,9 @@ cdef class NewtonAgent(KeptTreeAgent):
     cdef int* children  # their ports; child k sends front.contributions[k + 1]
     cdef eo_command command
     cdef eo_front front
+    cdef const double* map  # of the front
+    cdef int map_length
+    cdef double fingerprint
     cdef eo_bus_block block
     cdef eo_controller* controller  # at the root
 
@@ -67,7 +70,7 @@ cdef class NewtonAgent(KeptTreeAgent):
     cdef int max_iterations
 
     cdef int configure(self, settings, const Earlier* start) except -1:
-        self.depth_first = True
+        self.works_in_sweeps = True
         self.max_iterations = min(settings.max_iterations or USUAL_ITERATIONS, MAX_ITERATIONS)
         self.warm = read_start(start, &self.bus, &self.arena)
         self.is_cold = self.warm == NULL
@@ -94,6 +97,8 @@ cdef class NewtonAgent(KeptTreeAgent):
         self.block.followed = self.children + ports
         assign_lines(self)
         build_block(self)
+        if self.stage != ELECTING and not resume_front(self):
+            return CHANGED
         return send_hellos(self)
 
     cdef int advance(self, int port) except -1 nogil:
@@ -109,6 +114,10 @@ cdef class NewtonAgent(KeptTreeAgent):
                 if not hear_all(self, VOLTAGE, sizeof(eo_complex)):
                     break
                 self.finished = True
+            elif self.waiting == FOR_PATTERNS and self.stage != ELECTING:
+                if self.parent < 0 and self.stage != CONFIRMED:
+                    break
+                take_first_command(self)
             else:
                 while self.arrived < self.child_count and self.peek(self.children[self.arrived]):
                     self.arrived += 1
@@ -136,7 +145,9 @@ cdef class NewtonAgent(KeptTreeAgent):
         return 0
 
     cdef int remember(self, Packed answers) except -1:
-        return write_memory(answers, &self.block, self.place()) if self.status == OPTIMAL else 0
+        cdef Place place = self.place()
+        place.fingerprint, place.map_length = self.fingerprint, self.map_length
+        return write_memory(answers, &self.block, place, self.map) if self.status == OPTIMAL else 0
 
 
 cdef str explain(NewtonAgent self):
@@ -165,12 +176,14 @@ cdef inline void wait(NewtonAgent self, Wait waiting) noexcept nogil:
 
 
 cdef void assign_lines(NewtonAgent self) noexcept nogil:
-    """Follow each neighbour that is nearer the root, or as near and of a lower id."""
+    """Follow the parent. Across a loop, the bus with more neighbours is followed, since it then
+    stands in a boundary once for all of them."""
     cdef bint lower, follows
-    cdef int port, depth
+    cdef int port, lead
     for port in range(self.bus.port_count):
-        depth, lower = self.links[port].depth, self.ports[port].neighbour < self.bus.id
-        follows = port == self.parent or depth < self.depth or depth == self.depth and lower
+        lead = self.links[port].degree - self.bus.port_count
+        lower = self.ports[port].neighbour < self.bus.id
+        follows = port == self.parent or lead > 0 or lead == 0 and lower
         self.block.followed[port] = 0 if follows and not self.links[port].is_child else -1
         if self.links[port].is_child:
             self.children[self.child_count] = port
@@ -248,7 +261,7 @@ cdef int analyse_front(NewtonAgent self) except -1 nogil:
     cdef eo_front* front = &self.front
     cdef int k, total = self.block.size
     for k in range(self.child_count):
-        if not take_pattern(self.peek(self.children[k]), &front.contributions[k + 1]):
+        if not take_pattern(self, k):
             return self.give_up(BAD_MESSAGE)
         self.count_hops(self.children[k])
         total += front.contributions[k + 1].size
@@ -260,21 +273,56 @@ cdef int analyse_front(NewtonAgent self) except -1 nogil:
     front.contributions[0].size, front.contributions[0].data = self.block.size, scratch.data
     eo_front_analyse(front, merged)
     self.boundary = front.size - front.pivot_count
-    if self.boundary > MAX_BOUNDARY or front.size > MAX_FRONT:
+    if self.boundary > EO_MAX_BOUNDARY or front.size > EO_MAX_FRONT:
         self.give_up(TOO_LARGE)
     elif self.parent < 0 and self.boundary > 0:
         self.give_up(BAD_MESSAGE)
     else:
-        eo_front_init(front, merged, self.bus.id, places, self.reserve(eo_front_bytes(front)))
+        self.map_length = eo_map_length(front)
+        self.map = <double*>self.reserve(self.map_length * sizeof(double))
+        eo_front_map(front, merged, self.bus.id, places, <double*>self.map)
+        build_front(self, <eo_entry*>scratch.data)
         send_pattern(self, merged, places)
     recycle(self.pool, scratch)
     return 0
 
 
-cdef bint take_pattern(const Message* message, eo_contribution* child) noexcept nogil:
-    child.size, child.data = message.size // sizeof(eo_entry), message.data
-    return (message.kind == PATTERN and message.size % sizeof(eo_entry) == 0
-            and child.size <= MAX_BOUNDARY and eo_is_pattern(<eo_entry*>child.data, child.size))
+cdef bint take_pattern(NewtonAgent self, int k) noexcept nogil:
+    cdef const Message* message = self.peek(self.children[k])
+    cdef const eo_entry* entries = <const eo_entry*>message.data
+    cdef eo_contribution* child = &self.front.contributions[k + 1]
+    child.size, child.data = message.size // sizeof(eo_entry), entries
+    if message.kind != PATTERN or message.size % sizeof(eo_entry) != sizeof(double):
+        return False
+    self.links[self.children[k]].fingerprint = (<const double*>(entries + child.size))[0]
+    return child.size <= EO_MAX_BOUNDARY and eo_is_pattern(entries, child.size)
+
+
+cdef int build_front(NewtonAgent self, const eo_entry* own) except -1 nogil:
+    """The fingerprint covers the map and all that it follows from, down to the leaves."""
+    cdef double mark = eo_fingerprint(0, own, self.block.size * sizeof(eo_entry))
+    cdef int k
+    for k in range(self.child_count):
+        mark = eo_fingerprint(mark, &self.links[self.children[k]].fingerprint, sizeof(double))
+    self.fingerprint = eo_fingerprint(mark, self.map, self.map_length * sizeof(double))
+    eo_front_init(&self.front, self.map, self.reserve(eo_front_bytes(&self.front)))
+    return 0
+
+
+cdef bint resume_front(NewtonAgent self) except -1 nogil:
+    """Lay out the front as in the last solve; false if this bus or a child has changed since."""
+    cdef eo_front* front = &self.front
+    self.map, self.map_length = self.warm.map, <int>self.kept.map_length
+    if not eo_front_measure(front, self.map, self.map_length):
+        return False
+    self.boundary = front.size - front.pivot_count
+    if front.contributions[0].size != self.block.size or self.parent < 0 and self.boundary > 0:
+        return False
+    cdef Message* scratch = borrow(self.pool, self.block.size * sizeof(eo_entry))
+    eo_bus_block_pattern(&self.block, <eo_entry*>scratch.data)
+    build_front(self, <eo_entry*>scratch.data)
+    recycle(self.pool, scratch)
+    return self.fingerprint == self.kept.fingerprint
 
 
 cdef int send_pattern(NewtonAgent self, const eo_entry* merged, const int* places) except -1 nogil:
@@ -283,7 +331,8 @@ cdef int send_pattern(NewtonAgent self, const eo_entry* merged, const int* place
     if self.parent < 0:
         return 0
     cdef size_t size = self.boundary * sizeof(eo_entry)
-    cdef eo_entry* entries = <eo_entry*>self.compose(self.parent, PATTERN, size)
+    cdef eo_entry* entries = <eo_entry*>self.compose(self.parent, PATTERN, size + sizeof(double))
+    (<double*>(entries + self.boundary))[0] = self.fingerprint
     for k in range(self.front.size):
         if places[k] >= pivots:
             entries[places[k] - pivots] = merged[k]
@@ -379,11 +428,8 @@ cdef int pass_command(NewtonAgent self, const void* known) except -1 nogil:
 
 cdef inline bint keep_finite(void* doubles, size_t size, double substitute) noexcept nogil:
     """Replace all the numbers if any is not finite, as none such may be sent; true if none was."""
-    cdef double total = 0
     cdef size_t k
-    for k in range(size // sizeof(double)):
-        total += (<double*>doubles)[k]
-    if isfinite(total):
+    if eo_are_finite(doubles, size):
         return True
     for k in range(size // sizeof(double)):
         (<double*>doubles)[k] = substitute
@@ -473,7 +519,7 @@ cdef int report_totals(NewtonAgent self) except -1 nogil:
         out = self.compose(self.parent, TOTALS, size + sizeof(totals))
     front.contributions[0].data, front.scratch = scratch.data, <char*>scratch.data + own
 
-    memset(&totals, 0, sizeof(totals))
+    totals = NO_TOTALS
     move(self, scratch.data, &totals)
     if action == EO_LAST_STEP:
         eo_front_sum(front, out)

@@ -8,6 +8,7 @@ from edgeopf._core.packed cimport Packed
 # What an earlier answer says of a bus.
 cdef struct Start:
     Place* place  # or NULL
+    const double* map  # of its front, if it has a place
     bint is_rough  # it has no multipliers of this method
     eo_vector* points  # one for each conductor
     eo_complex* outputs
@@ -22,6 +23,8 @@ cdef struct Iterate:
     double rotation
 
 cdef const Start* read_start(const Earlier* earlier, const eo_bus* bus, Arena* arena) except? NULL
-cdef int write_memory(Packed answers, const eo_bus_block* block, Place place) except -1
+cdef int write_memory(
+    Packed answers, const eo_bus_block* block, Place place, const double* map
+) except -1
 cdef void read_solution(const Iterate* iterate, Solution* solution) noexcept
 cdef int list_violations(const eo_bus_block* block, list found) except -1

@@ -1,7 +1,7 @@
 """From an earlier Answer to a start, and from the last iterate to an Answer.
 
-`Answer.memory` holds a Memory, each conductor's point if the bus has phases, and the
-inequalities' multipliers. Version 1 was the multipliers alone, which are never negative.
+`Answer.memory` holds a Memory, the front's map, each conductor's point if the bus has phases, and
+the inequalities' multipliers. Version 1 was the multipliers alone, which are never negative.
 """
 
 from libc.math cimport NAN, atan2, hypot
@@ -48,8 +48,11 @@ cdef const Start* read_start(const Earlier* earlier, const eo_bus* bus, Arena* a
     start.is_rough = count == 0
     if count >= HEAD and memory[0] == MEMORY_VERSION:
         start.place = &(<Memory*>memory).place
-        memory += HEAD
-        count -= HEAD
+        if not 0 <= start.place.map_length <= count - HEAD:
+            return NULL
+        start.map = memory + HEAD
+        memory += HEAD + <int>start.place.map_length
+        count -= HEAD + <int>start.place.map_length
     if bus.phases == NULL:
         start.points[0][EO_ANGLE] = earlier.answer.va
         start.points[0][EO_MAGNITUDE] = earlier.answer.vm
@@ -65,11 +68,15 @@ cdef const Start* read_start(const Earlier* earlier, const eo_bus* bus, Arena* a
     return start if count >= 0 and all_finite(start.outputs, size) else NULL
 
 
-cdef int write_memory(Packed answers, const eo_bus_block* block, Place place) except -1:
+cdef int write_memory(
+    Packed answers, const eo_bus_block* block, Place place, const double* map
+) except -1:
     cdef int k, points = block.width if block.bus.phases != NULL else 0
-    cdef Span room = answers.extend(HEAD + 4 * points + block.inequality_count, 1)
+    cdef int length = <int>place.map_length
+    cdef Span room = answers.extend(HEAD + length + 4 * points + block.inequality_count, 1)
     cdef Memory* head = <Memory*>answers.at(room)
-    cdef eo_vector* x = <eo_vector*>(head + 1)
+    cdef eo_vector* x = <eo_vector*>(<double*>(head + 1) + length)
+    memcpy(head + 1, map, length * sizeof(double))
     head.version = MEMORY_VERSION
     head.place = place
     for k in range(points):

@@ -8,6 +8,9 @@ cdef extern from "newton/branch.h" nogil:
 
 
 cdef extern from "newton/symbolic.h" nogil:
+    enum:
+        EO_MAX_BOUNDARY, EO_MAX_FRONT
+
     ctypedef double eo_vector[4]
 
     ctypedef struct eo_vectors:
@@ -29,7 +32,11 @@ cdef extern from "newton/symbolic.h" nogil:
     bint eo_is_pattern(const eo_entry* entries, int size)
     void eo_front_analyse(eo_front* front, eo_entry* merged)
     size_t eo_front_bytes(const eo_front* front)
-    void eo_front_init(eo_front* front, const eo_entry* merged, double own, int* places, void* room)
+    int eo_map_length(const eo_front* front)
+    void eo_front_map(eo_front* front, const eo_entry* merged, double own, int* places, double* out)
+    bint eo_front_measure(eo_front* front, const double* numbers, int length)
+    void eo_front_init(eo_front* front, const double* numbers, void* memory)
+    double eo_fingerprint(double fingerprint, const void* numbers, size_t size)
     size_t eo_contribution_bytes(int size)
     int eo_front_factor(eo_front* front, void* out)
     void eo_front_sum(eo_front* front, void* out)

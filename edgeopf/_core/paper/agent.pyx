@@ -16,9 +16,10 @@ from edgeopf._core.agent cimport (
     is_bus_id,
 )
 from edgeopf._core.arithmetic cimport cx_mul_conj
+from edgeopf._core.island cimport typical_price
 from edgeopf._core.model cimport eo_line_currents
 from edgeopf._core.paper.kernels cimport *
-from edgeopf._core.tree cimport TreeAgent, typical_price
+from edgeopf._core.tree cimport TreeAgent
 from edgeopf._core.wire cimport PAPER_KINDS, all_finite
 
 from edgeopf._core.paper.scope import refuse_unmodelled
