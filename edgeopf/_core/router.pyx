@@ -2,12 +2,11 @@
 
 cimport cython
 from cpython.exc cimport PyErr_CheckSignals
-from cpython.object cimport PyObject
 from libc.stdint cimport int64_t
 
-from edgeopf._core.agent cimport NOT_FINITE, Agent, Port
-from edgeopf._core.arena cimport Arena, release, reserve_in
-from edgeopf._core.pool cimport Message, Pool, Queue, close_pool, free_chain, pop, push, recycle
+from edgeopf._core.agent cimport NOT_FINITE, Agent
+from edgeopf._core.arena cimport release, reserve_in
+from edgeopf._core.pool cimport close_pool, free_chain, pop, recycle
 from edgeopf._core.wire cimport BEGIN, all_finite, decode, encode
 
 from edgeopf._core.wire import WireError
@@ -25,24 +24,7 @@ cdef enum:
     CACHE_LINE = 64
     AGENT_LINES = 15  # the cache lines of an agent that a delivery reads
     SLICE = 16000000  # the work between two ticks, counted in bytes carried: a few milliseconds
-    MESSAGE_WORK = 800  # what any message costs, in the same measure
-
-cdef struct Endpoint
-
-cdef struct Route:
-    Endpoint* endpoint
-    int port  # at that endpoint; for the exit, an index into `exits`
-    # Where the delivery will look, so that all can be fetched at once and ahead of time.
-    const char* agent
-    const Port* far_port
-    const Route* onward
-
-cdef struct Endpoint:
-    PyObject* agent
-    Route* routes  # one for each port
-    Queue inbox
-    Endpoint* next  # in the queue of endpoints that have messages waiting
-    bint queued
+    THREADED_AGENTS = 1500  # with fewer, handing work from thread to thread costs what it saves
 
 
 @cython.final
@@ -53,20 +35,9 @@ cdef class Router:
     A message for a bus that has no agent here, or none yet, comes out of `leaving`.
     """
 
-    cdef list agents
-    cdef dict endpoints  # their addresses, by bus id
-    cdef object outside
-    cdef Endpoint exit  # always marked as queued, so that it never is
-    cdef list exits  # the sender's and the receiver's bus id of each route to the exit
-    cdef Endpoint* first
-    cdef Endpoint* last
-    cdef Pool pool
-    cdef Arena arena
-    cdef Py_ssize_t count, finished  # agents; and how many of the first are known to be done
-
     def __cinit__(self, outside=()):
         self.agents, self.endpoints, self.exits, self.outside = [], {}, [], outside
-        self.exit.queued = True
+        self.exit.lane, self.exit.queued = &self.lane, True
 
     def __dealloc__(self):
         for address in self.endpoints.values():
@@ -78,7 +49,7 @@ cdef class Router:
     @property
     def busy(self):
         """Whether messages wait for `work`."""
-        return self.first != NULL
+        return self.lane.first != NULL
 
     @property
     def done(self):
@@ -100,7 +71,7 @@ cdef class Router:
         with nogil:
             for k in range(count):
                 (<Agent>endpoints[k].agent).wake()
-                self.dispatch(&endpoints[k])
+                dispatch(&endpoints[k], &self.pool)
 
     def receive(self, int64_t bus, int64_t source, bytes message not None):
         """Queue a message for a started agent.
@@ -113,14 +84,12 @@ cdef class Router:
             raise WireError("malformed", f"bus {source} is no neighbour of bus {bus}")
         cdef Message* decoded = decode(&self.pool, message)
         decoded.port = port
-        push(&endpoint.inbox, decoded)
-        if not endpoint.queued:
-            self.enqueue(endpoint, False)
+        post(endpoint, decoded, False)
 
     def work(self):
         """Deliver one slice of the messages."""
         with nogil:
-            self.carry()
+            carry(&self.lane, &self.pool)
 
     def leaving(self):
         """Take the (sender, receiver, message) triples that no agent here is to get.
@@ -138,7 +107,7 @@ cdef class Router:
             else:
                 sender = <Endpoint*><size_t>self.endpoints[bus]
                 (<Agent>sender.agent).give_up(NOT_FINITE)
-                self.dispatch(sender)
+                dispatch(sender, &self.pool)
             recycle(&self.pool, pop(&self.exit.inbox))
         return found
 
@@ -157,11 +126,13 @@ cdef class Router:
             agent = batch[k]
             agent.pool, agent.started = &self.pool, True
             endpoints[k].agent, endpoints[k].routes = <PyObject*>agent, routes
+            endpoints[k].lane = &self.lane
             routes += agent.bus.port_count
             address = <size_t>&endpoints[k]
             if self.endpoints.setdefault(agent.bus.id, address) is not address:
                 raise ValueError("two agents have the same bus id")
         self.count = len(self.agents)
+        self.lane.is_large = self.count > CACHED_AGENTS
         return endpoints
 
     cdef int connect(self, Endpoint* near) except -1:
@@ -184,68 +155,60 @@ cdef class Router:
             near.routes[port], far.routes[back] = route_to(far, back), route_to(near, port)
         return 0
 
-    cdef inline void fetch_neighbours(self, const Endpoint* endpoint) noexcept nogil:
-        """In a sweep one of them is next, and waiting for its memory is much of the time."""
-        cdef const Route* route
-        cdef int port, line
-        for port in range((<Agent>endpoint.agent).bus.port_count):
-            route = &endpoint.routes[port]
-            prefetch(route.endpoint)
-            prefetch(route.far_port)
-            prefetch(route.onward)
-            prefetch(route.onward + 1)
-            for line in range(AGENT_LINES):
-                prefetch(route.agent + line * CACHE_LINE)
 
-    cdef inline void dispatch(self, Endpoint* sender) noexcept nogil:
-        """Move what an agent has just sent into its neighbours' inboxes.
+cdef inline void fetch_neighbours(const Endpoint* endpoint) noexcept nogil:
+    """In a sweep one of them is next, and waiting for its memory is much of the time."""
+    cdef const Route* route
+    cdef int port, line
+    for port in range((<Agent>endpoint.agent).bus.port_count):
+        route = &endpoint.routes[port]
+        prefetch(route.endpoint)
+        prefetch(route.far_port)
+        prefetch(route.onward)
+        prefetch(route.onward + 1)
+        for line in range(AGENT_LINES):
+            prefetch(route.agent + line * CACHE_LINE)
 
-        Depth first keeps the work in the cache. The election takes turns, as real links would,
-        except along the chains of a large grid.
-        """
-        cdef bint depth_first = (<Agent>sender.agent).works_in_sweeps
-        cdef int ports = (<Agent>sender.agent).bus.port_count
-        cdef bint on_chain = self.count > CACHED_AGENTS and ports <= 2
-        cdef Message* message = pop(&self.pool.outgoing)
-        cdef Route route
-        while message != NULL:
-            route = sender.routes[message.port]
-            message.port = route.port
-            push(&route.endpoint.inbox, message)
-            if not route.endpoint.queued:
-                self.enqueue(route.endpoint, depth_first and (on_chain or message.kind >= BEGIN))
-            message = pop(&self.pool.outgoing)
 
-    cdef inline void enqueue(self, Endpoint* endpoint, bint at_front) noexcept nogil:
-        endpoint.queued = True
-        if self.first == NULL:
-            endpoint.next = NULL
-            self.first = self.last = endpoint
-        elif at_front:
-            endpoint.next = self.first
-            self.first = endpoint
+cdef inline void dispatch(Endpoint* sender, Pool* pool) noexcept nogil:
+    """Move what an agent has just sent into its neighbours' inboxes.
+
+    Depth first keeps a sweep's work in the cache. The election takes turns, as real links would,
+    except along the chains of a large grid.
+    """
+    cdef bint sweeps = (<Agent>sender.agent).works_in_sweeps
+    cdef bint on_chain = sender.lane.is_large and (<Agent>sender.agent).bus.port_count <= 2
+    cdef Message* message = pop(&pool.outgoing)
+    cdef const Route* route
+    while message != NULL:
+        route = &sender.routes[message.port]
+        message.port = route.port
+        if route.endpoint.lane == sender.lane:
+            post(route.endpoint, message, sweeps and (on_chain or message.kind >= BEGIN))
         else:
-            endpoint.next = NULL
-            self.last.next = endpoint
-            self.last = endpoint
+            message.destination = route.endpoint
+            push(&sender.lane.outbound, message)
+        message = pop(&pool.outgoing)
 
-    cdef int carry(self) except -1 nogil:
-        """Deliver one slice of the messages."""
-        cdef Endpoint* endpoint
-        cdef Message* message
-        cdef Py_ssize_t work = 0
-        while self.first != NULL and work < SLICE:
-            endpoint = self.first
-            self.first = endpoint.next
-            if self.count > CACHED_AGENTS and (<Agent>endpoint.agent).works_in_sweeps:
-                self.fetch_neighbours(endpoint)
-            while endpoint.inbox.first != NULL:
-                message = pop(&endpoint.inbox)
-                work += MESSAGE_WORK + message.size
-                (<Agent>endpoint.agent).deliver(message)
-                self.dispatch(endpoint)
-            endpoint.queued = False
-        return 0
+
+cdef int carry(Lane* lane, Pool* pool) except -1 nogil:
+    """Deliver one slice of a lane's messages, or until another lane has one to wait for."""
+    cdef Endpoint* endpoint
+    cdef Message* message
+    cdef Py_ssize_t work = 0
+    while lane.first != NULL and work < SLICE and lane.outbound.first == NULL:
+        endpoint = lane.first
+        lane.first = endpoint.next
+        if lane.is_large and (<Agent>endpoint.agent).works_in_sweeps:
+            fetch_neighbours(endpoint)
+        (<Agent>endpoint.agent).pool = pool
+        while endpoint.inbox.first != NULL:
+            message = pop(&endpoint.inbox)
+            work += MESSAGE_WORK + message.size
+            (<Agent>endpoint.agent).deliver(message)
+            dispatch(endpoint, pool)
+        endpoint.queued = False
+    return 0
 
 
 cdef inline Route route_to(Endpoint* endpoint, int port) noexcept:
@@ -266,8 +229,16 @@ def run(agents, tick=None):
     router.start(agents)
     if router.exits:
         raise one_ended(*router.exits[0])
-    while router.first != NULL:
+    while router.busy:
         router.work()
         PyErr_CheckSignals()
         if tick is not None:
             tick()
+        if router.count >= THREADED_AGENTS and is_sweeping(router.agents[router.count // 2]):
+            from edgeopf._core.threads import finish
+
+            finish(router, tick)
+
+
+cdef inline bint is_sweeping(Agent agent):
+    return agent.works_in_sweeps and agent.iteration > 0
