@@ -31,8 +31,6 @@ TIMING = Timing(period_seconds=10.0, timeout_seconds=30.0)
 def diameter(nodes: list[NodeConfig]) -> float:
     index = {config.name: k for k, config in enumerate(nodes)}
     closed = ((c, own) for c in nodes for row, own in c.lines().items() if row not in c.open_lines)
-        (c, line) for c in nodes for row, line in c.lines().items() if row not in c.open_lines
-    )
     ends = np.array([(index[c.name], index[c.peer_of(line) or c.name]) for c, line in closed])
     graph = coo_array((np.ones(len(ends)), tuple(ends.T)), shape=(len(nodes),) * 2)
     return shortest_path(graph.tocsr(), directed=False, unweighted=True).max()
