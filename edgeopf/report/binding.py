@@ -7,7 +7,7 @@ from typing import NamedTuple
 from edgeopf._core.methods import METHODS
 from edgeopf.grid import Grid
 from edgeopf.grid.check import capability_excess
-from edgeopf.report.units import number
+from edgeopf.report.units import MEGA, PowerUnits, number
 from edgeopf.result.findings import on_nodes
 from edgeopf.result.records import Result
 
@@ -24,13 +24,13 @@ class Binding(NamedTuple):
     value: str
 
 
-def binding_limits(result: Result, grid: Grid) -> list[Binding]:
+def binding_limits(result: Result, grid: Grid, units: PowerUnits = MEGA) -> list[Binding]:
     """Branches first, then buses and generators. A fixed value is no limit, so it is left out."""
     near = max(NEAR, METHODS[result.method].tolerance)
     return [
         *_branches(result, grid, near),
         *_buses(result, grid),
-        *_generators(result, grid, near),
+        *_generators(result, grid, near, units),
     ]
 
 
@@ -70,22 +70,22 @@ def _branches(result: Result, grid: Grid, near: float) -> Iterator[Binding]:
             yield Binding("branch", line.row, f"{side} angle", f"{math.degrees(limit):g} degrees")
 
 
-def _generators(result: Result, grid: Grid, near: float) -> Iterator[Binding]:
+def _generators(result: Result, grid: Grid, near: float, shown: PowerUnits) -> Iterator[Binding]:
     units, base = {unit.row: unit for view in grid.views for unit in view.generators}, grid.base_mva
     largest = max((math.hypot(out.pg_mw, out.qg_mvar) for out in result.generators), default=0)
     for output in result.generators:
         if (unit := units.get(output.row)) is None:
             continue  # its output is fixed
         for power, symbol, value, low, high in (
-            ("active", "MW", output.pg_mw, unit.p_min * base, unit.p_max * base),
-            ("reactive", "MVAr", output.qg_mvar, unit.q_min * base, unit.q_max * base),
+            ("active", shown.active, output.pg_mw, unit.p_min * base, unit.p_max * base),
+            ("reactive", shown.reactive, output.qg_mvar, unit.q_min * base, unit.q_max * base),
         ):
             for side, limit in _reached(value, low, high, near * min(high - low, largest)):
-                size = f"{number(limit)} {symbol}"
+                size = f"{number(limit * shown.per_mega)} {symbol}"
                 yield Binding("generator", unit.row, f"{side} {power} power", size)
         p, q, margin = output.pg_mw / base, output.qg_mvar / base, near * largest / base
         if math.hypot(p, q) >= unit.s_max - min(near * unit.s_max, margin):
-            size = f"{number(unit.s_max * base)} MVA"
+            size = f"{number(unit.s_max * base * shown.per_mega)} {shown.apparent}"
             yield Binding("generator", unit.row, "apparent-power rating", size)
         if capability_excess(unit, p, q) >= -min(near * (unit.q_max - unit.q_min), margin):
             place = f"{number(output.qg_mvar)} MVAr at {number(output.pg_mw)} MW"

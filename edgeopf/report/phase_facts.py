@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from edgeopf.grid.feeder_problem import LIVE
 from edgeopf.report.units import decimals_for, fixed, number
+from edgeopf.result.findings import on_nodes
 from edgeopf.result.records import BusResult, Result
 
 Level = tuple[tuple[int, ...], float]  # one node or two, and the voltage to ground or between them
@@ -40,9 +41,9 @@ def phase_facts(result: Result, *, with_prices: bool) -> Iterator[tuple[str, str
 
 
 def _place(bus: BusResult, nodes: tuple[int, ...]) -> str:
-    return ".".join(map(str, (bus.name, *nodes)))
+    return f"bus {bus.name}{on_nodes(nodes)}"
 
 
 def _span(values: list[tuple[float, str]], decimals: int, unit: str) -> str:
     (low, at_low), (high, at_high) = min(values), max(values)
-    return f"{fixed(low, decimals)} to {fixed(high, decimals)} {unit} ({at_low} and {at_high})"
+    return f"{fixed(low, decimals)} to {fixed(high, decimals)} {unit} ({at_low}; {at_high})"

@@ -10,7 +10,7 @@ from edgeopf.report.charts import COLOURS, HALF_WIDTH, Series, line_chart
 from edgeopf.report.page import Html, folded, paragraph, section
 from edgeopf.report.phase_facts import levels
 from edgeopf.report.sections import Report, capped_table
-from edgeopf.report.units import counted, fixed, number
+from edgeopf.report.units import KILO, counted, fixed, number
 from edgeopf.result.records import BusResult
 
 _MAP_SIZE = 2.0  # the drawing's extent in lines, over the square root of its buses
@@ -18,6 +18,8 @@ _MAP_SIZE = 2.0  # the drawing's extent in lines, over the square root of its bu
 
 class PhaseReport(Report):
     voltage_key = "Each bus shows its phase that is farthest from 1 p.u. "
+    price_key = "Each bus shows the mean of its phases. "
+    units = KILO
 
     def voltages(self) -> Reals:
         farthest = (
@@ -111,7 +113,7 @@ class PhaseReport(Report):
             )
             for line in self.result.branches
         ]
-        header = ("Branch", "From, A by node", "From, MW", "From, MVAr", "To, MW", "To, MVAr")
+        header = ("Branch", "From, A by node", "From, kW", "From, kvar", "To, kW", "To, kvar")
         listed = capped_table((*header, "Loading"), rows, 2)
         return folded(counted(len(rows), "branch", "branches"), listed)
 

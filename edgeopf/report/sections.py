@@ -25,7 +25,7 @@ from edgeopf.report.page import (
     table,
     tag,
 )
-from edgeopf.report.units import counted, decimals_for, fixed, number
+from edgeopf.report.units import MEGA, counted, decimals_for, fixed, number
 from edgeopf.result.findings import KINDS, Describer
 from edgeopf.result.records import BusResult, Result
 
@@ -34,16 +34,17 @@ MAX_ROWS = 5_000
 
 
 class Report:
-    voltage_key = ""
+    voltage_key = price_key = ""
+    units = MEGA
 
     def __init__(self, result: Result, grid: Grid) -> None:
         self.result, self.grid = result, grid
         self.network = Network(grid.views)
         self.forest = Forest(self.network)
         self.name = Describer(grid).name
-        self.binding: list[Binding] = binding_limits(result, grid)
+        self.binding: list[Binding] = binding_limits(result, grid, self.units)
         self.vm: Reals = self.voltages()
-        flows = (abs(unit.pg_mw) for unit in result.generators)
+        flows = (abs(unit.pg_mw) * self.units.per_mega for unit in result.generators)
         self.decimals = decimals_for(max(flows, default=1), 5)
 
     def voltages(self) -> Reals:
@@ -63,7 +64,7 @@ class Report:
         return place(self.forest), "The layout is not geographic."
 
     def power(self, value: float) -> str:
-        return fixed(value, self.decimals)
+        return fixed(value * self.units.per_mega, self.decimals)
 
     def remarks(self) -> Iterator[Html]:
         if violations := self.result.violations:
@@ -84,7 +85,7 @@ class Report:
         if not text.has_prices(self.result):
             return side_by_side(by_voltage, section("Price", paragraph("This result has none.")))
         scale = _scale(prices, "per MWh", YELLOW_TO_PURPLE)
-        hint = f"Point at a bus to see its figures. {layout}"
+        hint = f"{self.price_key}Point at a bus to see its figures. {layout}"
         figure = drawing.figure("price", prices, scale, *marks)
         return side_by_side(by_voltage, section("Price", figure, paragraph(hint)))
 
@@ -148,7 +149,8 @@ class Report:
             gauge = _gauge(out.pg_mw, unit.p_min * base, unit.p_max * base) if unit else "fixed"
             name = self.name("generator", out.row)
             rows.append((name, self.power(out.pg_mw), self.power(out.qg_mvar), gauge))
-        return section("Dispatch", capped_table(("Unit", "MW", "MVAr", "Share of its range"), rows))
+        header = ("Unit", self.units.active, self.units.reactive, "Share of its range")
+        return section("Dispatch", capped_table(header, rows))
 
     def binding_table(self) -> Html:
         rows = [(self.name(b.family, b.element), b.limit, b.value) for b in self.binding]

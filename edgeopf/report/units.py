@@ -2,6 +2,17 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
+
+
+class PowerUnits(NamedTuple):
+    per_mega: float
+    active: str
+    reactive: str
+    apparent: str
+
+
+MEGA, KILO = PowerUnits(1, "MW", "MVAr", "MVA"), PowerUnits(1e3, "kW", "kvar", "kVA")
 
 
 def number(value: float, digits: int = 4) -> str:
