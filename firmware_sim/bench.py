@@ -65,7 +65,9 @@ def play(
         relay = nodes.relay
         frames = {"lost": relay.lost if relay else 0, "delayed": relay.delayed if relay else 0}
         broker = nodes.broker_name
-    return RunResult(scenario, steps, reversions, frames, broker, time.monotonic() - began)
+    return RunResult(
+        scenario, steps, reversions, frames, broker, time.monotonic() - began, rig.measured
+    )
 
 
 def open_plant(plant: PlantModel, instruments: Iterable[Instrument] = ()) -> Plant:
@@ -115,17 +117,17 @@ class _Bench:
         rig.disturb(start)
         rig.impose(self._scenario.conditions(start, start))
         rig.advance(settle)
-        unsettled, elapsed = self._sample(rig.state), settle
-        for period in range(MAX_PERIODS_PER_STEP if nodes.broker_is_up else 0):
+        unsettled, periods = self._sample(rig.state), 0
+        while nodes.broker_is_up and periods < MAX_PERIODS_PER_STEP:
             before = rig.state
-            nodes.switch(rig.conditions.open_lines)
+            nodes.tell(rig.conditions.open_lines, rig.state)
             nodes.run_period()
             rig.advance(settle)
-            elapsed += settle
-            if (period and before and _agrees(rig.state, before.vm)) or self._as_planned():
+            periods += 1
+            if (periods > 1 and before and _agrees(rig.state, before.vm)) or self._as_planned():
                 break
-        step = self._record(start, end, unsettled)
-        rig.advance(max(end - start - elapsed, 0.0))
+        step = self._record(start, end, unsettled)._replace(periods=periods)
+        rig.advance(max(end - start - (1 + periods) * settle, 0.0))
         return step
 
     def _real(self, start: float, end: float) -> StepResult:
@@ -133,20 +135,20 @@ class _Bench:
         nodes, rig, schedule = self._nodes, self._rig, self._scenario.schedule
         due = self._began + (end - schedule.start) / schedule.speed
         unsettled: list[samples.Sample | None] = []
-        told = -math.inf
+        told, known = -math.inf, None
         while not unsettled or time.monotonic() < due:
             tick = time.monotonic()
             now = max(start, schedule.start + (tick - self._began) * schedule.speed)
             nodes.disturb(now)
             rig.disturb(now)
-            before = rig.conditions.open_lines
             rig.impose(self._scenario.conditions(start, now))
-            # A node that restarts has forgotten the switches, so they are told again and again.
-            if before != rig.conditions.open_lines or tick > told + schedule.period_seconds / 2:
-                nodes.switch(rig.conditions.open_lines)
-                told = tick
             rig.advance(tick - self._ticked, now)
-            self._ticked = tick
+            self._ticked, state = tick, rig.state
+            positions = rig.conditions.open_lines, state and (state.taps, state.capacitors)
+            # A node that restarts has forgotten them, so they are told again and again.
+            if positions != known or tick > told + schedule.period_seconds / 2:
+                nodes.tell(rig.conditions.open_lines, state)
+                told, known = tick, positions
             unsettled = unsettled or [self._sample(rig.state)]
             nodes.listen(max(0.0, min(tick + TICK_SECONDS, due) - time.monotonic()))
         return self._record(start, end, unsettled[0])

@@ -49,6 +49,16 @@ def _parser() -> argparse.ArgumentParser:
     add("--scenario", metavar="FILE.toml", help=f"a scenario file, or one of: {', '.join(BUNDLED)}")
     add("--profile", type=Path, metavar="FILE.csv", help="load and sun over time")
     add("--step-minutes", type=float, metavar="N", help="the length of a step")
+    add(
+        "--areas",
+        metavar="devices|N|MAP.csv|buses",
+        help="devices for a node at the substation and at each inverter, buses for one at each "
+        "bus, a number of nodes, or a CSV map of bus to node (default: devices on an OpenDSS "
+        "feeder, or else buses)",
+    )
+    add("--vmin", type=float, metavar="PU", help="an OpenDSS feeder's band (default: 0.95)")
+    add("--vmax", type=float, metavar="PU", help="the same (default: 1.05)")
+    add("--seed", type=int, metavar="N", help="of the noise, and of the plant's errors")
     add("--method", choices=NODE_METHODS, help="the nodes' method")
     add("--broker", metavar="URL", help="a broker to use, or embedded or mosquitto to start one")
     add(
@@ -93,6 +103,7 @@ def _run(args: argparse.Namespace) -> int:
 
 def _read(args: argparse.Namespace) -> "Scenario":
     from edgeopf.cli.solve import check_destination
+    from edgeopf.fleet.provision import areas
     from firmware_sim.scenario.reader import read_scenario
 
     if args.case and args.case.suffix.lower() == ".toml" and not args.scenario:
@@ -107,10 +118,15 @@ def _read(args: argparse.Namespace) -> "Scenario":
         check_destination(args.report)
         if args.report.suffix.lower() not in (".html", ".htm"):
             raise InputError(f"{args.report}: a report's name ends in .html")
+    split = args.areas and areas.parse(args.areas)
     overrides: dict[str, Any] = {
         "case": args.case and str(args.case.absolute()),
         "profile": args.profile and str(args.profile.absolute()),
         "time.step_minutes": args.step_minutes,
+        "areas": str(split.absolute()) if isinstance(split, Path) else split,
+        "vmin": args.vmin,
+        "vmax": args.vmax,
+        "firmware.seed": args.seed,
         "method": args.method,
         "network.broker": args.broker,
     }

@@ -26,8 +26,8 @@ from firmware_sim.devices.models import (
 from firmware_sim.devices.personalities import INVERTERS, METERS, Personality
 from firmware_sim.plant.state import Signal
 
-# Every device sees its bus through a transformer to its own voltage, by its number of phases.
-NOMINAL_VOLTS = {1: 230.0, 2: 240.0, 3: 400.0}
+# Every device sees its bus through a transformer to its own voltage, by the span of its inputs.
+NOMINAL_VOLTS = {1.0: 230.0, 2.0: 240.0, math.sqrt(3): 400.0}
 VOLTAGE_NOISE_SHARE = 0.1  # instruments measure voltage ten times better than power
 _PHASE_POINTS = (  # in model 701, and in the others: to neutral, to the next phase, W and var
     ("VL1 VL1L2 WL1 VarL1", "PhVphA PPVphAB WphA VARphA"),
@@ -50,7 +50,8 @@ class Firmware:
         self, name: str, noise: float, seed: int, personality: Personality = METERS["701"]
     ) -> None:
         self.personality = personality
-        self.nominal_volts = NOMINAL_VOLTS[personality.phases]
+        self._span = personality.span or (1.0, 2.0, math.sqrt(3))[personality.phases - 1]
+        self.nominal_volts = NOMINAL_VOLTS[self._span]
         self.silent = self.frozen = self.asleep = False
         self._noise = noise
         self._random = random.Random(f"{seed} {name}")
@@ -96,8 +97,7 @@ class Firmware:
     def _take(self, signals: Sequence[Signal]) -> None:
         if self.frozen:
             return
-        base = self.nominal_volts / (1, 2, math.sqrt(3))[self.personality.phases - 1]
-        volts = [base * own.volts for own in signals]
+        volts = [own.volts * self.nominal_volts / self._span for own in signals]
         with self._lock:
             self._sample = _Sample(
                 [own.injected for own in signals],

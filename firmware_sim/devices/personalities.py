@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from firmware_sim.plant.state import Wiring
+
 
 class Personality(NamedTuple):
     measurement: int  # the model that it measures by
@@ -10,6 +12,7 @@ class Personality(NamedTuple):
     points: str = ""  # the control points that it implements
     maker: str = "edgeopf"
     phases: int = 3  # 2 is split phase
+    span: float = 0.0  # its nominal voltage over that to neutral; 0: as its phases imply
     has_neutral: bool = True  # or else it shows voltages between phases alone
     lengths: Mapping[int, int] = {}  # of the models that it cuts short
     percent_factor: int = -1  # the scale factor of its percent points
@@ -31,12 +34,14 @@ class Personality(NamedTuple):
     def axes(self) -> str:
         return "pq" if self.points else ""
 
-    def wired(self, phases: int, has_neutral: bool) -> "Personality":
+    def wired(self, wiring: Wiring) -> "Personality":
         """The same product, in its version for that connection."""
-        model = self.measurement
+        model, phases, has_neutral = self.measurement, len(wiring.nodes), wiring.neutral is not None
         if model < 300:  # these models' last digit is the phases, or 4 for a meter on a delta
             model += (4 if model > 200 and not has_neutral else phases) - model % 10
-        return self._replace(measurement=model, phases=phases, has_neutral=has_neutral)
+        return self._replace(
+            measurement=model, phases=phases, span=wiring.span, has_neutral=has_neutral
+        )
 
 
 _W_SET = "WSetEna WSetMod WSet WSetRvrt WSetEnaRvrt WSetRvrtTms WSetRvrtRem"

@@ -97,6 +97,10 @@ class Rig:
         if state:
             self.state = state._replace(vm={**state.vm, **self.external.voltages})
 
+    @property
+    def measured(self) -> frozenset[Place]:
+        return frozenset(filter(self.measures, self._measured))
+
     def measures(self, place: Place) -> bool:
         """Whether an instrument is really on that voltage, whatever the nodes' model says."""
         if place not in self._measured:
@@ -175,8 +179,8 @@ class Rig:
         return inverter._replace(connection=self._serve([at], unit.link)[0])
 
     def _wired(self, instrument: Instrument, personality: Personality) -> Personality:
-        nodes, neutral = self._wirings[instrument]
-        return personality.wired(len(nodes), neutral is not None) if nodes else personality
+        wiring = self._wirings[instrument]
+        return personality.wired(wiring) if wiring.nodes else personality
 
     def _nameplate(self, unit: InverterModel) -> Nameplate:
         g, rating = unit.generator, unit.rating

@@ -1,5 +1,6 @@
 """The controllers under test: a broker, the `edgeopf node` processes, and their results."""
 
+import math
 import secrets
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -24,7 +25,7 @@ from edgeopf.transport.topics import Topics
 from edgeopf.view import Settings
 from firmware_sim.devices.servers import Servers
 from firmware_sim.network.proxy import Relay
-from firmware_sim.plant.state import Place
+from firmware_sim.plant.state import Place, State
 from firmware_sim.scenario.faults import Fault
 from firmware_sim.scenario.model import BROKERS, Scenario
 
@@ -141,13 +142,25 @@ class Nodes:
             self._statuses.clear()
         return returned
 
-    def switch(self, open_lines: frozenset[int]) -> None:
-        """Tell both ends of each line that the scenario switches, as a SCADA system would."""
+    def tell(self, open_lines: frozenset[int], state: State | None) -> None:
+        """Send the positions of switches, taps and capacitors, as a SCADA system would."""
         for row in {fault.line for fault in self._scenario.faults if fault.line is not None}:
             line = self._scenario.plant.lines[row]
             for bus in (line.from_bus, line.to_bus):
                 topic = self._topics.input(self._scenario.hosts[bus], "line", row)
                 self._publish(topic, {"closed": row not in open_lines})
+        taps, steps = (state.taps, state.capacitors) if state else ({}, {})
+        for name, config in self._configs.items():
+            for row, regulator in config.regulators.items():
+                if (tap := taps.get(regulator.name)) is not None:
+                    step = round((tap - 1) / regulator.step_size)
+                    is_on_step = math.isclose(1 + step * regulator.step_size, tap)
+                    position = {"step": step} if is_on_step else {"tap": tap}
+                    self._publish(self._topics.input(name, "regulator", row), position)
+            for row, capacitor in config.capacitors.items():
+                if capacitor.name in steps:
+                    topic = self._topics.input(name, "capacitor", row)
+                    self._publish(topic, {"step": steps[capacitor.name]})
 
     def await_ready(self) -> None:
         """Wait until every living node is online, and then a while for their links."""

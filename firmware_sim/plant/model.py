@@ -11,7 +11,6 @@ from edgeopf.errors import InputError
 from edgeopf.grid import Case, Feeder, Grid, build
 from edgeopf.grid.columns import Bus, Gen
 from edgeopf.grid.feeder_options import FeederOptions
-from edgeopf.grid.feeder_problem import branch_elements
 from edgeopf.grid.feeder_views import build_feeder
 from edgeopf.result.assembly import cost_at
 from edgeopf.view import Generator, Line, View, lines_by_bus
@@ -67,10 +66,7 @@ class PlantModel:
     @cached_property
     def line_names(self) -> dict[int, str]:
         """The file's names, by row. A line that only the nodes' model has is left out."""
-        if self.grid.problem is None:
-            return {row: name for row, name in self.grid.branch_names.items() if row in self.lines}
-        elements = enumerate(branch_elements(self.grid.problem.feeder), start=1)
-        return {row: element.name for row, element in elements if row in self.lines}
+        return {row: name for row, name in self.grid.branch_names.items() if row in self.lines}
 
     @property
     def real_lines(self) -> list[int]:

@@ -1,5 +1,6 @@
 """An unbalanced plant. Its physics, its controls and its voltages are OpenDSS's own."""
 
+import cmath
 import json
 import math
 import select
@@ -24,10 +25,13 @@ from edgeopf.solver import solve_grid
 from edgeopf.text import printable
 from edgeopf.view import Generator, Settings
 from firmware_sim.plant.model import PlantModel
-from firmware_sim.plant.state import Conditions, Instrument, Place, Signal, State, Wiring
+from firmware_sim.plant.state import PHASES, Conditions, Instrument, Place, Signal, State, Wiring
 
-PHASES = (1, 2, 3)
 LIVE_PU = 0.1  # a phase below it is only coupled to the live ones
+
+
+def _phasors(encoded: str) -> list[complex]:
+    return list(np.frombuffer(b64decode(encoded), np.complex128).tolist())
 
 
 class _Process:
@@ -93,17 +97,29 @@ class OpenDssPlant:
         self._process.close()
 
     def wiring(self, instrument: Instrument) -> Wiring:
+        nodes, neutral = self._inputs(instrument)
+        phases = [node for node in (*nodes, neutral) if node in PHASES]
+        volts = [self._first_volts[self._index[instrument.bus, node]] for node in phases]
+        is_split = len(volts) == 2 and abs(cmath.phase(-volts[0] * volts[1].conjugate())) < 0.2
+        return Wiring(nodes, neutral, 2.0 if is_split else math.sqrt(3) if volts[1:] else 1.0)
+
+    def _inputs(self, instrument: Instrument) -> tuple[tuple[int, ...], int | None]:
         bus, line, row = instrument
         if row is None:
             names = [] if line is None else self._elements(instrument)
             ends = {node for name in names for node, _ in self._conductors(name, bus)}
             nodes = tuple(n for n in PHASES if (bus, n) in self._index and (n in ends or not names))
-            return Wiring(nodes, None if bus in self._ungrounded and len(nodes) == 3 else 0)
+            if bus in self._ungrounded and len(nodes) == 3:
+                return nodes, None
+            used = (
+                n for name in self._drawing.get(bus, ()) for n, _ in self._conductors(name, bus)
+            )
+            return nodes, next((node for node in used if node not in PHASES), 0)
         connection = self._connections[self._plant.grid.generator_names[row]]
         *nodes_of_phases, last = connection["nodes"][0]
         if connection["delta"] and len(nodes_of_phases) > 1:
-            return Wiring((*nodes_of_phases, last), None)
-        return Wiring(tuple(nodes_of_phases), last)
+            return (*nodes_of_phases, last), None
+        return tuple(nodes_of_phases), last
 
     def solve(
         self, conditions: Conditions, outputs: Mapping[int, complex], clock: float | None = None
@@ -147,11 +163,13 @@ class OpenDssPlant:
         names = plant.line_names
         found = self._process.ask(
             "prepare",
+            [names[row] for row in plant.open_lines if row in names],
             {names[row]: x for row, x in differences.impedances.items() if row in names and x != 1},
             {name: (own.old, own.new) for own in differences.moves for name in own.elements},
             [names[own.line] for own in self._instruments if own.line is not None],
         )
         self._connections: dict[str, Any] = found["connections"]
+        self._first_volts = _phasors(found["volts"])
         self._ungrounded = {self._ids.get(name) for name in found["ungrounded"]}
         split = (name.rpartition(".") for name in found["nodes"])
         self._index = {
@@ -199,11 +217,11 @@ class OpenDssPlant:
         return changed
 
     def _state(self, found: dict[str, Any]) -> State:
-        phasors = np.frombuffer(b64decode(found["volts"]), np.complex128).tolist()
+        phasors = _phasors(found["volts"])
         grid = self._plant.grid
 
         def volts(bus: int, node: int | None) -> complex:
-            return complex(phasors[self._index[bus, node]]) / self._bases[bus] if node else 0j
+            return phasors[self._index[bus, node]] / self._bases[bus] if node else 0j
 
         def is_live(bus: int, node: int) -> bool:
             return (bus, node) in self._index and abs(volts(bus, node)) > LIVE_PU
@@ -232,7 +250,7 @@ class OpenDssPlant:
                     parts = (volts(view.id, n) * i.conjugate() for n, i in currents.items())
                     outputs[unit.row] = sum(parts, 0j)
         for instrument in self._instruments:
-            bus, (nodes, neutral) = instrument.bus, self.wiring(instrument)
+            bus, (nodes, neutral) = instrument.bus, self._inputs(instrument)
             if any(is_live(bus, node) for node in nodes):
                 currents = injected(self._elements(instrument), bus)
                 # A three-wire instrument measures against the star point of its own inputs.

@@ -47,10 +47,19 @@ class Circuit:
         self._tolerance: float | None = None
 
     def prepare(
-        self, impedances: dict[str, float], moves: dict[str, list[int]], branches: list[str]
+        self,
+        ties: list[str],
+        impedances: dict[str, float],
+        moves: dict[str, list[int]],
+        branches: list[str],
     ) -> dict[str, Any]:
         """Make the circuit differ from its file, and tell how its elements are then connected."""
         circuit, element = self._circuit, self._element
+        for name in ties:  # a disabled one could neither be metered nor closed
+            circuit.SetActiveElement(name)
+            if not element.Enabled:
+                element.Enabled = True
+                self._switch(name, is_closed=False)
         for name, factor in impedances.items():
             self._scale_impedance(name, factor)
         for name, (old, new) in moves.items():
@@ -66,6 +75,7 @@ class Circuit:
         served = {own["buses"][0] for name, own in connections.items() if name in units}
         return {
             "nodes": [name.lower() for name in circuit.YNodeOrder],
+            "volts": self._volts(),
             "connections": connections,
             "ungrounded": sorted(filter(self._is_ungrounded, served)),
         }
@@ -89,15 +99,13 @@ class Circuit:
             percent = max(watts, 0.0) / 10 / (self._peaks[name] or 1)
             _run("edit", name, f"%pmpp={percent!r} kvar={var / 1e3!r}")
         for name, is_closed in closed.items():
-            for terminal in "12":
-                _run("close" if is_closed else "open", name, terminal)
+            self._switch(name, is_closed)
         for name, level in self._sources.items():
             _run("edit", name, f"pu={level + source_offset!r}")
         if not self._solve(controls):
             return None
-        circuit = self._circuit
         return {
-            "volts": b64encode(circuit.YNodeVarray.tobytes()).decode(),
+            "volts": self._volts(),
             "currents": {name: self._currents(name) for name in self._watched},
             "taps": self._taps(),
             "capacitors": self._capacitors(),
@@ -125,6 +133,10 @@ class Circuit:
             solution.SolveDirect()  # or the next attempt would start from a diverged one
         self._tolerance = None
         return False
+
+    def _switch(self, name: str, is_closed: bool) -> None:
+        for terminal in "12":
+            _run("close" if is_closed else "open", name, terminal)
 
     def _scale_impedance(self, name: str, factor: float) -> None:
         keys = {"Line": ["length"], "Transformer": ["%rs", "xscarray"]}
@@ -155,6 +167,9 @@ class Circuit:
         common = matrix.sum() / 3
         return bool(abs(common) > UNGROUNDED_RATIO * abs(matrix.trace() - common) / 2)
 
+    def _volts(self) -> str:
+        return b64encode(self._circuit.YNodeVarray.tobytes()).decode()
+
     def _currents(self, name: str) -> list[float]:
         self._circuit.SetActiveElement(name)
         return list(self._element.Currents.tolist())
@@ -171,7 +186,8 @@ class Circuit:
     def _capacitors(self) -> dict[str, int]:
         circuit, steps = self._circuit, {}
         for circuit.Capacitors.Name in [own.Capacitor for own in circuit.CapControls]:  # noqa: B020
-            steps[self._element.Name] = int(circuit.Capacitors.States.sum())
+            is_open = self._element.IsOpen(1, 0)
+            steps[self._element.Name] = 0 if is_open else int(circuit.Capacitors.States.sum())
         return steps
 
 

@@ -6,6 +6,8 @@ from typing import NamedTuple, Protocol
 
 from edgeopf.view import Generator
 
+PHASES = (1, 2, 3)
+
 
 class Conditions(NamedTuple):
     """What the weather, the customers and the switches do."""
@@ -44,12 +46,13 @@ class Wiring(NamedTuple):
 
     nodes: tuple[int, ...] = ()  # of its inputs a, b and c
     neutral: int | None = 0  # the node that it measures against; 0 is the ground
+    span: float = 1.0  # its nominal voltage, between phases if it has two, over the bus's base
 
     def covers(self, nodes: tuple[int, ...]) -> bool:
         """Whether the instrument shows the voltage of a place at its bus."""
         if len(nodes) == 2:
             return set(nodes) <= {*self.nodes, self.neutral}
-        return self.neutral == 0 and set(nodes) <= set(self.nodes)
+        return self.neutral not in (None, *PHASES) and set(nodes) <= set(self.nodes)
 
 
 class Signal(NamedTuple):

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from edgeopf.report.units import counted, fixed
 from firmware_sim.plant.model import Move, PlantModel
+from firmware_sim.plant.state import Place
 from firmware_sim.results.samples import Sample
 from firmware_sim.scenario.clock import HOUR, clock
 from firmware_sim.scenario.model import Scenario
@@ -31,6 +32,7 @@ class StepResult(NamedTuple):
     uncommanded: tuple[int, ...]  # simulated inverters with no set-point in force
     reasons: tuple[str, ...]
     attainable: Sample | None = None  # the ideal with those inverters as they are, if there are any
+    periods: int | None = None  # stepped: those that the nodes were given
 
     @property
     def impaired(self) -> bool:
@@ -69,6 +71,15 @@ class RunResult:
     frames: Mapping[str, int]  # lost and delayed by link faults
     broker: str
     wall_seconds: float
+    measured: frozenset[Place] = frozenset()  # the voltages that an instrument is on
+
+    @property
+    def regulators(self) -> list[str]:
+        return sorted({name for own in self._samples("controlled") for name in own.taps})
+
+    @property
+    def capacitors(self) -> list[str]:
+        return sorted({name for own in self._samples("controlled") for name in own.capacitors})
 
     @cached_property
     def totals(self) -> dict[str, Totals]:
@@ -161,13 +172,16 @@ class RunResult:
             "steps": [_step_dict(step) for step in self.steps],
         }
 
+    def _samples(self, run: str) -> list[Sample]:
+        return [own for step in self.steps if (own := step.samples[run])]
+
     def _phases(self, run: str) -> dict[str, Any]:
         return _phases_dict(self.phase_extremes(run))
 
     def phase_extremes(self, run: str) -> dict[str, tuple[float, float]]:
         """The lowest and the highest voltage of each phase, over all steps."""
         seen: dict[str, list[float]] = defaultdict(list)
-        for sample in filter(None, (step.samples[run] for step in self.steps)):
+        for sample in self._samples(run):
             for phase, extremes in sample.phases.items():
                 seen[phase] += extremes
         return {phase: (min(own), max(own)) for phase, own in sorted(seen.items())}
@@ -266,6 +280,7 @@ def _step_dict(step: StepResult) -> dict[str, Any]:
         "unsettled_excess_pu": step.unsettled_excess_pu,
         "nodes": dict(Counter(step.statuses.values())),
         "solve_seconds": step.solve_seconds,
+        "periods": step.periods,
         "iterations": step.iterations,
         "uncommanded": list(step.uncommanded),
         "reasons": list(step.reasons),

@@ -9,7 +9,7 @@ from typing import Any
 from edgeopf._core.methods import METHODS, NODE_METHODS
 from edgeopf.demo import FEEDER, UNBALANCED
 from edgeopf.errors import InputError
-from edgeopf.fleet.provision.areas import one_per_bus
+from edgeopf.fleet.provision import areas
 from edgeopf.formats import load
 from edgeopf.grid import Case
 from edgeopf.grid.feeder_options import FeederOptions, checked
@@ -49,7 +49,7 @@ MAX_SERVERS = 1500  # each takes two of the bench's sockets
 
 def read_scenario(path: Path, overrides: Mapping[str, Any] | None = None) -> Scenario:
     """`overrides` are keys like "method" or "time.mode" that take the place of the file's."""
-    document = load_toml(path)
+    document = load_toml(path, FORMAT)
     for dotted, value in (overrides or {}).items():
         section, _, key = dotted.rpartition(".")
         if isinstance(table := document.setdefault(section, {}) if section else document, dict):
@@ -120,7 +120,12 @@ def _plant(top: Table, folder: Path) -> PlantModel:
 
 
 def _hosts(top: Table, plant: PlantModel, folder: Path) -> dict[int, str]:
-    hosts = one_per_bus(plant.grid)
+    stated = top.raw("areas", "devices" if plant.has_phases else "buses")
+    if type(stated) not in (int, str) or stated == "" or "\0" in str(stated):
+        top.fault(f"areas must be devices, buses, a number or a map's path, not {shown(stated)}")
+        stated = 1
+    choice = areas.parse(str(stated))
+    hosts = areas.choose(plant.grid, folder / choice if isinstance(choice, Path) else choice)
     if (count := len(set(hosts.values()))) > MAX_NODES:
         top.fault(f"{count:,} nodes, and the bench runs at most {MAX_NODES}: see --areas")
     return hosts

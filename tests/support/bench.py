@@ -1,5 +1,6 @@
 """A small feeder, and scenario files on it, for tests of the bench."""
 
+from edgeopf.demo import UNBALANCED
 from firmware_sim.scenario.reader import read_scenario
 
 # 1 - 2 - 3 - 4 with a spur 2 - 5, and an open tie from 5 to 4. Solar at buses 3 and 4.
@@ -38,3 +39,10 @@ def write_scenario(folder, text="", case=FEEDER):
 
 def scenario(folder, text="", case=FEEDER):
     return read_scenario(write_scenario(folder, text, case))
+
+
+def unbalanced(folder, text="", extra=""):
+    """A scenario on the unbalanced demo feeder, with `extra` statements after the feeder's."""
+    (folder / "feeder.dss").write_text(f"{UNBALANCED.read_text()}\n{extra}\n")
+    (folder / "scenario.toml").write_text(f'format = 1\ncase = "feeder.dss"\n{text}')
+    return read_scenario(folder / "scenario.toml")

@@ -69,7 +69,7 @@ class NodeConfig(NamedTuple):
         return self.peers.get(line.from_bus) or self.peers.get(line.to_bus)
 
 
-def load_toml(path: Path) -> dict[str, Any]:
+def load_toml(path: Path, newest: int = FORMAT) -> dict[str, Any]:
     """Parse a config file, and refuse one of another format."""
     try:
         document = tomllib.loads(read_text(path, MAX_CONFIG_BYTES))
@@ -80,9 +80,9 @@ def load_toml(path: Path) -> dict[str, Any]:
     except RecursionError:
         raise InputError(f"{path}: not valid TOML: it is nested too deeply") from None
     version = document.get("format")
-    if type(version) is int and version > FORMAT:
+    if type(version) is int and version > newest:
         raise InputError(
-            f"{path}: format {shown(version)} needs a newer edgeopf; this one reads up to {FORMAT}"
+            f"{path}: format {shown(version)} needs a newer edgeopf; this one reads up to {newest}"
         )
     return document
 
