@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from firmware_sim.scenario.model import Scenario
 
 BUNDLED = {path.stem: path for path in sorted(Path(__file__).with_name("scenarios").glob("*.toml"))}
-DEFAULT_SCENARIO = "sunny-day"
+DEFAULT_SCENARIO, DEFAULT_FOR_OPENDSS = "sunny-day", "unbalanced-exact"
 EXIT_STATUSES = (
     "Exit status: 0 passed; 1 a criterion failed; 2 bad input or usage; "
     "3 a broker, a node or a device failed."
@@ -108,7 +108,8 @@ def _read(args: argparse.Namespace) -> "Scenario":
 
     if args.case and args.case.suffix.lower() == ".toml" and not args.scenario:
         args.case, args.scenario = None, str(args.case)
-    name = args.scenario or DEFAULT_SCENARIO
+    is_script = args.case and args.case.suffix.lower() == ".dss"
+    name = args.scenario or (DEFAULT_FOR_OPENDSS if is_script else DEFAULT_SCENARIO)
     path = BUNDLED.get(name, Path(name))
     if not path.suffix and not path.exists():
         raise InputError(f"{name}: neither a file nor a bundled scenario ({', '.join(BUNDLED)})")

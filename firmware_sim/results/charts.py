@@ -53,7 +53,7 @@ def charts(result: RunResult) -> Iterator[page.Html]:
                 "The plant's highest (solid) and lowest (dashed) bus, once each step has settled."
             ),
         )
-    if result.regulators:
+    if any(result.totals[run].tap_moves for run in RUNS[:2]):
         moves = [curve(run, lambda own: own.tap_moves) for run in RUNS[:2]]
         taps = [
             curve("controlled", partial(_tap, name), name.partition(".")[2])._replace(colour=None)
@@ -66,9 +66,12 @@ def charts(result: RunResult) -> Iterator[page.Html]:
     curtailed = [curve(run, lambda own: own.curtailed_mw) for run in RUNS[1:]]
     curtailed.insert(0, curve("uncontrolled", lambda own: own.solar_mw, "solar power available"))
     costs = [curve(run, lambda own: own.cost_per_hour) for run in RUNS]
+    title, unit = (
+        ("Drawn at the source", "MW") if scenario.plant.has_phases else ("Cost", "per hour")
+    )
     yield page.side_by_side(
         page.section("Curtailment", half(curtailed, y_label="MW")),
-        page.section("Cost", half(costs, y_label="per hour")),
+        page.section(title, half(costs, y_label=unit)),
     )
     solves = Series("at the slowest node", hours, [step.solve_seconds for step in steps], dots=True)
     yield page.side_by_side(

@@ -22,6 +22,7 @@ _TOTALS = (
     ("Curtailed, MWh", "curtailed_mwh", 3),
     ("Load cut off, MWh", "unserved_mwh", 3),
     ("Cost", "cost", 2),
+    ("Drawn at the source, MWh", "cost", 3),  # a feeder's energy costs 1 per MWh there
     ("Tap moves", "tap_moves", 0),
     ("Capacitor steps switched", "capacitor_moves", 0),
 )
@@ -52,7 +53,9 @@ def summary(result: RunResult) -> list[str]:
     return [
         _description(result),
         "",
-        *columns([["", *NAMES.values()], *_total_rows(result)], labelled=True),
+        *columns(
+            [["", *NAMES.values()], *_total_rows(result), *_phase_rows(result)], labelled=True
+        ),
         "",
         *(f"  note: {note}" for note in result.notes),
         *(f"  {'pass' if own.passed else 'FAIL'}: {own.text}" for own in result.criteria),
@@ -64,14 +67,16 @@ def html(result: RunResult) -> str:
     scenario = result.scenario
     criteria = [("pass" if own.passed else "FAIL", own.text) for own in result.criteria]
     notes = [*scenario.notices, *result.notes]
+    header, phases = ["", *NAMES.values()], _phase_rows(result)
     return page.page(
         f"Bench run: {scenario.name}",
         page.banner(_verdict(result), good=result.passed),
         page.paragraph(_description(result)),
         page.key_figures(_key_figures(result)),
+        *([page.section("Phases", page.table(header, phases))] if phases else []),
         *charts(result),
         page.side_by_side(
-            page.section("Totals", page.table(["", *NAMES.values()], _total_rows(result))),
+            page.section("Totals", page.table(header, _total_rows(result))),
             page.section("Criteria", page.table(["Result", "Measured"], criteria, text_columns=2)),
         ),
         page.section("Faults", *_faults(result)),
@@ -108,19 +113,24 @@ def _total_rows(result: RunResult) -> list[list[str]]:
     scenario, held = result.scenario, result.totals["controlled"]
     is_partly_measured = scenario.firmware.metered_buses is not None
     shown = {
-        "unserved_mwh": bool(held.unserved_mwh),
-        "max_measured_excess_pu": is_partly_measured,
-        "max_unmeasured_excess_pu": is_partly_measured,
-        "tap_moves": bool(result.regulators),
-        "capacitor_moves": bool(result.capacitors),
+        "Load cut off, MWh": bool(held.unserved_mwh),
+        "  where measured": is_partly_measured,
+        "  where not measured": is_partly_measured,
+        "Cost": not scenario.plant.has_phases,
+        "Drawn at the source, MWh": scenario.plant.has_phases,
+        "Tap moves": bool(result.regulators),
+        "Capacitor steps switched": bool(result.capacitors),
     }
-    rows = [
+    return [
         [label, *(_figure(getattr(result.totals[run], name), decimals) for run in RUNS)]
         for label, name, decimals in _TOTALS
-        if shown.get(name, True)
+        if shown.get(label, True)
     ]
+
+
+def _phase_rows(result: RunResult) -> list[list[str]]:
     extremes = [result.phase_extremes(run) for run in RUNS]
-    return rows + [
+    return [
         [f"Phase {phase}, p.u.", *(_range(own.get(phase, ())) for own in extremes)]
         for phase in sorted(set().union(*extremes))
     ]
@@ -141,6 +151,7 @@ def _key_figures(result: RunResult) -> Iterator[tuple[str, str]]:
     if result.regulators:
         free, held = (_figure(result.totals[run].tap_moves, 0) for run in RUNS[:2])
         yield "Tap moves, with and without control", f"{held} and {free}"
+        return
     times = sorted(step.solve_seconds for step in result.steps if step.solve_seconds is not None)
     yield "Median solve", duration(times[len(times) // 2]) if times else "n/a"
 
