@@ -3,23 +3,22 @@
 import math
 import os
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any, Literal, get_args
 
 from edgeopf._core.methods import METHODS
+from edgeopf._core.packed import Packed, pack
 from edgeopf._core.paper import scope
 from edgeopf.errors import InputError
 from edgeopf.formats import Source, load
 from edgeopf.grid import Case, Feeder, Grid, build
-from edgeopf.grid.columns import Bus
 from edgeopf.grid.feeder_options import FeederOptions, checked
 from edgeopf.grid.feeder_views import build_feeder
 from edgeopf.in_process import Listener, solve_in_process
-from edgeopf.result import Result, assemble, phases
-from edgeopf.result.records import OutOfService
-from edgeopf.result.starts import starts_from
+from edgeopf.result import Result, assemble
+from edgeopf.result.starts import own_answers, starts_from
 from edgeopf.view import Answer, Form, Method, Settings
 
 Transport = Literal["local", "mqtt"]
@@ -83,8 +82,7 @@ def solve(
     grid = prepare(case, settings, options)
     for notice in grid.notices:
         warnings.warn(notice, stacklevel=2)
-    result = solve_grid(grid, settings, transport=transport, broker=broker, start=start)
-    return with_out_of_service(result, case, grid)
+    return solve_grid(grid, settings, transport=transport, broker=broker, start=start)
 
 
 def choose_settings(
@@ -161,14 +159,15 @@ def solve_grid(
     progress: Listener | None = None,
 ) -> Result:
     """Solve a validated grid with validated options."""
-    starts = _read_start(start, grid)
+    starts, notes = _read_start(start, grid, settings.method)
     answers: Sequence[Answer]
     if transport == "mqtt":
         from edgeopf.fleet.launch.solve import solve_over_mqtt
 
-        answers, seconds = solve_over_mqtt(grid, settings, starts, broker, progress)
+        by_id = {answer.id: answer for answer in starts or ()}
+        answers, seconds = solve_over_mqtt(grid, settings, by_id, broker, progress)
     else:
-        answers, seconds = solve_in_process(grid.views, settings, starts, progress)
+        answers, seconds = solve_in_process(grid.packed, settings, starts, progress, flows=False)
     return assemble(
         grid,
         answers,
@@ -176,7 +175,7 @@ def solve_grid(
         form=settings.form,
         transport=transport,
         solve_seconds=seconds,
-        notes=_remarks_on(starts, grid),
+        notes=notes,
     )
 
 
@@ -187,27 +186,18 @@ def _remarks_on(starts: dict[int, Answer], grid: Grid) -> Iterator[str]:
         yield "the start is not an optimal result, so the agents may have ignored it"
 
 
-def _read_start(start: Start | None, grid: Grid) -> dict[int, Answer]:
+def _read_start(
+    start: Start | None, grid: Grid, method: Method
+) -> tuple[Packed[Answer] | None, Iterable[str]]:
+    """Return the agents' starts, and remarks on them."""
     if start is None:
-        return {}
+        return None, ()
     if isinstance(start, Result):
-        return starts_from(start, grid)
-    if not isinstance(start, str | os.PathLike):
+        if (answers := own_answers(start, grid, method)) is not None:
+            return answers, ()
+        starts = starts_from(start, grid)
+    elif isinstance(start, str | os.PathLike):
+        starts = starts_from(Result.read(start), grid, os.fspath(start))
+    else:
         raise InputError(f"a start must be a Result or its file, not a {type(start).__name__}")
-    return starts_from(Result.read(start), grid, os.fspath(start))
-
-
-def with_out_of_service(result: Result, case: Case | Feeder, grid: Grid) -> Result:
-    """Add the case's rows that the result lacks because they are switched off or cut off."""
-    if isinstance(case, Feeder):
-        assert grid.problem
-        return replace(result, out_of_service=phases.out_of_service(grid.problem))
-    buses = set(map(int, case.bus[:, Bus.BUS_I])) - {bus.id for bus in result.buses}
-    generators = set(range(1, len(case.gen) + 1)) - {unit.row for unit in result.generators}
-    branches = set(range(1, len(case.branch) + 1)) - {line.row for line in result.branches}
-    absent = OutOfService(
-        buses=tuple(sorted(buses)),
-        generators=tuple(sorted(generators)),
-        branches=tuple(sorted(branches)),
-    )
-    return replace(result, out_of_service=absent)
+    return pack(Answer, starts.values()), _remarks_on(starts, grid)

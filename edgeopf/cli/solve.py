@@ -96,7 +96,6 @@ def run(args: argparse.Namespace) -> int:
             start=args.start,
             progress=progress,
         )
-    result = solver.with_out_of_service(result, case, grid)
     for note in result.notes:
         if note not in grid.notices:
             say(f"note: {note}")

@@ -3,6 +3,7 @@
 from enum import IntEnum
 
 PIECEWISE_LINEAR, POLYNOMIAL = 1, 2
+NO_LIMIT = 1e10  # MW, MVAr, MVA or p.u.: a limit of this size is none
 
 
 class BusType(IntEnum):

@@ -29,16 +29,18 @@ RECORDS_OF_A_SOLVE = {
     *("nle", "nli", "nln", "qdc", "nlc", "cost"),
 }
 _LABELS = {"areas", "gentype", "genfuel", "gen_name", "branch_name", "name", "comment", "comments"}
+_KNOWN_COLUMNS = {"bus": len(Bus), "gen": len(Gen), "branch": len(Branch)}
 _DESCRIPTIVE = RECORDS_OF_A_SOLVE | _LABELS
 
 
 def user_terms(case: Case) -> list[tuple[str, str]]:
     """Return the fields that MATPOWER would add to the problem, each with its meaning."""
-    fields = case.other_fields
+    if not (fields := case.other_fields):
+        return []
     return [(f"mpc.{key}", text) for key, text in _ENFORCED.items() if _holds(fields.get(key))]
 
 
-def ignored_fields(case: Case) -> list[str]:
+def ignored_fields(case: Case, *, has_curves: bool) -> list[str]:
     """Return notices that name the fields and columns which hold data and are not used."""
     names = [k for k, v in case.other_fields.items() if k not in _DESCRIPTIVE and _holds(v)]
     notices = [
@@ -48,10 +50,11 @@ def ignored_fields(case: Case) -> list[str]:
     ]
     if unknown := [f"mpc.{name}" for name in names if name not in _OPTIONAL]:
         notices.append(f"unknown fields are not used: {some_of(unknown, 30)}")
-    for name, known in (("bus", len(Bus)), ("gen", len(Gen)), ("branch", len(Branch))):
-        if getattr(case, name)[:, known:].any():
+    for name, known in _KNOWN_COLUMNS.items():
+        matrix = getattr(case, name)
+        if matrix.shape[1] > known and matrix[:, known:].any():
             notices.append(f"mpc.{name} holds data beyond column {known}, which are not used")
-    if case.gen.shape[1] > Gen.QC2MAX:
+    if has_curves and case.gen.shape[1] > Gen.QC2MAX:
         first, second = case.gen[:, [Gen.PC1, Gen.PC2]].T
         odd = ~(first < second) & ((first != 0) | (second != 0)) & case.in_service()[1]
         if odd.any():

@@ -4,15 +4,19 @@ import json
 import os
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from edgeopf.codec import decode, encode, is_whole, loads
 from edgeopf.errors import InputError
 from edgeopf.files import read_text
 from edgeopf.view import Form, Method, Status
 
+if TYPE_CHECKING:
+    from edgeopf.result.parts import Parts
+
 FORMAT = 1
 MAX_FILE_BYTES = 1 << 30
+DEFERRED = frozenset({"buses", "generators", "branches", "out_of_service", "islands"})
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -150,8 +154,29 @@ class OutOfService:
     branches: tuple[int, ...] = ()
 
 
+class _Deferring:
+    """Fills a field that `deferred` left unset, when it is first read.
+
+    Comparing, copying and pickling read every field, so they cannot tell the difference.
+    """
+
+    __slots__ = ("_parts",)
+
+    if not TYPE_CHECKING:  # type checkers would take it to mean that any name exists
+
+        def __getattr__(self, name: str) -> Any:
+            if name not in DEFERRED:
+                kind = type(self).__name__
+                raise AttributeError(
+                    f"{kind!r} object has no attribute {name!r}", name=name, obj=self
+                )
+            value = getattr(self._parts, name)()
+            object.__setattr__(self, name, value)
+            return value
+
+
 @dataclass(frozen=True, slots=True, kw_only=True)
-class Result:
+class Result(_Deferring):
     """The outcome of a solve. Use its set-points only if `status` is "optimal"."""
 
     format: int = field(default=FORMAT, repr=False)
@@ -179,6 +204,8 @@ class Result:
     @property
     def has_phases(self) -> bool:
         """Whether this is the result of an unbalanced feeder."""
+        if parts := parts_of(self):
+            return parts.grid.problem is not None
         return bool(self.buses and self.buses[0].phases)
 
     def to_dict(self) -> dict[str, Any]:
@@ -204,3 +231,17 @@ class Result:
                 "upgrade edgeopf"
             )
         return decode(cls, plain, source)
+
+
+def deferred(parts: "Parts", **fields: Any) -> Result:
+    """A result with these fields, which takes those in DEFERRED from the methods of `parts`."""
+    result, put = object.__new__(Result), object.__setattr__
+    put(result, "_parts", parts)
+    for name, value in fields.items():
+        put(result, name, value)
+    return result
+
+
+def parts_of(result: Result) -> "Parts | None":
+    """What a solve made this very result from. A copy, or one that was read, has nothing."""
+    return getattr(result, "_parts", None)

@@ -4,14 +4,29 @@ import math
 from collections import Counter
 from collections.abc import Iterator
 
+from edgeopf._core.packed import Packed
 from edgeopf.codec import MAX_PROBLEMS
 from edgeopf.errors import InputError
 from edgeopf.grid import Grid
-from edgeopf.result.records import BusResult, GeneratorResult, Result
-from edgeopf.view import Answer, Flow, Generator, Line, Output, View
+from edgeopf.result.records import BusResult, GeneratorResult, Result, parts_of
+from edgeopf.result.totals import as_reported, have_same_elements
+from edgeopf.view import Answer, Flow, Generator, Line, Method, Output, View
 
 MAX_VM = 10.0  # p.u.
 MAX_SIZE = 1e30  # of a price, power or angle: beyond any real one, and safe to square
+
+
+def own_answers(result: Result, grid: Grid, method: Method) -> Packed[Answer] | None:
+    """The answers behind an optimal result, if the method can start from them as they are."""
+    parts = parts_of(result)
+    if parts is None or (result.status, result.method) != ("optimal", method):
+        return None
+    earlier = parts.grid
+    fits = earlier.base_mva == grid.base_mva and have_same_elements(earlier.packed, grid.packed)
+    if grid.problem:  # a feeder's ids and rows are only places in its script
+        fits &= earlier.bus_names == grid.bus_names
+        fits &= earlier.generator_names == grid.generator_names
+    return as_reported(parts.answers, grid.base_mva) if fits else None
 
 
 def starts_from(result: Result, grid: Grid, source: str = "start") -> dict[int, Answer]:

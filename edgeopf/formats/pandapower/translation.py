@@ -11,8 +11,7 @@ from edgeopf.formats.pandapower.circuit import Circuit, Link
 from edgeopf.formats.pandapower.costs import cost_matrix
 from edgeopf.formats.pandapower.network import Element, NetTables
 from edgeopf.grid.case import Case, Matrix
-from edgeopf.grid.columns import Branch, Bus, BusType, Gen
-from edgeopf.grid.model import NO_LIMIT
+from edgeopf.grid.columns import NO_LIMIT, Branch, Bus, BusType, Gen
 from edgeopf.grid.validate import validate
 from edgeopf.text import some_of
 
