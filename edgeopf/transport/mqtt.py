@@ -13,12 +13,10 @@ from contextlib import suppress
 from threading import Thread
 from typing import Any
 
-from paho.mqtt.client import Client, MQTTMessage
-from paho.mqtt.enums import CallbackAPIVersion
-
 from edgeopf.errors import InputError
 from edgeopf.files import read_text
 from edgeopf.transport.address import MAX_PAYLOAD_BYTES, Broker
+from edgeopf.transport.paho import CallbackAPIVersion, Client, MQTTMessage
 
 KEEPALIVE_SECONDS = 10
 CONNECT_SECONDS = 3.0  # for each step of connecting

@@ -10,7 +10,7 @@ from edgeopf.fleet.launch.processes import Launcher, python_command
 from edgeopf.node.once import Job
 from edgeopf.transport.address import Broker
 from edgeopf.view import Answer, Settings
-from tests.support import village
+from tests.support import synthetic, village
 from tests.support.brokers import Mosquitto
 
 
@@ -25,9 +25,11 @@ def next_event(process):
     return next(event for event in events if event["event"] != "progress")
 
 
-@pytest.mark.parametrize("method", village.METHODS)
-def test_workers_give_the_in_process_answer_and_end_with_their_parent(method):
-    views = village.views(open_lines=())
+@pytest.mark.parametrize(
+    ("method", "by_phase"), [("newton", False), ("admm", False), ("newton", True)]
+)
+def test_workers_give_the_in_process_answer_and_end_with_their_parent(method, by_phase):
+    views = synthetic.by_phase(synthetic.feeder(6, loops=1)) if by_phase else village.views(())
     with Mosquitto(settings=["max_packet_size 300"]) as mosquitto, Launcher() as launcher:
         broker = Broker(mosquitto.host, mosquitto.port, max_payload_bytes=256)
         workers = [start(launcher, broker, view, method) for view in views]

@@ -39,7 +39,7 @@ def published(nodes, name):
     return json.loads(text)
 
 
-REGULATOR = "regulator", "Transformer.regulator"
+REGULATOR = "regulator", valley.REGULATOR
 
 
 @pytest.mark.parametrize(

@@ -17,6 +17,7 @@ HOSTS = {  # the regulator's two ends are at different nodes
     "hill": "ridge summit",
     "lane": "lane pole house",
 }
+REGULATOR = "Transformer.regulator"
 STEP = 2  # of the regulator, unless a variant moves it
 STIFF = "Edit Transformer.regulator XHL=0.0001 %LoadLoss=0.00001"  # it ends on inner conductors
 TOLERANCE = 2e-5
