@@ -34,7 +34,7 @@ def rows_of(admittance: Admittance, size: int) -> Matrix:
     return [entries[size * k : size * (k + 1)] for k in range(size)]
 
 
-def _admittance(rows: Matrix) -> Admittance:
+def admittance_of(rows: Matrix) -> Admittance:
     entries = [entry for row in rows for entry in row]
     return Admittance(tuple(y.real for y in entries), tuple(y.imag for y in entries))
 
@@ -65,7 +65,7 @@ def at_tap(line: Line, regulator: Regulator, tap: float) -> Line:
         rows = [[y - row[at] * p for y, p in zip(row, pivot, strict=True)] for row in rows]
     scales = [d if k in tapped else 1.0 for k in range(size)]
     rows = [[y * scales[i] * scales[j] for j, y in enumerate(row)] for i, row in enumerate(rows)]
-    return line._replace(coupling=coupling._replace(admittance=_admittance(rows)))
+    return line._replace(coupling=coupling._replace(admittance=admittance_of(rows)))
 
 
 def at_step(view: View, capacitor: Capacitor, step: int) -> View:
@@ -82,5 +82,5 @@ def at_step(view: View, capacitor: Capacitor, step: int) -> View:
             for j, y in zip(conductors, row, strict=True):
                 shunt[i][j] += sign * y
     if phases:
-        return view._replace(phases=phases._replace(shunt=_admittance(shunt)))
+        return view._replace(phases=phases._replace(shunt=admittance_of(shunt)))
     return view._replace(g_shunt=shunt[0][0].real, b_shunt=shunt[0][0].imag)

@@ -17,7 +17,7 @@ OVERHEAD = _HEADER.size + _CHECKSUM.size
 _INTACT = 0x2144DF1C  # the CRC-32 of any bytes followed by their own CRC-32
 
 # A link's frames carry one stream of records: kind, a line's row, length and that many bytes.
-AGENT, HANDSHAKE, BEGIN, QUIT, DEGRADED, PATH, GREETING, SUBTREE, POSTERIOR, SUSPECT = range(10)
+AGENT, HANDSHAKE, BEGIN, QUIT, DEGRADED, PATH, GREETING, SUBTREE, POSTERIOR, VERDICT = range(10)
 RECORD = Struct("<BII")
 RECORD_COST = 128  # bytes that Python needs to keep a record, beside its payload
 

@@ -1,21 +1,25 @@
 """One bus from period to period: its corrected model, the check of its answer, its set-points."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
+from math import inf
 from typing import NamedTuple
 
+from edgeopf.node.conductors import name_of
 from edgeopf.node.control import check
-from edgeopf.node.control.news import Cause, Degradation, News, Path, Suspects
+from edgeopf.node.control.news import Cause, Degradation, News, Path
 from edgeopf.node.control.standin import Boundary, Model, StandIns
 from edgeopf.node.devices import Snapshot
+from edgeopf.node.feedback import circuit
 from edgeopf.node.feedback.defence import Defence, SetPoints
 from edgeopf.node.feedback.estimator import Estimator, Situation
-from edgeopf.node.feedback.messages import LARGEST, Greeting
+from edgeopf.node.feedback.messages import Greeting, Verdict
 from edgeopf.node.feedback.model import Feedback
-from edgeopf.node.feedback.sensor import PERSISTENCE, FlowMeters, Sensor, excess
-from edgeopf.view import BALANCED, Answer, Line, Method, Output, Terminal, View
+from edgeopf.node.feedback.plan import Plan
+from edgeopf.node.feedback.sensor import PERSISTENCE
+from edgeopf.view import Answer, Line, Method, Output, Terminal, View
 
 STATUSES = ("optimal", "degraded", "infeasible", "not_converged")  # from best to worst
-LEAST_LOAD_SCORE = 9.0  # a lower one is chance, and could not clear a suspect sensor either
+IDLE_PERIODS = 5  # with nothing measured, after which the buses spare themselves their equations
 _REASONS = {
     Cause.STAND_IN: "line {}: a stand-in replaces its far side",
     Cause.BLIND: "line {}: nothing recent is known of its far side, so no set-points are written",
@@ -46,61 +50,81 @@ class BusOutcome(NamedTuple):
 
 
 class BusController:
-    """Each round: `begin`, `build` and `judge`. The round that ends a period: `end_period` too."""
+    """Each round: `begin`; `review` and `build` in either order; then `learn` and `judge`.
+
+    The round that ends a period has `end_period` too. As a rule the bus builds its model at once,
+    with the latest correction, and the round is repeated if the estimate then finds that stale.
+    """
 
     def __init__(self, boundaries: dict[int, Boundary]) -> None:
         self.feedback, self._stand_ins, self._defence = Feedback(), StandIns(boundaries), Defence()
-        self._sensors: list[Sensor | FlowMeters] = [self.feedback.sensor, self.feedback.meters]
         self.start: Answer | None = None  # of the next solve
         self.source_start: Answer | None = None  # the same for its stand-in source
         self._path: Path | None = None
+        self._unsettled = False  # a correction has moved in this period
+        self._cautious = False  # so that one is likely to move again: wait for the estimate
+        self._idle_periods = 0
 
     def begin(
-        self, view: View, lost: Sequence[Line], snapshot: Snapshot, oldest: float
+        self,
+        view: View,
+        lost: Sequence[Line],
+        snapshot: Snapshot,
+        regulators: Container[int],
+        oldest: float,
     ) -> tuple[Situation, list[Degradation]]:
-        """`view` has the live lines."""
-        self._view, self.model = view, Model(view, view)
-        feedback, path = self.feedback, self._path
+        """`view` has the live lines, and `regulators` the rows of those with a tap changer."""
+        feedback, bus = self.feedback, view.id
+        view = feedback.measure(view, snapshot.voltages.get(bus, {}), snapshot.outputs)
+        self._view, self.model, self._built = view, Model(view, view), False
+        self._bias: Mapping[Terminal, float] = {}  # in the model
+        path = self._known_path(view)
         flows = {
-            line.row: sum(snapshot.flows[view.id, line.row].values(), 0j)
+            (line.row, conductors): flow
             for line in (*view.lines, *lost)
-            if (view.id, line.row) in snapshot.flows
+            for conductors, flow in snapshot.flows.get((bus, line.row), {}).items()
         }
-        if view.phases:  # stand-ins and the estimate are for balanced buses
-            flows, path, oldest, snapshot = {}, None, float("inf"), snapshot._replace(voltages={})
-        degradations = self._stand_ins.begin(lost, path, flows, oldest)
-        voltage = snapshot.voltages.get(view.id, {}).get(BALANCED)
-        metered = view.id in snapshot.metered
-        anchored = view.reference_angle is not None or bool(self._stand_ins.supply)
-        seen = feedback.observe(view, voltage, flows, snapshot.outputs, metered, anchored)
-        place = (path.length, path.row) if path else (LARGEST, -1)
+        degradations = self._stand_ins.begin(view, lost, path, flows, feedback.plan, oldest)
+        self._waits = self._cautious or bool(lost)
+        regulated = path is not None and path.row in regulators
+        seen = feedback.observe(view, flows, snapshot.metered.get(bus, ()), regulated)
+        seen = self._stand_ins.add_to(seen)
+        place = (path.length, path.row) if path else (inf, -1)
         situation = Situation(
             view,
-            self._stand_ins.add_to(seen),
+            seen,
+            feedback.totals(view, seen),
             Greeting(*place, view.v_min, view.v_max, ()),
             feedback.derating,
-            feedback.planned_flows,
-            anchored,
-            may_wait=feedback.is_current,
+            feedback.plan,
+            may_skip=feedback.is_current,
+            idle=self._idle_periods >= IDLE_PERIODS,
         )
         return situation, degradations
 
-    def build(self, estimator: Estimator) -> Suspects:
-        """Set `model`, once the estimate is done."""
-        view, estimate = self.feedback.correct(self._view, estimator), estimator.estimate
-        self.model = self._stand_ins.build(view, self.feedback.correction, estimate)
-        if estimate is None:
-            return Suspects()
-        score = max(own.suspicion(estimate) for own in self._sensors)
-        load = estimate.load_score if estimate.load_score > LEAST_LOAD_SCORE else 0.0
-        return Suspects(score, view.id * bool(score), load, view.id * bool(load))
+    def review(self, estimator: Estimator) -> Verdict:
+        return self.feedback.review(self._view, estimator)._replace(ahead=self._built)
 
-    def answer_suspicion(self, suspects: Suspects, traffic: float) -> None:
-        """Leave this bus's sensor or load out of the next estimate, if it is the one at fault."""
-        if (estimate := self.feedback.estimate) and suspects.bad_sensor == self._view.id:
-            max(self._sensors, key=lambda own: own.suspicion(estimate)).convict(estimate)
-        if suspects.wrong_load == self._view.id:
-            self.feedback.freed = traffic
+    def may_build(self, estimator: Estimator) -> bool:
+        """The two ends of a rated line agree on its rating by their greetings."""
+        if self._built or (self._waits and not estimator.estimated):
+            return False
+        return estimator.greeted or all(circuit.rating(own) == inf for own in self._view.lines)
+
+    def build(self, estimator: Estimator) -> None:
+        """Set `model`."""
+        self._built, self._bias = True, self.feedback.correction.bias
+        view = self.feedback.corrected(self._view, estimator)
+        self.model = self._stand_ins.build(view, self._bias, estimator.estimate)
+
+    def learn(self, estimator: Estimator) -> bool:
+        """Act on the tree's verdict. Return whether another round would do better."""
+        verdict, above = estimator.verdict, estimator.above
+        self.feedback.convict(self._view.id, verdict, above.traffic)
+        self._unsettled |= bool(verdict.moved)
+        self._cautious = verdict.blames or bool(above.again)
+        self._idle_periods *= not above.measured
+        return self._cautious or bool(verdict.moved and verdict.ahead)
 
     def judge(self, raw: Answer, news: News, method: Method) -> BusOutcome:
         view, answer = self.model.visible(raw)
@@ -127,46 +151,66 @@ class BusController:
         return BusOutcome(view, answer, status, bool(causes), usable, (*reasons, *answer.notes))
 
     def end_period(self, outcome: BusOutcome, estimator: Estimator, now: float) -> BusOutcome:
-        """Remember the answer, and add what the bus's own voltage says about it."""
+        """Remember the answer, and add what the bus's own voltages say about it."""
         feedback, answer = self.feedback, outcome.answer if outcome.usable else None
-        feedback.end_period(self._view, answer)
-        if answer:
-            self._stand_ins.remember(answer, answer.vm + feedback.correction.bias, estimator, now)
-        dispatch = answer and {row: complex(p, q) for row, p, q in answer.outputs}
-        defence = self._defend(self._view, dispatch or None)
+        plan = answer and Plan.of(outcome.view, answer, self._bias)
+        feedback.end_period(self._view, plan)
+        if answer and plan:
+            self._stand_ins.remember(answer, plan, estimator, now)
+        self._cautious, self._unsettled = self._unsettled, False
+        self._idle_periods += 1
+        defence = self._defend(self._view, plan.outputs or None if plan else None)
         warnings = tuple(self.warnings(self._view, bool(defence)))
-        reading = feedback.sensor.reading
         return outcome._replace(
             status="degraded" if warnings and outcome.status == "optimal" else outcome.status,
             degraded=outcome.degraded or bool(warnings),
-            reasons=(*warnings, *outcome.reasons),
-            bias={BALANCED: feedback.correction.bias},
-            vm_measured={} if reading is None else {BALANCED: reading},
+            reasons=(*warnings, *outcome.reasons, *self._remarks()),
+            bias=self._bias,
+            vm_measured={
+                key: own.reading * own.band.base
+                for key, own in feedback.sensors.items()
+                if own.reading is not None
+            },
             defence=defence,
         )
 
     def defend_alone(self, view: View, snapshot: Snapshot) -> tuple[Output, ...]:
         """End a period that has had no answer, while a round may be under way."""
-        voltage = snapshot.voltages.get(view.id, {}).get(BALANCED)
-        self.feedback.measure(view, voltage, snapshot.outputs)
-        self.feedback.sensor.end_period(view, None)
+        view = self.feedback.measure(view, snapshot.voltages.get(view.id, {}), snapshot.outputs)
+        for sensor in self.feedback.sensors.values():
+            sensor.end_period(None)
         return self._defend(view, None)
 
     def warnings(self, view: View, defended: bool) -> Iterator[str]:
-        sensor = self.feedback.sensor
-        if sensor.fault:
-            yield f"bus {view.id}: its measured voltage is {sensor.fault}, and is left out"
-        elif sensor.periods_out >= PERSISTENCE:
-            side = "over" if excess(view, sensor.last) > 0 else "under"
-            yield f"bus {view.id}: its measured voltage stays {side} its band"
-        for row in sorted(self.feedback.meters.errors):
+        for terminal, sensor in self.feedback.sensors.items():
+            what = f"bus {view.id}: its measured voltage"
+            what += f" at node {name_of(view, terminal)}" if view.phases else ""
+            if sensor.fault:
+                yield f"{what} is {sensor.fault}, and is left out"
+            elif sensor.periods_out >= PERSISTENCE:
+                yield f"{what} stays {'over' if sensor.excess > 0 else 'under'} its band"
+        for row in sorted({row for row, _ in self.feedback.meters.errors}):
             yield f"line {row}: its measured flow contradicts the voltages, and is left out"
         if defended:
             yield f"bus {view.id}: its local defence has moved its set-points"
 
+    def _remarks(self) -> Iterator[str]:
+        """What a person should know, though the model is as true as ever."""
+        if move := self.feedback.wiring.move:
+            stated, real = (name_of(self._view, terminal) for terminal in move)
+            yield f"bus {self._view.id}: its config has at node {stated} what is at node {real}"
+
+    def _known_path(self, view: View) -> Path | None:
+        if self._path and len(self._path.admittance) != circuit.size(view):  # a new config
+            self._path = None
+        return self._path
+
     def _defend(self, view: View, dispatch: SetPoints | None) -> tuple[Output, ...]:
-        feedback = self.feedback
-        impedance = complex(self._path.r, self._path.x) if self._path else None
-        moved = self._defence.step(view, feedback.sensor, feedback.outputs, dispatch, impedance)
+        feedback, path = self.feedback, self._known_path(view)
+        sensors, moved = list(feedback.sensors.values()), None
+        if sensors:
+            volts = feedback.plan.volts if feedback.plan else () if view.phases else (1 + 0j,)
+            supply = (path.with_shunt(view), volts) if path and volts else None
+            moved = self._defence.step(view, sensors, feedback.outputs, dispatch, supply)
         feedback.outputs |= moved or dispatch or {}
         return tuple(Output(row, point.real, point.imag) for row, point in (moved or {}).items())

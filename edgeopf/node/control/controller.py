@@ -6,11 +6,12 @@ from functools import partial
 from edgeopf.node.config.reader import NodeConfig
 from edgeopf.node.control.agents import Solve
 from edgeopf.node.control.bus import BusController, BusOutcome
-from edgeopf.node.control.news import Cause, News, Path, Record
+from edgeopf.node.control.news import Cause, News, Record
 from edgeopf.node.control.standin import Boundary
 from edgeopf.node.devices import Snapshot
+from edgeopf.node.feedback import circuit
 from edgeopf.node.feedback.estimator import Estimator
-from edgeopf.transport.frames import GREETING, POSTERIOR, SUBTREE
+from edgeopf.transport.frames import GREETING, POSTERIOR, SUBTREE, VERDICT
 from edgeopf.transport.link import Link
 from edgeopf.view import Answer, Line, lines_by_bus
 
@@ -18,7 +19,7 @@ MAX_REPEATS = 3  # of a round within one period, so that no neighbour can hold u
 
 
 class Round(Solve):
-    """A solve whose buses first estimate their state, and start their agents as each is done."""
+    """A solve beside which the buses estimate their state. Each starts its agent when it may."""
 
     def __init__(
         self,
@@ -33,20 +34,24 @@ class Round(Solve):
         views = [view._replace(lines=live[view.id]) for view in snapshot.views]
         super().__init__(views, config.settings, links)
         self.buses, self.method = buses, config.settings.method
-        self.news = {view.id: News() for view in views}
+        self.news = {view.id: News(view) for view in views}
         self.estimators: dict[int, Estimator] = {}
-        oldest = now - config.timing.stand_in_seconds
+        oldest, regulators = now - config.timing.stand_in_seconds, config.regulators
         for view in views:
             bus, news = view.id, self.news[view.id]
-            situation, degradations = buses[bus].begin(view, lost[bus], snapshot, oldest)
-            self.estimators[bus] = Estimator(situation, self.news, partial(self._send, bus))
+            own, send = buses[bus], partial(self._send, bus)
+            situation, degradations = own.begin(view, lost[bus], snapshot, regulators, oldest)
+            self.estimators[bus] = Estimator(situation, self.news, send, own.review)
             for degradation in degradations + [(Cause.DEVICE, views[0].id)] * bool(snapshot.faults):
                 self._flood(bus, news.degrade(degradation))
             if view.reference_angle is not None:
-                start = buses[bus].start
-                self._flood(bus, news.supply(Path(0.0, 0.0, 0.0, start.price_p if start else 0.0)))
+                self._flood(bus, news.supply(own.start.price_p if own.start else 0.0))
             self.estimators[bus].start()
             self._launch_if_ready(bus)
+
+    @property
+    def done(self) -> bool:
+        return super().done and all(own.done for own in self.estimators.values())
 
     def answer(self, bus: int) -> Answer:
         if bus not in self.agents:  # the round failed during the estimate
@@ -54,19 +59,20 @@ class Round(Solve):
         return self.agents[bus].answer()
 
     def _take(self, bus: int, source: int, kind: int, payload: bytes) -> None:
-        if kind in (GREETING, SUBTREE, POSTERIOR):
+        if kind in (GREETING, SUBTREE, POSTERIOR, VERDICT):
             self.estimators[bus].receive(source, kind, payload)
             self._launch_if_ready(bus)
         else:
-            self._flood(bus, self.news[bus].hear(kind, payload, self._lines[bus][source]), source)
+            port = self.estimators[bus].ports[source]
+            self._flood(bus, self.news[bus].hear(kind, payload, port), source)
 
     def _launch_if_ready(self, bus: int) -> None:
-        if not self.estimators[bus].done:
-            return
         own, news = self.buses[bus], self.news[bus]
-        self._flood(bus, news.suspect(own.build(self.estimators[bus])))
+        if not own.may_build(self.estimators[bus]):
+            return
+        own.build(self.estimators[bus])
         corrected, solved, source, _ = own.model
-        if (solved.v_min, solved.v_max) != (corrected.v_min, corrected.v_max):
+        if circuit.bands(solved) != circuit.bands(corrected):
             self._flood(bus, news.degrade((Cause.NARROWED, bus)))
         self.build(solved, own.start)
         if source:
@@ -109,9 +115,7 @@ class Controller:
         for bus, own in solve.buses.items():
             answer, news = solve.answer(bus), solve.news[bus]
             repeat |= answer.status == "not_converged" and bool(own.start)  # try a flat start
-            suspects = news.suspects
-            repeat |= (suspects.bad_sensor, suspects.wrong_load) != (None, None)
-            own.answer_suspicion(suspects, solve.estimators[bus].traffic)
+            repeat |= own.learn(solve.estimators[bus])
             outcomes.append(own.judge(answer, news, solve.method))
             source = own.model.source
             own.source_start = solve.answer(source.id) if source and own.start else None

@@ -3,22 +3,22 @@
 A bus passes news on before its agent's next message, so every bus has it before it can finish.
 """
 
+from contextlib import suppress
 from enum import IntEnum
-from math import hypot
+from math import isqrt
 from struct import Struct
 from typing import NamedTuple
 
 from edgeopf._core.wire import WireError
-from edgeopf.node.feedback.messages import pack_numbers, unpack_numbers
-from edgeopf.transport.frames import DEGRADED, PATH, SUSPECT
-from edgeopf.view import Line
+from edgeopf.node.equipment import Matrix, rows_of
+from edgeopf.node.feedback import circuit
+from edgeopf.node.feedback.circuit import Port
+from edgeopf.node.feedback.messages import joined, pack_numbers, parts, unpack_numbers
+from edgeopf.transport.frames import DEGRADED, PATH
+from edgeopf.view import MAX_CONDUCTORS, View
 
 MAX_DEGRADATIONS = 8  # of one cause, at one bus
 SHORTER = 0.99  # a path replaces another below this share of its length, which ends the flood
-# A sensor is at fault only if that explains the measurements this much better than a wrong load:
-# e times as likely, and by more than the linearisation's error.
-SCORE_LEAD, SCORE_RATIO = 2.0, 1.02
-WRONG_LOAD_SCORE = 25.0  # five sigmas
 _DEGRADED = Struct("<BQ")
 
 Record = tuple[int, bytes]
@@ -40,38 +40,23 @@ class Path(NamedTuple):
     """The shortest way from a reference bus, whose last line is `row`."""
 
     length: float  # the sum of |z|
-    r: float
-    x: float
     price: float  # at the reference bus
+    admittance: Matrix  # Thevenin's of that way, over all of the bus's conductors
     row: int = -1
 
-
-class Suspects(NamedTuple):
-    """The largest squared normalised residuals of the state estimate."""
-
-    sensor: float = 0.0  # of a voltage or a flow
-    sensor_bus: float = 0.0
-    load: float = 0.0
-    load_bus: float = 0.0
-
-    @property
-    def bad_sensor(self) -> int | None:
-        found = self.sensor > SCORE_RATIO * self.load + SCORE_LEAD
-        return int(self.sensor_bus) if found else None
-
-    @property
-    def wrong_load(self) -> int | None:
-        found = self.load > WRONG_LOAD_SCORE and self.bad_sensor is None
-        return int(self.load_bus) if found else None
+    def with_shunt(self, view: View) -> Matrix:
+        total = [row.copy() for row in self.admittance]
+        circuit.add(total, range(len(total)), circuit.shunt(view))
+        return total
 
 
 class News:
     """What one bus has heard in this round. Each method returns the record to pass on, if any."""
 
-    def __init__(self) -> None:
+    def __init__(self, view: View) -> None:
+        self._view = view
         self.degradations: set[Degradation] = set()
         self.path: Path | None = None
-        self.suspects = Suspects()
 
     @property
     def causes(self) -> set[Cause]:
@@ -84,26 +69,39 @@ class News:
         self.degradations.add(degradation)
         return DEGRADED, _DEGRADED.pack(*degradation)
 
-    def supply(self, path: Path) -> Record | None:
-        if self.path is not None and path.length >= SHORTER * self.path.length:
-            return None
-        self.path = path
-        return PATH, pack_numbers(path[:4])
+    def supply(self, price: float) -> Record:
+        """Begin the paths at a reference bus."""
+        admittance = circuit.zeros(circuit.size(self._view))
+        for own in circuit.sources(self._view, 1.0):
+            circuit.add(admittance, own.conductors, rows_of(own.admittance, len(own.conductors)))
+        return self._follow(Path(0.0, price, admittance))
 
-    def suspect(self, other: Suspects) -> Record | None:
-        known = self.suspects
-        self.suspects = Suspects(*max(known[:2], other[:2]), *max(known[2:], other[2:]))
-        return (SUSPECT, pack_numbers(self.suspects)) if self.suspects != known else None
-
-    def hear(self, kind: int, payload: bytes, line: Line) -> Record | None:
-        """Take a record that came over the line, or raise WireError."""
+    def hear(self, kind: int, payload: bytes, port: Port) -> Record | None:
+        """Take a record that came over the port's lines, or raise WireError."""
         if kind == DEGRADED and len(payload) == _DEGRADED.size and payload[0] < len(Cause):
             cause, element = _DEGRADED.unpack(payload)
             return self.degrade((Cause(cause), element))
-        if kind == SUSPECT:
-            return self.suspect(Suspects(*unpack_numbers(payload, len(Suspects._fields))))
-        if kind == PATH:
-            length, r, x, price = unpack_numbers(payload, 4)
-            length = abs(length) + hypot(line.r, line.x)
-            return self.supply(Path(length, r + line.r, x + line.x, price, line.row))
-        raise WireError("malformed", f"a record of kind {kind} and {len(payload)} bytes")
+        count = isqrt(max(len(payload) // 16 - 1, 0))
+        if kind != PATH or not port.far[-1] < count <= MAX_CONDUCTORS:
+            raise WireError("malformed", f"a record of kind {kind} and {len(payload)} bytes")
+        length, price, *numbers = unpack_numbers(payload, 2 + 2 * count * count)
+        length, entries = abs(length) + abs(port.impedance), joined(numbers)
+        if self.path is None or length < SHORTER * self.path.length:
+            with suppress(ArithmeticError):
+                beyond = [entries[k : k + count] for k in range(0, len(entries), count)]
+                admittance = _through(port, beyond, circuit.size(self._view))
+                return self._follow(Path(length, price, admittance, port.lines[0].row))
+        return None
+
+    def _follow(self, path: Path) -> Record:
+        self.path = path
+        entries = (entry for row in path.with_shunt(self._view) for entry in row)
+        return PATH, pack_numbers([path.length, path.price, *parts(entries)])
+
+
+def _through(port: Port, beyond: Matrix, count: int) -> Matrix:
+    """The neighbour's admittance as this bus sees it through the port's lines."""
+    both = circuit.zeros(count + len(beyond))
+    circuit.add(both, [*port.near, *(count + k for k in port.far)], port.admittance())
+    circuit.add(both, range(count, len(both)), beyond)
+    return circuit.reduced(both, count)

@@ -1,70 +1,93 @@
 """The last line of defence: a bus whose voltage is out of band moves its own generators.
 
-It needs no solve, broker or neighbour. With z = r + jx the impedance to the source, the bus's
-outputs lift its voltage by about r P + x Q. The defence bounds that lift, and moves the bound as
-an integral controller. Set-points within the bound pass unchanged, so the hand-over is continuous.
+It needs no solve, broker or neighbour. With z = r + jx the impedance that a generator and a sensor
+share on the way to the source, the output lifts that voltage by about r P + x Q. The defence bounds
+the lift of the voltage that is farthest out, and moves the bound as an integral controller.
+Set-points within the bound pass unchanged, so the hand-over is continuous.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from math import copysign, isfinite, sqrt
 
-from edgeopf.node.feedback.sensor import DEADBAND, PERSISTENCE, Sensor, excess
-from edgeopf.view import Generator, View
+from edgeopf.node.equipment import Matrix
+from edgeopf.node.feedback import circuit
+from edgeopf.node.feedback.circuit import Phasors, across
+from edgeopf.node.feedback.sensor import DEADBAND, PERSISTENCE, Sensor
+from edgeopf.view import GROUND, Band, Generator, View
 
 RELEASE_GAIN = 0.3  # it acts with gain 1, but six coupled buses may release at once without a swing
 USUAL_LIFT = 0.05  # p.u. at full output, taken where the impedance to the source is unknown
 
 SetPoints = Mapping[int, complex]  # by row
+Impedances = Mapping[int, complex]  # by row
 
 
 class Defence:
     def __init__(self) -> None:
         self._side = 0.0  # 1 against a high voltage, -1 against a low one, 0 at rest
         self._bound = 0.0  # on the lift times the side
+        self._impedances: Impedances = {}  # for the voltage that is bounded
         self._own_control: dict[int, complex] = {}  # P as a share of its maximum, and Q
 
     def step(
         self,
         view: View,
-        sensor: Sensor,
+        sensors: Sequence[Sensor],
         outputs: SetPoints,
         dispatch: SetPoints | None,
-        impedance: complex | None,
+        supply: tuple[Matrix, Phasors] | None,
     ) -> SetPoints | None:
-        """End a period. Return the set-points to use in place of `dispatch`, if there are any."""
-        units, vm = view.generators, sensor.trusted
-        if sensor.fault or view.reference_angle is not None or not units:
+        """End a period. Return the set-points to use in place of `dispatch`, if there are any.
+
+        `supply` has the grid's admittance as the bus sees it, and the bus's voltages.
+        """
+        units = circuit.units(view)
+        sensors = [own for own in sensors if not own.fault and _touching(units, own.band)]
+        if not sensors:
             self._side = 0.0
             return None
         present = {unit.row: outputs.get(unit.row, complex(_full(unit))) for unit in units}
+        sensors = [own for own in sensors if own.reading is not None]
         # A dispatch corrects the voltage at less cost, so it has the first periods to itself.
-        if vm is not None and sensor.periods_out >= (PERSISTENCE if dispatch else 1):
-            self._engage(view, copysign(1.0, excess(view, vm)), present)
+        out = [own.excess for own in sensors if own.periods_out >= (PERSISTENCE if dispatch else 1)]
+        if out:
+            self._engage(units, copysign(1.0, max(out, key=abs)), present)
         if not self._side:
             return None
-        z = impedance or (1 + 1j) * USUAL_LIFT / (sum(map(_size, units)) or 1.0)
-        if vm is not None:
-            limit = view.v_max if self._side > 0 else view.v_min
+        if sensors:
+            worst = max(sensors, key=self._beyond)
+            self._impedances = _impedances(units, worst.band, supply)
             # Aiming just beyond the limit lets a dispatch that meets it take over.
-            error = self._side * (vm - limit) - DEADBAND / 2
-            gain = 1.0 if error > 0 else RELEASE_GAIN
-            self._bound = self._side * _lift(z, present) - gain * error
-        wanted = dict(dispatch or {unit.row: self._undefended(unit) for unit in units})
-        if self._side * _lift(z, wanted) <= self._bound:
+            error = self._beyond(worst) - DEADBAND / 2
+            self._bound = self._lift(present) - (1.0 if error > 0 else RELEASE_GAIN) * error
+        wanted = {
+            unit.row: (dispatch or {}).get(unit.row, self._undefended(unit)) for unit in units
+        }
+        if self._lift(wanted) <= self._bound:
             self._side = 0.0
             return None
         for move in (self._move_reactive, self._move_active):  # reactive power costs less
             for unit in units:
-                surplus = self._side * _lift(z, wanted) - self._bound
+                surplus, z = self._lift(wanted) - self._bound, self._impedances.get(unit.row, 0j)
                 wanted[unit.row] = move(unit, wanted[unit.row], z, max(surplus, 0.0))
-        return wanted
+        return {**(dispatch or {}), **wanted}
 
-    def _engage(self, view: View, side: float, present: SetPoints) -> None:
+    def _beyond(self, sensor: Sensor) -> float:
+        limit = sensor.band.v_max if self._side > 0 else sensor.band.v_min
+        return self._side * (sensor.last - limit)
+
+    def _lift(self, points: SetPoints) -> float:
+        """Times the side."""
+        pairs = ((self._impedances.get(row, 0j), point) for row, point in points.items())
+        return self._side * sum(z.real * point.real + z.imag * point.imag for z, point in pairs)
+
+    def _engage(self, units: Sequence[Generator], side: float, present: SetPoints) -> None:
         if side != self._side:
             self._side = side
             self._own_control = {
                 g.row: complex(present[g.row].real / (_full(g) or 1.0), present[g.row].imag)
-                for g in view.generators
+                for g in units
             }
 
     def _undefended(self, unit: Generator) -> complex:
@@ -90,8 +113,26 @@ def _within(unit: Generator, p: float, q: float) -> complex:
     return complex(p, max(low, min(q if unit.q_per_p is None else unit.q_per_p * p, high)))
 
 
-def _lift(z: complex, points: SetPoints) -> float:
-    return sum(z.real * point.real + z.imag * point.imag for point in points.values())
+def _touching(units: Sequence[Generator], band: Band) -> list[Generator]:
+    own = set(band.terminal) - {GROUND}
+    return [unit for unit in units if any(own & set(t) for t in circuit.terminals(unit))]
+
+
+def _impedances(
+    units: Sequence[Generator], band: Band, supply: tuple[Matrix, Phasors] | None
+) -> Impedances:
+    if supply:
+        (admittance, volts), found = supply, {}
+        with suppress(ArithmeticError):
+            direction = across(volts, band.terminal).conjugate()
+            for unit in units:
+                currents = circuit.summed(circuit.drawn(circuit.terminals(unit), 1, volts))
+                rise = across(circuit.drops(admittance, currents), band.terminal)
+                found[unit.row] = rise * direction / abs(direction) / band.base
+            if all(isfinite(abs(z)) for z in found.values()):
+                return found
+    near = _touching(units, band)
+    return {unit.row: (1 + 1j) * USUAL_LIFT / (sum(map(_size, near)) or 1.0) for unit in near}
 
 
 def _full(unit: Generator) -> float:

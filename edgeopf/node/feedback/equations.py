@@ -1,261 +1,443 @@
 """One bus's equations in the state estimate, and what their solution says about the bus.
 
-They are the branch flow (DistFlow) equations of the line to the parent, linearised at the last
-estimate, and the bus's measurements. Each has an error whose size is stated here. An error that
-earlier periods have shown is expected again, so a sudden change stands out.
+They are its conductors' current balances, linearised at the last plan's voltages, and its
+measurements. Each has errors whose sizes are stated here. An error that earlier periods have shown
+is expected again, so a sudden change stands out. csrc/estimate/front.h has the algebra.
 """
 
-from collections.abc import Mapping, Sequence
-from math import hypot, isfinite
+from cmath import rect
+from collections.abc import Iterator, Mapping, Sequence
+from math import hypot, log
 from typing import NamedTuple
 
-from edgeopf.node.feedback.gaussian import Block, LeastSquares, Terms
-from edgeopf.node.feedback.lines import across
-from edgeopf.node.feedback.messages import (
-    IMPEDANCE_ERROR,
-    LOAD_ERROR,
-    PARENT_VM,
-    SHARED,
-    P,
-    Posterior,
-    Q,
-    Subtree,
-)
-from edgeopf.view import Line
+from edgeopf._core.estimate.front import IN_BALANCE, IN_BIAS, IN_CHANGE, Front
+from edgeopf.node.equipment import Matrix, rows_of
+from edgeopf.node.feedback import circuit
+from edgeopf.node.feedback.circuit import Phasors, Port, across, through
+from edgeopf.node.feedback.messages import Subtree
+from edgeopf.view import Load, Source, Terminal
 
 # Standard deviations. Voltages are in p.u., and the others are shares.
 VOLTAGE_SIGMA = 1e-3  # a class 0.2 meter
 FLOW_SIGMA = 0.01
-SOURCE_SIGMA = 0.03  # of an unmeasured source: a few steps of a tap changer
+LEAST_SHARE = 2e-3  # of all loads and outputs beyond a flow meter, which reads their small sum
+SOURCE_SIGMA = 0.03  # of all phases of a source: a few steps of a tap changer
+PHASE_SIGMA = 0.003  # of each by itself
+TAP_SIGMA = 0.006  # of a regulator's ratio: a step that nobody has reported
 IMPEDANCE_SIGMA = 0.25  # of each line by itself, and as much again of all lines together
 LOAD_SIGMA = 0.5  # of each unmetered load by itself, and as much again of all together
 DRIFT = 0.2  # the share of an impedance's sigma that is new in each period
 RETENTION = (1 - DRIFT**2) ** 0.5  # of a known error, which keeps its long-run sigma as it is
+LEFT_OUT = 1e4  # times its sigma, for a sensor that is not believed
+MAX_LOAD_SHIFT = 2.0  # times all the loads and outputs in the tree: no load is wrong by more
+UNLIKELY = 0.9  # of its score, for a load that would be wrong by more than them: it loses a tie
 MAX_LINE_ERROR = 1.0
-# No equation is exact, which bounds the weights and so the rounding errors.
-LEAST_DROP, LEAST_SHARE, LEAST_POWER = 2e-5, 2e-3, 1e-9
-RESOLUTION = 1e-6  # a residual whose variance is a smaller share of its error's is all rounding
-STEP = 1e-6  # of the finite differences, in p.u. and as a share of the power
+MAX_TAP_ERROR = 0.2
+LEAST_POWER = 1e-9
+GROUNDING = 1e-9  # p.u. of admittance towards the plan, which holds a section that floats
+RESOLUTION = 1e-9  # of a meter's weight, below which what else is known of it is all rounding
 
-_VM = SHARED  # this bus's voltage; the P and Q into each child's line follow it
+_LOADS, _IMPEDANCES = range(2)  # the two errors that the whole tree shares
+
+Entries = list[tuple[int, complex]]
+FlowKey = tuple[int, tuple[int, ...]]  # a line's row, and the conductors whose power is summed
 
 
 class LineMemory(NamedTuple):
-    """What the last estimate showed of the line to the parent."""
+    """What the last estimate showed of the lines to the parent."""
 
     row: int = -1
     error: float = 0.0  # the real voltage drop over the model's, less 1
-    current: complex = 0j
+    drop: Phasors = ()  # the model's, on each of their conductors here
+    taps: Sequence[float] = ()  # of a regulator: the real voltage over the model's, less 1
+
+
+class Draw(NamedTuple):
+    """A load or a stand-in, as it is expected."""
+
+    load: Load
+    sigma: float  # of P and of Q, beside the error that all loads share
+    common: complex = 0j  # the sigma of that error
+    offset: complex = 0j  # its power less that in the latest correction
+
+
+class Output(NamedTuple):
+    terminals: Sequence[Terminal]
+    power: complex
+    sigma: float
+    known: bool  # if not, its error is none of the model's: it will get a new set-point
+
+
+class Reading(NamedTuple):
+    value: complex
+    believed: bool
+    base: float = 1.0  # of a voltage
 
 
 class Observation(NamedTuple):
     """All that a bus knows of its own state when a round begins, in per unit."""
 
-    vm: float  # the last estimate, or a guess
-    voltage: float | None  # measured, fresh and trusted
-    flows: Mapping[int, complex]  # measured, by row, leaving the bus
-    drawn: complex  # by loads and stand-ins, less what the generators give
-    shunt: complex  # what the shunt draws at 1 p.u.
-    traffic: float  # the sum of the sizes of all that makes up `drawn`
-    unmetered: complex  # how the load moves with the error that all loads share
-    surprise: float  # by how much the outputs differ from the last answer's
+    volts: Phasors  # of the last plan; empty if there is none
+    voltages: Mapping[Terminal, Reading]
+    flows: Mapping[FlowKey, Reading]  # leaving the bus
+    draws: Sequence[Draw]
+    outputs: Sequence[Output]
+    sources: Sequence[Source]
     line: LineMemory
-    new_sensor: bool  # its voltage was not in the last estimates
-    load_variance: float  # of P and of Q, beside the error that all loads share
-    output_variance: float
-    stand_in_variance: float
+    regulated: bool  # its line to the parent has a tap changer
+    other_phases: Sequence[Terminal] = ()  # where its one sensor and its devices may really be
+
+
+class Residual(NamedTuple):
+    error: complex  # the reading less what all else implies
+    sigma: float  # of that difference
+    score: float  # the squared normalised residual; of P and Q together
+    misfit: complex  # the reading less its estimate
 
 
 class Estimate(NamedTuple):
-    vm: float
-    bias: float  # `vm` less the model's voltage at the same injections
-    load: complex  # to add to the load
-    stand_in: complex  # to add to what the stand-ins draw
-    supply: complex  # at a root: what it takes from its source
-    flows: Mapping[int, complex]  # by tree line, leaving the bus
-    voltage_score: float  # squared normalised residuals: of the measured voltage,
-    load_score: float  # and of the bus's power balance
-    voltage_error: float  # the measured voltage less the one that all else implies
-    voltage_sigma: float  # of that difference
+    volts: Phasors
+    bias: Phasors  # the part of `volts` that the model lacks, at the estimated loads and sources
+    change: Phasors  # the part that is owed to new values of those, against the latest correction
+    draws: Sequence[complex]  # to add to each
+    sources: Sequence[float]  # the magnitudes of their voltages
+    supply: Mapping[int, complex]  # the currents from them, by conductor
     line: LineMemory
-    flow_scores: Mapping[int, float]  # of the measured flows, by row
+    voltages: Mapping[Terminal, Residual]
+    flows: Mapping[FlowKey, Residual]
+    load_scores: Sequence[float]  # for each draw
+    phase_scores: Mapping[Terminal, float]  # by how much each other phase explains all better
 
 
-class _Affine(NamedTuple):
-    """terms . x + constant, with complex coefficients for P and Q together."""
+class Surroundings(NamedTuple):
+    """What the tree adds to a bus's observation."""
 
-    terms: Mapping[int, complex]
-    constant: complex
+    supply: Port | None
+    children: Sequence[tuple[Port, Subtree]]
+    loop_currents: Mapping[int, complex]  # that leave on the lines outside the tree, by conductor
+    loop_traffic: float
+    traffic: float
+    flows: Sequence[FlowKey]  # the measured ones that are on the tree
+    has_voltages: bool  # at a root: if not, nothing tells of its sources
 
-    def parts(self) -> list[tuple[Terms, float]]:
-        """The real and the imaginary part, each as an equation that makes it zero."""
-        return [
-            ({i: a.real for i, a in self.terms.items()}, -self.constant.real),
-            ({i: a.imag for i, a in self.terms.items()}, -self.constant.imag),
-        ]
 
-    def at(self, x: Sequence[float]) -> complex:
-        return self.constant + sum(a * x[i] for i, a in self.terms.items())
+class _Series(NamedTuple):
+    """The voltage in series with one conductor of the lines to the parent."""
+
+    currents: Entries  # of one unit of it
+    sigma: float
+    shared: complex  # what the error that all lines share adds to it
 
 
 class BusEquations:
-    """`children` go by their line's row. `loop_power` leaves on the lines outside the tree.
+    """Any method raises ArithmeticError where the numbers make no sense."""
 
-    Raises ArithmeticError where the numbers make no sense.
-    """
+    def __init__(self, seen: Observation, shunt: Matrix, around: Surroundings) -> None:
+        self._seen, self._around, supply = seen, around, around.supply
+        own, parent = len(seen.volts), len(supply.far) if supply else 0
+        keys: list[Terminal | FlowKey] = [*seen.voltages, *around.flows]
+        self._meters = {key: own + parent + k for k, key in enumerate(keys)}
+        self._sigmas: dict[int, float] = {}  # by meter
+        self._front = front = Front(own, parent, len(self._meters))
+        self._drawn = circuit.times(shunt, seen.volts) or [0j] * own  # as far as it is known
+        if shunt:
+            front.admit(range(own), shunt)
+        for k, volts in enumerate(seen.volts):
+            front.couple(k, k, GROUNDING, 0j)
+            self._fix(k, around.loop_currents.get(k, 0j), -GROUNDING * volts)
+        self._responses = [self._add_draw(draw) for draw in seen.draws]
+        for output in seen.outputs:
+            self._add_output(output)
+        self._source_errors = [self._add_source(source) for source in seen.sources]
+        for terminal, reading in seen.voltages.items():
+            self._add_voltage(terminal, reading)
+        for key in around.flows:
+            self._add_flow(key, seen.flows[key])
+        for port, child in around.children:
+            element = front.blank() if (clamps := self._clamps(port)) else front
+            element.absorb(port.near, child.equations)
+            if clamps:
+                front.add_metered(element, clamps)
+            for k, current in zip(port.near, child.demand, strict=True):
+                self._drawn[k] += current
+        self.demand: list[complex] = []  # from the parent's conductors
+        self._line, self._series = LineMemory(), list[_Series]()
+        if supply:
+            element = front.blank() if (clamps := self._clamps(supply)) else front
+            self._add_supply(element, supply, shunt)
+            if clamps:
+                front.add_metered(element, clamps)
 
-    def __init__(
-        self,
-        bus: int,
-        seen: Observation,
-        supply: Line | None,
-        children: Mapping[int, Subtree],
-        loop_power: complex,
-        loop_traffic: float,
-    ) -> None:
-        self._bus, self._seen, self._supply = bus, seen, supply
-        self._places = {row: _VM + 1 + 2 * k for k, row in enumerate(children)}
-        self._system = LeastSquares(_VM + 1 + 2 * len(children), SHARED if supply else 0)
-        self.traffic = seen.traffic + sum(abs(child.traffic) for child in children.values())
-        self._flows = {row: _Affine({at: 1, at + 1: 1j}, 0j) for row, at in self._places.items()}
-        for row, child in children.items():
-            self._system.absorb(self._shared_with(row), child.equations)
-        if seen.voltage is not None:
-            self._system.observe({_VM: 1.0}, seen.voltage, VOLTAGE_SIGMA**2)
-        # All that leaves the bus, but for the line to the parent.
-        terms = {i: a for flow in self._flows.values() for i, a in flow.terms.items()}
-        terms |= {_VM: 2 * seen.shunt * seen.vm, LOAD_ERROR: seen.unmetered}
-        self._demand = _Affine(terms, seen.drawn + loop_power - seen.shunt * seen.vm**2)
-        self.sent, self._variance, self._line = 0j, 0.0, LineMemory()
-        self.new_sensor = seen.new_sensor or any(own.new_sensor for own in children.values())
-        self._balance: _Affine | None = None
-        self._meters: dict[int, tuple[_Affine, float]] = {}  # each residual, and its variance
-        self._model_vm = _Affine({}, 0j)
-        if supply is None:
-            self._observe_root()
-        else:
-            demand = seen.drawn + seen.shunt * seen.vm**2 + loop_power
-            demand += sum(complex(child.p, child.q) for child in children.values())
-            self._observe_supply(supply, demand, loop_traffic)
+    def eliminate(self) -> bytes:
+        return self._front.eliminate()
 
-    def observe_flow(self, row: int, measured: complex) -> None:
-        """A measured flow on a tree line."""
-        terms, constant = self._flows[row]
-        sigma = hypot(FLOW_SIGMA * abs(measured), LEAST_SHARE * self.traffic, LEAST_POWER)
-        residual = _Affine(terms, constant - measured)
-        self._meters[row] = residual, sigma**2
-        for part in residual.parts():
-            self._system.observe(*part, sigma**2)
+    def solve(self, moments: bytes, traffic: float) -> Estimate:
+        """`traffic` is the whole tree's."""
+        front, seen = self._front, self._seen
+        volts, bias, change = front.substitute(moments)
+        multipliers = self._multipliers = front.multipliers()
+        shared, draws, load_scores = front.shared(_LOADS), [], []
+        for draw, responses in zip(seen.draws, self._responses, strict=True):
+            p, q = (self._error(own) for own in responses)
+            draws.append(complex(p, q) * draw.sigma**2 + shared * draw.common)
+            score, error, _ = self._score(*responses, (MAX_LOAD_SHIFT * traffic) ** -2)
+            load_scores.append(score * (UNLIKELY if abs(error) > traffic else 1.0))
+        magnitudes: list[float] = []
+        supply: Entries = []
+        for source, errors in zip(seen.sources, self._source_errors, strict=True):
+            sizes = self._source_voltages(source, errors)
+            apart = [
+                rect(vm, va) - volts[k]
+                for k, vm, va in zip(source.conductors, sizes, source.va, strict=True)
+            ]
+            currents = circuit.times(rows_of(source.admittance, len(sizes)), apart)
+            supply += zip(source.conductors, currents, strict=True)
+            magnitudes += sizes
+        voltages = {key: self._residual(key) for key in seen.voltages}
+        flows = {key: self._residual(key) for key in self._around.flows}
+        phase_scores = dict(self._phase_scores(volts))
+        if self._around.supply:  # its errors meet the meters on it too
+            for meter, k, factor in self._clamps(self._around.supply):
+                multipliers[k] += factor.conjugate() * multipliers[meter]
+        found = volts, bias, change, draws, magnitudes, circuit.summed(supply), self._learnt()
+        return Estimate(*found, voltages, flows, load_scores, phase_scores)
 
-    def eliminate(self) -> Block:
-        return self._system.eliminate()
+    def marginal(self, port: Port) -> bytes:
+        """The estimate of what is shared with that child. Comes after `solve`."""
+        return self._front.marginal(port.near, self._clamps(port))
 
-    def solve(self, above: Posterior) -> Estimate:
-        system, seen = self._system, self._seen
-        system.substitute(above.shared if self._supply else Block([], []))
-        x = system.mean
-        vm, stand_in = x[_VM], 0j
-        bias = 0.0 if seen.voltage is None else vm - seen.voltage
-        load = x[LOAD_ERROR] * seen.unmetered
-        load_score, line = 0.0, self._line
-        if self._balance:
-            slope = self._model_vm.terms[PARENT_VM].real
-            rise = vm - self._model_vm.at(x).real
-            bias, line = slope * above.bias + rise, self._learnt(rise)
-            error = -self._balance.at(x)
-            stand_in = error * seen.stand_in_variance / self._variance
-            # What the outputs may be off by belongs to no load: they get new set-points.
-            error -= error * seen.output_variance / self._variance + stand_in
-            load += error
-            load_score = max(self._score(*p, self._variance)[0] for p in self._balance.parts())
-        scored = 0.0, 0.0, 0.0
-        if seen.voltage is not None:
-            scored = self._score({_VM: 1.0}, seen.voltage, VOLTAGE_SIGMA**2)
-        if not isfinite(vm + bias + abs(load) + abs(stand_in) + load_score + sum(scored)):
-            raise ArithmeticError("the estimate is not finite")
-        flows = {row: flow.at(x) for row, flow in self._flows.items()}
-        supply = self._demand.at(x)
-        flow_scores = {
-            row: max(self._score(*part, variance)[0] for part in residual.parts())
-            for row, (residual, variance) in self._meters.items()
-        }
-        scores = scored[0], load_score, *scored[1:]
-        return Estimate(vm, bias, load, stand_in, supply, flows, *scores, line, flow_scores)
+    def _fix(self, conductor: int, current: complex, constant: complex = 0j) -> None:
+        self._drawn[conductor] += current
+        self._front.add_known([(conductor, current + constant)], IN_BALANCE)
 
-    def marginal(self, row: int) -> Block:
-        """The estimate of what is shared with the child on that line. Comes after `solve`."""
-        return self._system.marginal(self._shared_with(row))
+    def _add_power(self, terminal: Terminal, power: complex, slope: complex = 0j) -> None:
+        """I = conj(S / V), linearised. `slope` is that of S over |V|."""
+        volts = across(self._seen.volts, terminal)
+        current, unit, half = (power / volts).conjugate(), volts / abs(volts), slope / volts / 2
+        a = half.conjugate() * unit.conjugate()
+        b = half.conjugate() * unit - current / volts.conjugate()
+        for row, sign in through(terminal, 1):
+            self._fix(row, sign * current, -sign * (a * volts + b * volts.conjugate()))
+            for column, both in through(terminal, sign):
+                self._front.couple(row, column, both * a, both * b)
 
-    def _shared_with(self, row: int) -> tuple[int, ...]:
-        return _VM, self._places[row], self._places[row] + 1, LOAD_ERROR, IMPEDANCE_ERROR
+    def _currents(self, terminals: Sequence[Terminal], power: complex) -> Entries:
+        return circuit.drawn(terminals, power, self._seen.volts)
 
-    def _observe_root(self) -> None:
-        """The source balances the power, and there is no parent."""
-        observe = self._system.observe
-        observe({_VM: 1.0}, self._seen.vm, SOURCE_SIGMA**2)
-        observe({LOAD_ERROR: 1.0}, 0.0, LOAD_SIGMA**2)
-        observe({IMPEDANCE_ERROR: 1.0}, 0.0, IMPEDANCE_SIGMA**2)
-        for unused in (PARENT_VM, P, Q):
-            observe({unused: 1.0}, 0.0, 1.0)
+    def _add_draw(self, draw: Draw) -> tuple[Entries, Entries]:
+        """Return the currents of one more unit of its P, and of its Q."""
+        load, front = draw.load, self._front
+        law, slope = _law(load, abs(across(self._seen.volts, load.terminal)))
 
-    def _observe_supply(self, line: Line, demand: complex, loop_traffic: float) -> None:
-        seen, impedance = self._seen, complex(line.r, line.x)
-        parent_vm, self.sent = across(line, self._bus, seen.vm, -demand)
-        parent, step = line.far_end(self._bus), STEP * max(abs(self.sent), self.traffic, STEP)
-        self._model_vm, leaving = _linearised(line, parent, parent_vm, self.sent, step)
-        self._flows[line.row] = leaving
-        current = demand.conjugate() / seen.vm
-        known = seen.line if seen.line.row == line.row and not self.new_sensor else LineMemory()
-        self._line = LineMemory(line.row, RETENTION * known.error, current)
-        self._drop = impedance * current
-        unseen = DRIFT * current + current - known.current  # the current whose effect is unknown
+        def currents(power: complex) -> Entries:
+            return self._currents([load.terminal], _each(law, power))
 
-        # vm = model_vm - drop * error, up to this line's own error and the one that all share.
+        nominal = complex(load.p, load.q)
+        self._add_power(load.terminal, _each(law, nominal), _each(slope, nominal))
+        for direction in (1, 1j) if draw.sigma else ():
+            front.add_error(currents(draw.sigma * direction), IN_CHANGE)
+        if draw.common:
+            front.add_shared(currents(draw.common), IN_CHANGE, _LOADS)
+        if draw.offset:
+            front.add_known(currents(draw.offset), IN_CHANGE)
+        return currents(1), currents(1j)
+
+    def _add_output(self, output: Output) -> None:
+        for terminal in output.terminals:
+            self._add_power(terminal, -output.power / len(output.terminals))
+        currents = self._currents(output.terminals, output.sigma)
+        self._front.add_error(currents, IN_BIAS * output.known, 1.0)
+
+    def _add_source(self, source: Source) -> list[tuple[list[float], Entries]]:
+        """Return each error's change of the magnitudes, and its currents."""
+        conductors, count = source.conductors, len(source.conductors)
+        admittance, errors = rows_of(source.admittance, count), []
+
+        def currents(magnitudes: Sequence[float]) -> Entries:
+            volts = [-rect(vm, va) for vm, va in zip(magnitudes, source.va, strict=True)]
+            return list(zip(conductors, circuit.times(admittance, volts), strict=True))
+
+        self._front.admit(conductors, admittance)
+        self._front.add_known(currents(source.vm), IN_BALANCE)
+        patterns = [[SOURCE_SIGMA * vm for vm in source.vm]] + [
+            [PHASE_SIGMA * vm * (k == phase) for k, vm in enumerate(source.vm)]
+            for phase in range(count)
+        ]
+        for pattern in patterns if self._around.has_voltages else ():
+            errors.append((pattern, currents(pattern)))
+            self._front.add_error(errors[-1][1], IN_CHANGE)
+        return errors
+
+    def _source_voltages(
+        self, source: Source, errors: Sequence[tuple[list[float], Entries]]
+    ) -> list[float]:
+        sizes = list(source.vm)
+        for pattern, currents in errors:
+            error = self._error(currents)
+            sizes = [vm + error * step for vm, step in zip(sizes, pattern, strict=True)]
+        return sizes
+
+    def _add_meter(self, meter: int, value: complex, sigma: float, believed: bool) -> None:
+        self._sigmas[meter] = sigma = sigma * (1.0 if believed else LEFT_OUT)
+        self._front.add_known([(meter, -value)], IN_BALANCE)
+        self._front.add_error([(meter, sigma)], IN_BALANCE, 1.0)
+
+    def _add_voltage(self, terminal: Terminal, reading: Reading) -> None:
+        """The magnitude is the part along the plan's phasor."""
+        meter = self._meters[terminal]
+        for k, unit in self._along(terminal):
+            self._front.couple(meter, k, unit.conjugate() / 2, unit / 2)
+        self._add_meter(meter, reading.value, VOLTAGE_SIGMA * reading.base, reading.believed)
+
+    def _along(self, terminal: Terminal) -> Entries:
+        volts = across(self._seen.volts, terminal)
+        return through(terminal, volts / abs(volts))
+
+    def _add_flow(self, key: FlowKey, reading: Reading) -> None:
+        """conj(S) is the sum of conj(V) I, which `_clamps` has at the plan's V; here V moves."""
+        volts, meter, power = self._seen.volts, self._meters[key], reading.value.conjugate()
+        live = [k for k in key[1] if abs(volts[k]) > circuit.LIVE]
+        for k in live:
+            self._front.couple(meter, k, 0j, power / len(live) / volts[k].conjugate())
+        sigma = hypot(FLOW_SIGMA * abs(power), LEAST_SHARE * self._around.traffic, LEAST_POWER)
+        self._add_meter(meter, power * (2 if live else 1), sigma, reading.believed)
+
+    def _clamps(self, port: Port) -> list[tuple[int, int, complex]]:
+        return [
+            (self._meters[row, conductors], k, self._seen.volts[k].conjugate())
+            for row, conductors in self._around.flows
+            if any(line.row == row for line in port.lines)
+            for k in conductors
+        ]
+
+    def _add_supply(self, front: Front, port: Port, shunt: Matrix) -> None:
+        """A wrong impedance is a voltage e in series, so the lines' currents are Y (V + e)."""
+        seen, near, own = self._seen, port.near, len(self._drawn)
+        conductors = [*near, *range(own, own + len(port.far))]
+        admittance = port.admittance()
+        front.admit(conductors, admittance)
+
+        def currents(series: Phasors) -> Entries:
+            return list(zip(conductors, circuit.times(admittance, series), strict=True))
+
+        # The shunt belongs here, as it joins inner conductors to the real ones.
+        inwards = [row.copy() for row in shunt] or circuit.zeros(own)
+        circuit.add(inwards, near, admittance)
+        everywhere = circuit.drops(inwards, dict(enumerate(self._drawn)))
+        drop = [everywhere[k] for k in near]
+        along = currents(drop)
+        self.demand = [-current for _, current in along[len(near) :]]
+
+        known = seen.line
+        if known.row != port.lines[0].row or len(known.drop) != len(near):
+            known = LineMemory(drop=[0j] * len(near))
+        taps = (known.taps or [0.0] * len(near)) if seen.regulated else ()
+        self._line = LineMemory(port.lines[0].row, RETENTION * known.error, drop, taps)
+        front.add_known(_scaled(along, self._line.error), IN_BALANCE | IN_BIAS)
+        # The error is learnt for the last drop, but for some drift, and not for what has changed.
+        changed = [now - then for now, then in zip(drop, known.drop, strict=True)]
+        unseen = [IMPEDANCE_SIGMA * (DRIFT * a + b) for a, b in zip(drop, changed, strict=True)]
+        front.add_shared(currents(unseen), IN_BIAS, _IMPEDANCES)
         # Wrong impedances also move the flows around a loop.
-        terms = {i: -a.real for i, a in self._model_vm.terms.items()}
-        terms |= {_VM: 1.0, IMPEDANCE_ERROR: (impedance * unseen).real}
-        spread = hypot(DRIFT * abs(current), abs(current - known.current)) + loop_traffic
-        sigma = IMPEDANCE_SIGMA * abs(impedance) * spread + LEAST_DROP
-        expected = self._model_vm.constant.real - self._line.error * self._drop.real
-        self._system.observe(terms, expected, sigma**2)
+        looping = abs(port.impedance) * self._around.loop_traffic
+        for at, k in enumerate(near):
+            column = [(c, row[at]) for c, row in zip(conductors, admittance, strict=True)]
+            sigma = IMPEDANCE_SIGMA * (hypot(DRIFT * abs(drop[at]), abs(changed[at])) + looping)
+            front.add_error(_scaled(column, sigma), IN_BIAS, 1.0)
+            self._series.append(_Series(column, sigma, unseen[at]))
+            if taps:
+                front.add_known(_scaled(column, -taps[at] * seen.volts[k]), IN_BALANCE | IN_BIAS)
+                front.add_error(_scaled(column, TAP_SIGMA * seen.volts[k]), IN_BIAS)
 
-        terms_left = {**leaving.terms, **self._demand.terms}
-        self._balance = _Affine(terms_left, leaving.constant + self._demand.constant)
-        least = LEAST_SHARE * max(self.traffic, abs(self.sent), abs(demand)) + LEAST_POWER
-        largest = max(abs(current), abs(known.current))
-        losses = 2 * IMPEDANCE_SIGMA * abs(impedance) * largest * spread  # the sigma of z |I|^2
-        self._variance = seen.load_variance + seen.output_variance + seen.stand_in_variance
-        self._variance += losses**2 + least**2
-        for part in self._balance.parts():
-            self._system.observe(*part, self._variance)
-
-    def _learnt(self, rise: float) -> LineMemory:
+    def _learnt(self) -> LineMemory:
         """A drop that is mostly across the voltage, or tiny, says little of the impedance."""
-        drop, error = self._drop.real, self._line.error
-        floor = IMPEDANCE_SIGMA * abs(self._drop) + LEAST_DROP
-        error -= (rise + error * drop) * drop / (drop * drop + (DRIFT * floor) ** 2)
-        return self._line._replace(error=max(-MAX_LINE_ERROR, min(error, MAX_LINE_ERROR)))
+        line, supply = self._line, self._around.supply
+        if not supply:
+            return line
+        shared, surplus, weight, taps = self._front.shared(_IMPEDANCES), 0.0, 0.0, []
+        for at, (column, sigma, unseen) in enumerate(self._series):
+            volts, drop = self._seen.volts[supply.near[at]], line.drop[at]
+            own = -sum(current.conjugate() * self._multipliers[k] for k, current in column)
+            series = own * sigma * sigma + shared * unseen
+            if abs(volts) > circuit.LIVE:
+                direction = volts.conjugate() / abs(volts)
+                surplus += (series * direction).real * (drop * direction).real
+                weight += (drop * direction).real ** 2 + (DRIFT * IMPEDANCE_SIGMA * abs(drop)) ** 2
+            if line.taps:
+                step = TAP_SIGMA**2 * self._error(_scaled(column, volts))
+                taps.append(_within(line.taps[at] - step, MAX_TAP_ERROR))
+        error = line.error + (surplus / weight if weight else 0.0)
+        return line._replace(error=_within(error, MAX_LINE_ERROR), taps=tuple(taps))
 
-    def _score(self, terms: Terms, value: float, variance: float) -> tuple[float, float, float]:
-        """An equation's squared normalised residual; its leave-one-out residual, and its sigma."""
-        share = 1 - self._system.variance(terms) / variance
-        if not share > RESOLUTION:
-            return 0.0, 0.0, 0.0
-        error, spread = (value - self._system.value(terms)) / share, variance / share
-        return error * error / spread, error, spread**0.5
+    def _error(self, currents: Entries) -> float:
+        """The estimate of an error of unit variance that causes these currents."""
+        return -sum((own.conjugate() * self._multipliers[k]).real for k, own in currents)
+
+    def _score(self, first: Entries, second: Entries, floor: float) -> tuple[float, complex, float]:
+        """By how much the misfit falls if two errors are let loose, with `floor` over the variance
+        that they then have. Also their estimates, and the first one's sigma."""
+        inverse, p, q = self._front.inverse, self._error(first), self._error(second)
+        a, d = (max(-inverse(own, own), 0.0) + floor for own in (first, second))
+        b = -inverse(first, second)
+        determinant = max(a * d - b * b, floor * floor)
+        error = complex(d * p - b * q, a * q - b * p) / determinant
+        return p * error.real + q * error.imag, error, (d / determinant) ** 0.5
+
+    def _residual(self, key: Terminal | FlowKey) -> Residual:
+        """A flow's equation is in conj(S), and the second part of a voltage's is empty."""
+        meter = self._meters[key]
+        variance = self._sigmas[meter] ** 2
+        score, error, sigma = self._score([(meter, 1)], [(meter, -1j)], RESOLUTION / variance)
+        return Residual(error, sigma, score, -self._multipliers[meter].conjugate() * variance)
+
+    def _phase_scores(self, volts: Phasors) -> Iterator[tuple[Terminal, float]]:
+        """Twice the log-likelihood that is gained by moving the sensor's house to another phase.
+
+        Three changes of rank one give the misfit of each place: leave the sensor out, move the
+        house's current, and add the sensor there.
+        """
+        seen, inverse = self._seen, self._front.inverse
+        if not seen.other_phases:
+            return
+        ((home, reading),) = seen.voltages.items()
+        power = sum(complex(d.load.p, d.load.q) for d in seen.draws if d.load.terminal == home)
+        power -= sum(output.power for output in seen.outputs)
+        sensor = [(self._meters[home], 1 + 0j)]
+        pivot, pull = inverse(sensor, sensor), -self._error(sensor)
+
+        def misfit(place: Terminal) -> float:
+            moved = self._currents([home], power) + self._currents([place], -power)
+            form = [(~k, unit) for k, unit in self._along(place)]
+            by_move, by_form = inverse(sensor, moved) / pivot, inverse(sensor, form) / pivot
+            cost = 2 * (self._error(moved) + by_move * pull) - inverse(moved, moved)
+            cost += by_move * by_move * pivot
+            vm = sum((unit.conjugate() * volts[~k]).real for k, unit in form) - by_form * pull
+            vm += inverse(form, moved) - by_form * by_move * pivot
+            variance = max(inverse(form, form) - by_form * by_form * pivot, 0.0)
+            variance += (VOLTAGE_SIGMA * reading.base) ** 2
+            return cost + (reading.value.real - vm) ** 2 / variance + log(variance)
+
+        at_home = misfit(home)
+        yield from ((place, at_home - misfit(place)) for place in seen.other_phases)
 
 
-def _linearised(
-    line: Line, parent: int, vm: float, sent: complex, step: float
-) -> tuple[_Affine, _Affine]:
-    """The child's voltage, and the power that leaves it into the line, in the parent's terms."""
-    point = {PARENT_VM: vm, P: sent.real, Q: sent.imag}
-    moves = {PARENT_VM: (STEP, 0j), P: (0.0, step + 0j), Q: (0.0, step * 1j)}
-    moved = {i: across(line, parent, vm + dv, sent + ds) for i, (dv, ds) in moves.items()}
+def _law(load: Load, vm: float) -> tuple[complex, complex]:
+    """The factors of a load's P and of its Q at that voltage, and their slopes over it."""
+    if not load.law:
+        return 1 + 1j, 0j
+    u = vm / load.rated_voltage
+    terms = next((piece for piece in load.law if u <= piece.up_to), load.law[-1]).terms
+    powers = [(complex(a, b) * u**n, n) for a, b, n in terms]
+    return sum((own for own, _ in powers), 0j), sum((own * n / vm for own, n in powers), 0j)
 
-    def expand(k: int, value: complex) -> _Affine:
-        slopes = {i: (moved[i][k] - value) / abs(sum(moves[i])) for i in point}
-        return _Affine(slopes, value - sum(slopes[i] * point[i] for i in point))
 
-    far_vm, leaving = across(line, parent, vm, sent)
-    return expand(0, far_vm), expand(1, leaving)
+def _each(factors: complex, power: complex) -> complex:
+    return complex(factors.real * power.real, factors.imag * power.imag)
+
+
+def _scaled(currents: Entries, factor: complex) -> Entries:
+    return [(k, factor * current) for k, current in currents]
+
+
+def _within(value: float, limit: float) -> float:
+    return max(-limit, min(value, limit))

@@ -1,25 +1,47 @@
-"""One bus's part in a round's state estimate: a greeting, one sweep up the tree and one down.
+"""One bus's part in a round's state estimate: a greeting, a sweep up, a sweep down and a verdict.
 
 The tree is that of the last round's shortest paths from the reference bus. A line belongs to it
 only if its child says so and is the farther of the two, so no stale path can close a cycle.
 """
 
-from collections.abc import Callable, Container, Mapping
+from cmath import phase
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from contextlib import suppress
 from functools import reduce
+from math import cos
 from operator import xor
 from typing import NamedTuple
 
+from edgeopf._core.estimate.front import turn
 from edgeopf._core.wire import WireError
-from edgeopf.node.feedback.equations import BusEquations, Estimate, Observation
-from edgeopf.node.feedback.messages import NO_BLOCK, Greeting, Posterior, Subtree
-from edgeopf.transport.frames import GREETING, POSTERIOR, SUBTREE
+from edgeopf.node.feedback import circuit
+from edgeopf.node.feedback.circuit import Phasors, Port
+from edgeopf.node.feedback.equations import (
+    BusEquations,
+    Estimate,
+    FlowKey,
+    LineMemory,
+    Observation,
+    Surroundings,
+)
+from edgeopf.node.feedback.messages import (
+    Greeting,
+    Posterior,
+    Room,
+    Subtree,
+    Totals,
+    Verdict,
+    pack_numbers,
+    unpack_numbers,
+)
+from edgeopf.node.feedback.plan import Plan
+from edgeopf.transport.frames import GREETING, POSTERIOR, SUBTREE, VERDICT
 from edgeopf.view import Line, View
 
 # After a larger change of the outputs, as a share of all traffic, the flows around a loop are no
 # longer the planned ones. The last correction then stands for one more period.
 MAX_SURPRISE = 0.1
-_NO_ESTIMATE = Posterior(0.0, 0.0, NO_BLOCK)
+SAME_PHASE = 0.75  # the least |cos| of the angle between two voltages that move together
 _HASH_RANGE = 1 << 48  # a double holds these whole numbers exactly
 
 
@@ -28,135 +50,198 @@ class Situation(NamedTuple):
 
     view: View  # with its live lines
     seen: Observation
+    totals: Totals  # its own part
     greeting: Greeting  # without `derating`
     derating: Mapping[int, float]  # by row
-    planned: Mapping[int, complex]  # the flows of its last answer, by row
-    anchored: bool  # a source, or a stand-in for one, feeds it directly
-    may_wait: bool  # the last period had an estimate
+    plan: Plan | None
+    may_skip: bool  # the last period had an estimate
+    idle: bool  # nothing in the tree has been measured of late, so its equations can wait
 
 
 class Estimator:
-    """Once `done`, `estimate` is None if nothing in the tree is measured or its model is unfit.
+    """Once `estimated`, `estimate` is None if the tree has no measurement or no fit model.
 
+    `review` is then called for the bus's own verdict. Once `done`, `verdict` is the whole tree's.
     `hosted` has the buses of the same node.
     """
 
     def __init__(
-        self, own: Situation, hosted: Container[int], send: Callable[[int, int, bytes], None]
+        self,
+        own: Situation,
+        hosted: Container[int],
+        send: Callable[[int, int, bytes], None],
+        review: Callable[["Estimator"], Verdict],
     ) -> None:
-        self.own, self._hosted, self._send = own, hosted, send
-        self.lines: dict[int, list[Line]] = {}  # by neighbour
+        self.own, self.hosted, self._send, self._review = own, hosted, send, review
+        lines: dict[int, list[Line]] = {}
         for line in sorted(own.view.lines):
-            self.lines.setdefault(line.far_end(own.view.id), []).append(line)
+            lines.setdefault(line.far_end(own.view.id), []).append(line)
+        self.ports = {far: Port.of(own.view.id, group) for far, group in lines.items()}
         self.greetings: dict[int, Greeting] = {}
         self.subtrees: dict[int, Subtree] = {}  # by child
-        self.children: dict[int, Line] = {}
         self.estimate: Estimate | None = None
-        self.traffic, self.done = 0.0, False
+        self.above, self.verdict = Posterior(0.0), Verdict()
         self.has_voltages = True  # the root knows if flows alone are measured
-        self._supply: Line | None = None
+        self.estimated = False
+        self._parent: int | None = None
+        self._children: list[int] = []
         self._equations: BusEquations | None = None
         self._reported = False
+        self._unheard: set[int] = set()  # the neighbours in the tree whose verdict is to come,
+        self._untold: set[int] = set()  # and those that have yet to get this bus's
+
+    @property
+    def greeted(self) -> bool:
+        return len(self.greetings) == len(self.ports)
+
+    @property
+    def done(self) -> bool:
+        return self.estimated and not self._unheard
 
     def start(self) -> None:
-        for far, lines in self.lines.items():
-            derating = [self.own.derating.get(line.row, 0.0) for line in lines]
+        for far, port in self.ports.items():
+            derating = [self.own.derating.get(line.row, 0.0) for line in port.lines]
             self._send(far, GREETING, self.own.greeting._replace(derating=derating).encode())
         self._advance()
 
     def receive(self, source: int, kind: int, payload: bytes) -> None:
         """Take a neighbour's record, or raise WireError."""
-        parent = self._supply and self._supply.far_end(self.own.view.id)
+        port = self.ports[source]
         if kind == GREETING and source not in self.greetings:
-            self._take_greeting(source, Greeting.decode(payload, len(self.lines[source])))
-        elif kind == SUBTREE and source in self.children and source not in self.subtrees:
-            self.subtrees[source] = Subtree.decode(payload)
-        elif kind == POSTERIOR and source == parent and self._reported and not self.done:
-            self._descend(Posterior.decode(payload))
+            self._take_greeting(source, Greeting.decode(payload, len(port.lines)))
+        elif kind == SUBTREE and source in self._children and source not in self.subtrees:
+            self.subtrees[source] = Subtree.decode(payload, len(port.near))
+        elif kind == POSTERIOR and source == self._parent and self._reported and not self.estimated:
+            self._descend(Posterior.decode(payload, len(port.far)))
+        elif kind == VERDICT and source in self._unheard:
+            theirs = Verdict(*unpack_numbers(payload, len(Verdict._fields)))
+            self.verdict = self.verdict.join(theirs)
+            self._unheard.remove(source)
+            self._tell_verdict()
         else:
             raise WireError("malformed", f"a record of kind {kind} out of turn")
         self._advance()
 
     def _take_greeting(self, source: int, theirs: Greeting) -> None:
         self.greetings[source], mine = theirs, self.own.greeting
-        for line in self.lines[source]:
-            if line.row == mine.supply and mine.distance > theirs.distance:
-                self._supply = line
-            elif line.row == theirs.supply and theirs.distance > mine.distance:
-                self.children[source] = line
+        rows = [line.row for line in self.ports[source].lines]
+        if mine.supply in rows and mine.distance > theirs.distance:
+            self._parent = source
+        elif theirs.supply in rows and theirs.distance > mine.distance:
+            self._children = sorted([*self._children, source])
 
     def _advance(self) -> None:
-        heard = len(self.greetings) == len(self.lines) and len(self.subtrees) == len(self.children)
-        if self._reported or not heard:
+        if self._reported or not self.greeted or len(self.subtrees) < len(self._children):
             return
         self._reported, subtree = True, self._ascend()
-        if self._supply:
-            self._send(self._supply.far_end(self.own.view.id), SUBTREE, subtree.encode())
-        elif self.own.anchored and subtree.voltages >= 0 and subtree.voltages + subtree.flows > 0:
-            self.has_voltages = subtree.voltages > 0
-            self._descend(Posterior(subtree.traffic + subtree.loop_traffic or 1.0, 0.0, NO_BLOCK))
-        else:
-            self._descend(_NO_ESTIMATE)
+        if self._parent is not None:
+            self._send(self._parent, SUBTREE, subtree.encode())
+            return
+        totals, moments = subtree.totals, b""
+        measured = totals.voltages + totals.flows > 0 and bool(self.own.seen.sources)
+        if measured and subtree.equations:
+            with suppress(ArithmeticError):
+                moments = turn(subtree.equations)
+        traffic = totals.traffic + subtree.loop_traffic or 1.0
+        self._descend(Posterior(measured, measured and self.own.idle, traffic, moments))
 
     def _ascend(self) -> Subtree:
         """Lines outside the tree are taken to carry what the last answer planned for them."""
-        view, seen, planned = self.own.view, self.own.seen, self.own.planned
-        children = {self.children[far].row: self.subtrees[far] for far in sorted(self.subtrees)}
-        others = [line.row for line in view.lines if line is not self._supply]
-        loop_flows = {row: planned.get(row, 0j) for row in others if row not in children}
-        hashes = [*map(_hash, loop_flows), *(int(child.loops) for child in children.values())]
+        own, plan = self.own, self.own.plan
+        children = [self.subtrees[far] for far in self._children]
+        totals = Totals(*map(sum, zip(own.totals, *(c.totals for c in children), strict=True)))
+        in_tree = {self._parent, *self._children}
+        others = [line for far, p in self.ports.items() if far not in in_tree for line in p.lines]
+        planned = [plan.currents(line.row) if plan else {} for line in others]
+        hashes = [*(_hash(line.row) for line in others), *(int(c.loops) for c in children)]
         loops = reduce(xor, hashes, 0) % _HASH_RANGE
-        beyond = sum(abs(child.loop_traffic) for child in children.values())
-        loop_traffic = (sum(map(abs, loop_flows.values())) + beyond) * bool(loops)
-        counts = [float(seen.voltage is not None), *(c.voltages for c in children.values())]
-        block, sent, traffic, voltages = NO_BLOCK, 0j, 0.0, -1.0
-        if min(counts) >= 0 and loop_flows.keys() <= planned.keys():
-            with suppress(ArithmeticError):
-                loop_power = sum(loop_flows.values(), 0j)
-                self._equations = equations = BusEquations(
-                    view.id, seen, self._supply, children, loop_power, loop_traffic
-                )
-                radial = {row for row, child in children.items() if not child.loops}
-                radial |= {self._supply.row} if self._supply and not loops else set()
-                for row in sorted(radial & seen.flows.keys()):
-                    equations.observe_flow(row, seen.flows[row])
-                block, sent, traffic = equations.eliminate(), equations.sent, equations.traffic
-                voltages = sum(counts)
-        surprise = seen.surprise + sum(child.surprise for child in children.values())
-        if loops and self.own.may_wait and surprise > MAX_SURPRISE * traffic:
-            voltages = -1.0
-        movable = any(g.p_min < g.p_max or g.q_min < g.q_max for g in view.generators)
-        controlled = (movable and counts[0]) or any(c.controlled for c in children.values())
-        flows = len(seen.flows) + sum(child.flows for child in children.values())
-        new_sensor = bool(self._equations and self._equations.new_sensor)
-        totals = traffic, voltages, flows, new_sensor, surprise, loops, loop_traffic, controlled
-        return Subtree(sent.real, sent.imag, *totals, *self._safe_band(), block)
+        loop_traffic = sum(max(map(abs, each.values()), default=0.0) for each in planned)
+        loop_traffic = (loop_traffic + sum(abs(c.loop_traffic) for c in children)) * bool(loops)
+        subtree = Subtree(totals, loops, loop_traffic, *self._exposure())
+        fit = plan and all(planned) and all(child.equations for child in children)
+        outdated = loops and own.may_skip and totals.surprise > MAX_SURPRISE * totals.traffic
+        if own.idle or outdated or not fit:
+            return subtree
+        self.has_voltages = totals.voltages > 0 or self._parent is not None
+        radial = [far for far, c in zip(self._children, children, strict=True) if not c.loops]
+        radial += [self._parent] if self._parent is not None and not loops else []
+        around = Surroundings(
+            None if self._parent is None else self.ports[self._parent],
+            [(self.ports[far], self.subtrees[far]) for far in self._children],
+            circuit.summed(entry for each in planned for entry in each.items()),
+            loop_traffic,
+            abs(totals.traffic),
+            [key for key in own.seen.flows if any(_has(self.ports[far], key) for far in radial)],
+            self.has_voltages,
+        )
+        seen = own.seen._replace(line=LineMemory()) if totals.new_sensors else own.seen
+        with suppress(ArithmeticError):
+            equations = BusEquations(seen, circuit.shunt(own.view), around)
+            subtree = subtree._replace(demand=equations.demand, equations=equations.eliminate())
+            self._equations = equations
+        return subtree
 
-    def _safe_band(self) -> tuple[float, float]:
+    def _exposure(self) -> tuple[complex, complex, list[Room]]:
         """Were this node to fail, other nodes with generators would still protect themselves."""
-        low, high = self.own.greeting.v_min, self.own.greeting.v_max
+        plan, view = self.own.plan, self.own.view
+        if plan is None or self._parent is None:
+            return 0j, 0j, []
+        rooms, spare = list(plan.rooms(circuit.bands(view))), plan.spare(view)
+        reaches = [0j] if circuit.units(view) else []
         for far, child in self.subtrees.items():
-            if far in self._hosted or not child.controlled:
-                line = self.children[far]
-                drop = (line.r * child.p + line.x * child.q) / self.own.seen.vm
-                tap = line.tap if far == line.to_bus else 1 / line.tap
-                low, high = max(low, child.v_min * tap + drop), min(high, child.v_max * tap + drop)
-        # The parent knows only the model of the line between the two.
-        own, known = self._supply, self.own.seen.line
-        error = known.error * (complex(own.r, own.x) * known.current).real if own else 0.0
-        return low + error, high + error
+            if far in self.hosted or not child.totals.controlled:
+                rooms += child.rooms
+            if far in self.hosted and child.reach:
+                reaches.append(child.reach)
+                spare += child.spare
+        own = self.ports[self._parent].impedance * (1 + self.own.seen.line.error)
+        reach = max(reaches, key=abs) + own if reaches else 0j
+        return reach, spare, list(by_conductor(rooms, plan.volts).values())
 
     def _descend(self, above: Posterior) -> None:
-        posteriors = dict.fromkeys(self.children, _NO_ESTIMATE)
-        if self._equations and above.traffic > 0:
+        moments = dict.fromkeys(self._children, b"")
+        if self._equations and above.moments:
             with suppress(ArithmeticError):
-                self.estimate, self.traffic = self._equations.solve(above), above.traffic
-                for far, line in self.children.items():
-                    shared = self._equations.marginal(line.row)
-                    posteriors[far] = Posterior(above.traffic, self.estimate.bias, shared)
-        for far, posterior in posteriors.items():
-            self._send(far, POSTERIOR, posterior.encode())
-        self._equations, self.done = None, True
+                self.estimate = self._equations.solve(above.moments, above.traffic)
+                moments = {far: self._equations.marginal(self.ports[far]) for far in moments}
+        for far, own in moments.items():
+            self._send(far, POSTERIOR, above._replace(moments=own).encode())
+        self._equations, self.above, self.estimated = None, above, True
+        verdict = self._review(self)
+        if above.moments:
+            self._unheard = {far for far, own in moments.items() if own}
+            self._unheard |= set() if self._parent is None else {self._parent}
+            self._untold, self.verdict = set(self._unheard), verdict
+            self._tell_verdict()
+
+    def _tell_verdict(self) -> None:
+        """Each neighbour is told once all others are heard, which takes one diameter in all."""
+        for far in sorted(self._untold):
+            if self._unheard <= {far}:
+                self._untold.remove(far)
+                self._send(far, VERDICT, pack_numbers(self.verdict))
+
+
+def by_conductor(rooms: Sequence[Room], volts: Phasors) -> dict[int, Room]:
+    """The least room of each live conductor that has any limit."""
+    found = {}
+    for k, own in enumerate(volts):
+        angle = phase(own)
+        alike: Iterable[Room] = [r for r in rooms if abs(cos(r.angle - angle)) > SAME_PHASE]
+        if abs(own) > circuit.LIVE and (alike := rooms if len(volts) == 1 else alike):
+            found[k] = Room(angle, min(r.down for r in alike), min(r.up for r in alike))
+    return found
+
+
+def _has(port: Port, key: FlowKey) -> bool:
+    """Whether the meter's line is in the port, and alone there on the meter's conductors."""
+    row, conductors = key
+    touching = (
+        line.row
+        for line in port.lines
+        if not set(conductors).isdisjoint(circuit.ends(line, port.bus)[0])
+    )
+    return list(touching) == [row]
 
 
 def _hash(row: int) -> int:

@@ -73,7 +73,7 @@ def test_a_cloud_is_no_model_error():
     loop = settled(impedances=(1, 1))
     for loop.sun in (0.2, 1.0):
         outcomes = loop.run()
-        assert max(abs(own.bias[BALANCED]) for own in outcomes.values()) < 0.003
+        assert max(abs(own.bias.get(BALANCED, 0)) for own in outcomes.values()) < 0.003
         assert loop.excess() < 0.002
         assert not reasons(outcomes)
 
@@ -132,10 +132,10 @@ def test_a_correction_is_bounded_and_lapses_without_measurements():
     loop = Loop(VILLAGE, sensors=(1, 4), metered=True)
     loop.metered_lines.clear()
     loop.misread[4] = lambda vm: vm - 0.2
-    assert max(abs(own.bias[BALANCED]) for own in loop.run(3).values()) <= MAX_BIAS
+    assert max(abs(own.bias.get(BALANCED, 0)) for own in loop.run(3).values()) <= MAX_BIAS
     loop.sensors.clear()
     loop.misread.clear()
-    assert {own.bias[BALANCED] for own in loop.run(5).values()} == {0}
+    assert {own.bias.get(BALANCED, 0) for own in loop.run(5).values()} == {0}
 
 
 @pytest.mark.parametrize("flow_meter", [True, False])

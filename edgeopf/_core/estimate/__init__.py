@@ -1,0 +1,1 @@
+"""The numerics of the nodes' state estimate. See docs/feedback.md."""
