@@ -12,10 +12,10 @@ from collections import Counter, deque
 from collections.abc import Callable, Iterator
 
 import edgeopf
-from edgeopf._core.admm.agent import AdmmAgent
 from edgeopf.grid import build
 from edgeopf.view import Settings
 from tests.support import cases, der
+from tests.support.delivery import Alone
 from tests.support.extensions import admm_probe
 from tests.support.subproblems import Subproblem
 
@@ -28,7 +28,7 @@ TARGET = 200
 def record(case: edgeopf.Case) -> Iterator[Subproblem]:
     """Solve the case, and yield each x-update with the answer to the one before as its start."""
     views = {view.id: view for view in build(case).views}
-    agents = {bus: AdmmAgent(view, Settings("admm")) for bus, view in views.items()}
+    agents = {bus: Alone(view, Settings("admm")) for bus, view in views.items()}
     starts = {bus: (1 + 0j, [0j] * len(view.generators)) for bus, view in views.items()}
     mail = deque((bus, *sent) for bus, agent in agents.items() for sent in agent.start())
     while mail:
@@ -36,7 +36,7 @@ def record(case: edgeopf.Case) -> Iterator[Subproblem]:
         agent, before = agents[bus], agents[bus].iterations
         mail.extend((bus, *sent) for sent in agent.receive(sender, message))
         if agent.iterations > before and not agent.done:
-            problem = Subproblem(views[bus], *admm_probe().last_x_update(agent), *starts[bus])
+            problem = Subproblem(views[bus], *admm_probe().last_x_update(agent.agent), *starts[bus])
             starts[bus] = problem.compiled().solve()[1:3]
             yield problem
 

@@ -15,7 +15,6 @@ from collections import defaultdict, deque
 from pathlib import Path
 
 from benchmarks.bare_paho import Script
-from edgeopf._core import make_agent
 from edgeopf.demo import FEEDER
 from edgeopf.fleet.launch.broker import Broker, Mosquitto
 from edgeopf.fleet.launch.processes import Launcher
@@ -23,13 +22,14 @@ from edgeopf.fleet.launch.solve import solve_over_mqtt
 from edgeopf.formats import load
 from edgeopf.grid import Grid, build
 from edgeopf.view import Settings
+from tests.support.delivery import Alone
 
 TARGET = 1.5
 
 
 def record(grid: Grid, settings: Settings) -> dict[int, Script]:
     """Solve in this process, and note what each bus sends on hearing from each neighbour."""
-    agents = {view.id: make_agent(view, settings) for view in grid.views}
+    agents = {view.id: Alone(view, settings) for view in grid.views}
     scripts: dict[int, Script] = {bus: [] for bus in agents}
     queue: deque[tuple[int, int, list[bytes]]] = deque()
 

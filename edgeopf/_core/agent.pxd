@@ -83,7 +83,7 @@ cdef class Agent:
     cdef int64_t root_id, island_buses
     cdef double island_demand
 
-    cdef bint started, owns_pool
+    cdef bint started
     cdef Fault fault
     cdef int64_t fault_bus
     cdef Arena arena
@@ -112,7 +112,6 @@ cdef class Agent:
 
     cdef int load(self, Packed views, Py_ssize_t index, str method) except -1
     cdef int spread_fault(self, Fault fault, int64_t bus, int source) except -1 nogil
-    cdef list outgoing(self)
 
     cdef inline void* reserve(self, size_t size) except NULL nogil:
         """Zeroed memory that lasts as long as the agent."""

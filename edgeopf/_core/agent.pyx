@@ -8,12 +8,12 @@ from edgeopf._core.ids cimport Ids, add_id, make_ids, place_of
 from edgeopf._core.loading cimport load_view
 from edgeopf._core.model cimport eo_line
 from edgeopf._core.packed cimport Cell, Span, blank, pack, shape_of
-from edgeopf._core.pool cimport allocate, close_pool, free_chain, size_class_of
+from edgeopf._core.pool cimport allocate, free_chain, size_class_of
 from edgeopf._core.rows cimport ProgressRow, ViewRow
-from edgeopf._core.wire cimport ABORT, all_finite, decode, encode
+from edgeopf._core.wire cimport ABORT, all_finite
 
 from edgeopf._core.methods import METHODS
-from edgeopf._core.wire import MAX_BYTES, WireError
+from edgeopf._core.wire import MAX_BYTES
 from edgeopf.view import Answer, Progress, View, Violation
 
 cdef enum:
@@ -63,8 +63,6 @@ cdef class Agent:
         cdef int port
         for port in range(self.bus.port_count if self.ports != NULL else 0):
             free_chain(self.ports[port].inbox.first)
-        if self.owns_pool:
-            close_pool(self.pool)
         release(&self.arena)
 
     cdef int configure(self, settings, const Earlier* start) except -1:
@@ -158,22 +156,6 @@ cdef class Agent:
                 return port
         return -1
 
-    cdef list outgoing(self):
-        cdef list sent = []
-        cdef Message* message
-        while self.pool.outgoing.first != NULL:
-            message = self.pool.outgoing.first
-            if all_finite(message.data, message.size):
-                sent.append((self.ports[message.port].neighbour, encode(message)))
-            else:
-                self.give_up(NOT_FINITE)
-            recycle(self.pool, pop(&self.pool.outgoing))
-        return sent
-
-    @property
-    def neighbours(self):
-        return tuple([self.ports[port].neighbour for port in range(self.bus.port_count)])
-
     @property
     def done(self):
         return self.finished
@@ -181,33 +163,6 @@ cdef class Agent:
     @property
     def iterations(self):
         return self.iteration
-
-    def start(self):
-        """Begin, before any `receive`. Return the (neighbour, message) pairs to send."""
-        if self.started:
-            raise RuntimeError("an agent serves one solve")
-        self.pool = <Pool*>self.reserve(sizeof(Pool))
-        self.started = self.owns_pool = True
-        self.wake()
-        return self.outgoing()
-
-    def receive(self, int64_t neighbour, bytes message not None):
-        """Take one message and return those to send.
-
-        Raises WireError, and changes nothing, if `wire.check` fails or the sender is no neighbour.
-        A well-formed message that breaks the protocol ends the island's solve as not converged.
-        """
-        cdef int port = self.port_of(neighbour)
-        cdef Message* decoded
-        if not self.owns_pool:
-            raise RuntimeError("start() comes before receive()")
-        if port < 0:
-            raise WireError("malformed", f"bus {neighbour} is no neighbour of bus {self.bus.id}")
-        decoded = decode(self.pool, message)
-        decoded.port = port
-        with nogil:
-            self.deliver(decoded)
-        return self.outgoing()
 
     def progress(self):
         """The island's latest figures, if this agent is its root and has any."""

@@ -1,12 +1,10 @@
 """The router as a node uses it: agents that start late, and ports that lead out of the process."""
 
-import math
 import random
-import struct
 
 import pytest
 
-from edgeopf._core import make_agent, wire
+from edgeopf._core import make_agent
 from edgeopf._core.router import Router
 from edgeopf.view import Settings
 from tests.support import synthetic, village
@@ -43,20 +41,6 @@ def test_work_comes_in_slices():
     router.start([make_agent(view, Settings("admm")) for view in synthetic.feeder(200)])
     router.work()
     assert router.busy and not router.done
-
-
-def test_messages_from_outside_are_checked():
-    router = Router({2})
-    router.start([make_agent(village.views()[0], Settings())])
-    ((_, _, message), *_) = router.leaving()
-    for source, data, reason in [
-        (3, message, "malformed"),
-        (2, message + struct.pack("<d", math.nan), "non_finite"),
-        (2, b"\1" + message[1:], "version"),
-    ]:
-        with pytest.raises(wire.WireError) as refusal:
-            router.receive(1, source, data)
-        assert refusal.value.reason == reason and not router.busy
 
 
 def test_a_number_that_is_not_finite_never_leaves():

@@ -7,7 +7,7 @@ import pytest
 
 from edgeopf._core import make_agent, router, wire
 from edgeopf.view import Settings
-from tests.support.delivery import solve_shuffled
+from tests.support.delivery import Alone, solve_shuffled
 from tests.support.synthetic import feeder
 
 
@@ -16,7 +16,7 @@ def message(*numbers, version=wire.VERSION, kind=1, reserved=0):
 
 
 def test_version_2_keeps_its_layout():
-    sent = [pair for view in feeder(2) for pair in make_agent(view, Settings()).start()]
+    sent = [pair for view in feeder(2) for pair in Alone(view, Settings()).start()]
     assert sent == [(2, bytes.fromhex("02 01 0000 01000000 000000000000f03f"))]
 
 
@@ -33,7 +33,7 @@ def test_version_2_keeps_its_layout():
     ],
 )
 def test_a_bad_message_is_refused_and_changes_nothing(data, reason):
-    agent = make_agent(feeder(2)[1], Settings())
+    agent = Alone(feeder(2)[1], Settings())
     agent.start()
     before = agent.answer()
     with pytest.raises(wire.WireError) as refusal:
@@ -44,7 +44,7 @@ def test_a_bad_message_is_refused_and_changes_nothing(data, reason):
 
 
 def test_only_neighbours_are_heard():
-    agent = make_agent(feeder(2)[1], Settings())
+    agent = Alone(feeder(2)[1], Settings())
     agent.start()
     with pytest.raises(wire.WireError, match="bus 9 is no neighbour"):
         agent.receive(9, message(9))

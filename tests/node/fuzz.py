@@ -8,6 +8,7 @@ import random
 import struct
 import sys
 from collections import Counter, deque
+from functools import partial
 from importlib import import_module
 from importlib.util import spec_from_file_location
 from pathlib import Path
@@ -16,6 +17,13 @@ ODD_NUMBERS = [0, -1, 1, 2, 3, 7, 0.5, 1e-300, 1e9, 2**31, 2**32, 2**53, 1e19, -
 ODD_NUMBERS += [math.inf, math.nan]
 HOSTS = {1: "a", 2: "a", 3: "bad", 4: "b", 5: "c", 6: "c"}
 FEEDBACK = range(5, 10)  # the kinds of record from PATH to SUSPECT
+KEYS = {  # of inputs; those in one text go together
+    "bus": ["load_mw", "load_mvar", "shunt_mvar", "v_min_pu", "v_max_pu", "vm_pu", "vm_pu"],
+    "generator": ["p_max_mw", "rating_mva", "in_service", "p_mw q_mvar"],
+    "line": ["closed", "rating_mva", "p_mw q_mvar"],
+    "regulator": ["step", "tap"],
+    "capacitor": ["step"],
+}
 MAX_MESSAGES = 3000  # of one solve, as a spoilt one may take all its iterations
 
 
@@ -46,18 +54,21 @@ def spoil(data, draw):
 
 def fuzz_decoders(draw, tally):
     from edgeopf._core import wire
-    from edgeopf.node.rounds.handshake import Handshake, LineState
+    from edgeopf.node.equipment import Regulator
+    from edgeopf.node.rounds.handshake import Handshake, LineState, settle
     from edgeopf.transport import frames
     from tests.support.village import LINES
 
     message = struct.pack("<BBHI4d", wire.VERSION, 9, 0, 3, 1, 2, 3, 4)
     record = frames.RECORD.pack(frames.AGENT, 1, len(message)) + message
+    tapped = LineState(LINES[1]._replace(row=9), 0, 0.5, 1.05, True, regulator=Regulator(True, 1.0))
     offer = Handshake("newton", 0, 1.0, {row: LineState(line, 0) for row, line in LINES.items()})
+    offer.lines[9] = tapped
     for decode, data in [
         (wire.check, message),
         (frames.decode, frames.encode(frames.DATA, 0, 1, 2, 3, 4, record)),
         (lambda stream: frames.take_records(bytearray(stream)), record * 3),
-        (Handshake.decode, offer.encode()),
+        (lambda data: settle(offer, Handshake.decode(data), "bad"), offer.encode()),
     ]:
         for _ in range(draw.randrange(1, 4)):
             data = spoil(data, draw)
@@ -70,10 +81,11 @@ def fuzz_decoders(draw, tally):
 
 def fuzz_agents(draw, tally, method):
     """One bus turns bad at a random moment of a solve; or a warm start is nonsense."""
-    from edgeopf._core import make_agent, wire
+    from edgeopf._core import wire
     from edgeopf.codec import dumps, encode
     from edgeopf.view import Cost, Settings
     from tests.support import synthetic, village
+    from tests.support.delivery import Alone
 
     views = village.views(draw.choice([(), (), (village.TIE,), (2, 4)]))
     if method == "paper":  # it has no reactive costs
@@ -87,7 +99,7 @@ def fuzz_agents(draw, tally, method):
     for bus, answer in starts.items() if draw.random() < 0.5 else ():
         memory = [draw.choice([n] * 30 + ODD_NUMBERS[:-2]) for n in answer.memory]
         starts[bus] = answer._replace(memory=tuple(memory[: draw.choice([None, None, -1])]))
-    agents = {view.id: make_agent(view, settings, starts.get(view.id)) for view in views}
+    agents = {view.id: Alone(view, settings, starts.get(view.id)) for view in views}
     queue = deque((bus, *sent) for bus, agent in agents.items() for sent in agent.start())
     first, rate = int(draw.expovariate(1 / 80)), draw.choice([0, 0, 0.05])
     for count in range(MAX_MESSAGES):
@@ -155,14 +167,20 @@ def fuzz_feedback(draw, tally):
     assert loop.excess() < 0.005
 
 
-def fuzz_nodes(draw, tally):
+def fuzz_nodes(draw, tally, by_phase=False):
     """A node with a valid credential talks nonsense. Once it is restarted, all must recover."""
     from edgeopf.node.telemetry import results
     from tests.support import village
     from tests.support.simulation import Simulation, configs
 
+    model, hosts, agrees = village.grid(), HOSTS, partial(village.agrees, method="newton")
+    if by_phase:
+        from tests.support import valley
+
+        model, agrees = valley.grid(), valley.agrees
+        hosts = {bus: name.replace("middle", "bad") for bus, name in valley.hosts().items()}
     tamper = tamperer(draw, draw.choice([0.01, 0.05, 0.3]))
-    with Simulation(configs(village.grid(), hosts=HOSTS), draw.random()) as grid:
+    with Simulation(configs(model, hosts=hosts), draw.random()) as grid:
         grid.on_report = lambda r: results.payloads(grid.configs[r.node], "", r.outcome, [])
         grid.tamper = tamper
         grid.run(2.5)
@@ -171,13 +189,39 @@ def fuzz_nodes(draw, tally):
         grid.tamper = lambda sender, to, frame: frame
         grid.start("bad")
         grid.run(3)
-    expected = village.optimum(village.views())
+    expected = village.optimum(model.views)
     for bus, verdict in grid.latest().items():
-        assert verdict.status == "optimal" and village.agrees(
-            verdict.answer, expected[bus], "newton"
-        )
+        assert verdict.status == "optimal" and agrees(verdict.answer, expected[bus])
     for engine in grid.engines.values():
         tally.update(engine.drops)
+
+
+def fuzz_inputs(draw, tally):
+    """Inputs by phase are refused with a reason, or else a round with them ends in a result."""
+    from edgeopf.errors import InputError
+    from edgeopf.node.telemetry import results
+    from tests.support import valley
+    from tests.support.simulation import Simulation, configs
+
+    def number():
+        return draw.choice([draw.choice([*ODD_NUMBERS, None, True, "1", []]), draw.random(), 1.0])
+
+    names = draw.sample(["1", "2", "3", "1.2", "2.1", "1.0", "0", "4", "1.", "1.2.3", ""], 2)
+    with Simulation(configs(valley.grid(), hosts=valley.hosts()), draw.random()) as grid:
+        grid.on_report = lambda r: results.payloads(grid.configs[r.node], "", r.outcome, [])
+        grid.settle(1)
+        for _ in range(60):
+            name = draw.choice(sorted(grid.engines))
+            kind, label = draw.choice(sorted(grid.engines[name].inputs.elements))
+            value = {key: number() for key in names[: draw.randrange(3)]} or number()
+            try:
+                grid.give(
+                    name, kind, label, **dict.fromkeys(draw.choice(KEYS[kind]).split(), value)
+                )
+                tally["accepted"] += 1
+            except InputError:
+                tally["refused"] += 1
+        tally.update(verdict.status for verdict in grid.settle(2).values())
 
 
 class ExtensionFinder:
@@ -196,6 +240,7 @@ def main(target, first, count, extensions=None):
         sys.meta_path.insert(0, ExtensionFinder(extensions))
         assert import_module("edgeopf._core.agent").__file__.startswith(extensions)
     targets = {"decoders": fuzz_decoders, "nodes": fuzz_nodes, "feedback": fuzz_feedback}
+    targets |= {"phases": partial(fuzz_nodes, by_phase=True), "inputs": fuzz_inputs}
     fuzz = targets.get(target, lambda draw, tally: fuzz_agents(draw, tally, target))
     tally = Counter()
     for seed in range(int(first), int(first) + int(count)):

@@ -64,6 +64,8 @@ def sanitized():
         ("admm", 150, ["not_converged", "non_finite"]),
         ("paper", 50, ["not_converged", "non_finite"]),
         ("nodes", 4, ["malformed"]),
+        ("phases", 3, ["malformed"]),
+        ("inputs", 3, ["accepted", "refused"]),
         ("feedback", 3, ["malformed"]),
     ],
 )

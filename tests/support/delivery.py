@@ -4,13 +4,36 @@ import random
 from collections import defaultdict, deque
 
 from edgeopf._core import make_agent
+from edgeopf._core.router import Router
+
+
+class Alone:
+    """An agent on a router of its own. Each call returns the (neighbour, message) pairs to send."""
+
+    def __init__(self, view, settings, start=None):
+        self.agent, self._bus, self._router = make_agent(view, settings, start), view.id, Router()
+
+    def __getattr__(self, name):
+        return getattr(self.agent, name)
+
+    def start(self):
+        self._router.start([self.agent])
+        return self._sent()
+
+    def receive(self, neighbour, message):
+        self._router.receive(self._bus, neighbour, message)
+        self._router.work()
+        return self._sent()
+
+    def _sent(self):
+        return [(far, message) for _, far, message in self._router.leaving()]
 
 
 def solve_shuffled(views, settings, seed, tamper=None, starts=()):
     """Return the answers, and every message as (sender, receiver, bytes)."""
     rng = random.Random(seed)
     earlier = {answer.id: answer for answer in starts}
-    agents = {view.id: make_agent(view, settings, earlier.get(view.id)) for view in views}
+    agents = {view.id: Alone(view, settings, earlier.get(view.id)) for view in views}
     links, busy, traffic = defaultdict(deque), [], []
 
     def post(sender, messages):

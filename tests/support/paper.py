@@ -4,13 +4,13 @@ from collections import defaultdict, deque
 
 import numpy as np
 
-from edgeopf._core import make_agent
 from edgeopf.formats import load
 from edgeopf.grid import Case, build
 from edgeopf.grid.columns import Branch
 from edgeopf.in_process import solve_in_process
 from edgeopf.view import Settings
 from tests.support.cases import matpower
+from tests.support.delivery import Alone
 
 
 def chain(loads):
@@ -51,7 +51,7 @@ def iterates(views, settings, starts=None, shuffle=None):
     A bus's flows hold its estimates of its neighbours. `shuffle` is a random generator that
     picks the link to deliver on next.
     """
-    agents = {view.id: make_agent(view, settings, (starts or {}).get(view.id)) for view in views}
+    agents = {view.id: Alone(view, settings, (starts or {}).get(view.id)) for view in views}
     links, ready, reached = defaultdict(deque), deque(), defaultdict(dict)
 
     def post(sender, messages):

@@ -8,13 +8,12 @@ from statistics import median
 import pytest
 
 import edgeopf
-from edgeopf._core import make_agent
 from edgeopf.grid import build
 from edgeopf.grid.columns import Branch
 from edgeopf.view import Cost, Generator, Line, Settings, View
 from tests.support import cases, der, synthetic, village
 from tests.support.admm import ADMM, check_optimum, solve
-from tests.support.delivery import solve_shuffled
+from tests.support.delivery import Alone, solve_shuffled
 
 
 def views_of(path):
@@ -159,7 +158,7 @@ def test_broken_message_ends_the_solve(damage):
 
 
 def test_answer_before_the_end_is_not_converged():
-    agent = make_agent(village.views()[0], ADMM)
+    agent = Alone(village.views()[0], ADMM)
     agent.start()
     assert (agent.answer().status, agent.answer().memory) == ("not_converged", ())
 

@@ -7,11 +7,11 @@ import struct
 import pytest
 
 import edgeopf
-from edgeopf._core import make_agent
 from edgeopf.grid import build
 from edgeopf.grid.columns import Branch, Bus, Gen
 from edgeopf.in_process import solve_in_process
 from edgeopf.view import Answer, Cost, Generator, Line, Settings, View
+from tests.support.delivery import Alone
 from tests.support.feeders import write_feeder
 from tests.support.paper import chain, displaced, estimates, iterates, optimum, unrated, voltages
 
@@ -210,7 +210,7 @@ def test_message_timing_changes_no_bit(form):
 
 @pytest.mark.parametrize("fault", ["short", "unknown verdict"])
 def test_a_message_that_breaks_the_protocol_ends_the_solve(form, fault):
-    agents = {view.id: make_agent(view, Settings("paper", form)) for view in build(chain(2)).views}
+    agents = {view.id: Alone(view, Settings("paper", form)) for view in build(chain(2)).views}
     mail = [(bus, *sent) for bus, agent in agents.items() for sent in agent.start()]
     verdict = 67
     for sender, receiver, message in mail:
