@@ -105,6 +105,8 @@ class _Reader:
     def _read_list(self, kinds: tuple[Any, ...], value: Any, place: str) -> Any:
         if not isinstance(value, list):
             return self._refuse(place, "a list", value)
+        if kinds == (float, ...) and set(map(type, value)) <= {float} and math.isfinite(sum(value)):
+            return tuple(value)  # most of a feeder's view
         kinds = kinds[:1] * len(value) if kinds[-1] is ... else kinds
         if len(kinds) != len(value):
             return self._refuse(place, f"a list of {len(kinds)}", value)

@@ -79,7 +79,6 @@ def _log(monitor: Monitor, *, as_json: bool) -> None:
 def _watch(window: curses.window, monitor: Monitor) -> None:
     styles = _styles()
     window.nodelay(True)
-    buses = sum(len(member.bus_ids) for member in monitor.state.members.values())
     first, due = 0, 0.0
     while (key := window.getch()) not in (ord("q"), ord("Q")):
         if key == -1:
@@ -89,9 +88,10 @@ def _watch(window: curses.window, monitor: Monitor) -> None:
         now, height = time.monotonic(), window.getmaxyx()[0]
         rows = [*screen.heading(monitor.state, monitor.outage, now), screen.Row("")]
         room = max(1, height - len(rows) - 2)
-        first = max(0, min(first + _scroll(key, room, buses), buses - room))
+        total = len(screen.places(monitor.state))
+        first = max(0, min(first + _scroll(key, room, total), total - room))
         rows += screen.table(monitor.state, now, first, room)
-        shown = f"buses {first + 1:,} to {min(first + room, buses):,} of {buses:,}"
+        shown = f"rows {first + 1:,} to {min(first + room, total):,} of {total:,}"
         rows.append(screen.Row(f"{shown}; arrows and page keys scroll, q quits", "faint"))
         _draw(window, rows, styles)
         due = now + _REDRAW_SECONDS

@@ -75,7 +75,8 @@ class _Point:
         flowing = _plain(branches.currents(self.volts[branches.nodes])).tolist()
         spans = zip(problem.branches, branches.first, branches.first[1:], strict=False)
         self.currents = {row: flowing[start:end] for row, start, end in spans}
-        fed = _plain(self.volts[supplies.nodes] * circuit.supplied(self.volts).conj())
+        terminals = [problem.inner.get(node, node) for node in supplies.nodes.tolist()]
+        fed = _plain(self.volts[terminals] * circuit.supplied(self.volts).conj())
         self.supplied: list[complex] = np.add.reduceat(fed, supplies.first[:-1]).tolist()
 
     def drawn(self) -> list[complex]:
@@ -94,10 +95,11 @@ class _Point:
         moved = np.abs(_plain(self.replayed - self.reported)) / self.circuit.bases
         for node in np.flatnonzero(moved > TOLERANCE).tolist():
             yield self._at("replay_voltage", moved[node], node), TOLERANCE
-        for row, supply in enumerate(self.problem.feeder.supplies, start=1):
-            extra = abs(self.supplied[row - 1].real / self.base - self.outputs[row].real)
+        for supply, supplied in zip(self.problem.feeder.supplies, self.supplied, strict=True):
+            row = self.problem.unit_rows[supply.name]
+            extra = abs(supplied.real / self.base - self.outputs[row].real)
             yield self._at("replay_p", extra, *supply.nodes), TOLERANCE
-            yield from self._box(row, self.supplied[row - 1], supply.limits, TOLERANCE)
+            yield from self._box(row, supplied, supply.limits, TOLERANCE)
 
     def inverters(self) -> Measure:
         for row, unit in self.problem.inverters.items():

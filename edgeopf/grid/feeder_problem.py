@@ -3,7 +3,7 @@
 import cmath
 import math
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import combinations
 from typing import NamedTuple
 
@@ -48,6 +48,9 @@ class Problem:
     sequences: dict[int, tuple[int, ...]]  # each three-phase bus's nodes, in positive sequence
     notices: tuple[str, ...]
     ties: dict[int, Element]  # the open branches that could close, by row: what closing adds
+    unit_rows: dict[str, int]  # of supplies, inverters and fixed units, by name
+    # In a problem that was put together from views: the real node that each inner one leads to.
+    inner: dict[int, int] = field(default_factory=dict)
 
     def bus_of(self, node: int) -> int:
         return self.feeder.nodes[node].bus
@@ -122,6 +125,7 @@ def pose(feeder: Feeder, options: FeederOptions) -> Problem:
         sequences={bus: _in_sequence(feeder, own) for bus, own in phases.items() if len(own) == 3},
         notices=tuple(map(printable, notices)),
         ties=ties,
+        unit_rows={name: row for row, name in enumerate(unit_names(feeder), start=1)},
     )
 
 

@@ -47,7 +47,7 @@ def build_feeder(feeder: Feeder, options: FeederOptions) -> Grid:
     """Pose the problem, and give each energised bus its view."""
     problem = pose(feeder, options)
     builder = _Builder(problem)
-    views, branches = builder.views(), problem.branches | problem.ties
+    views = builder.views()
     return Grid(
         name=feeder.name,
         base_mva=problem.base_va / 1e6,
@@ -55,7 +55,7 @@ def build_feeder(feeder: Feeder, options: FeederOptions) -> Grid:
         bus_names={feeder.buses[bus].id: feeder.buses[bus].name for bus in problem.nodes_at},
         notices=problem.notices,
         generator_names=dict(enumerate(unit_names(feeder), start=1)),
-        branch_names={row: element.name for row, element in branches.items()},
+        branch_names={row: element.name for row, element in enumerate(branch_elements(feeder), 1)},
         problem=problem,
         open_lines=tuple(line for line in builder.lines if line.row in problem.ties),
         regulators=builder.regulators,

@@ -6,7 +6,7 @@ from operator import attrgetter
 from edgeopf._core.methods import METHODS
 from edgeopf.report.phase_facts import phase_facts
 from edgeopf.report.units import columns, counted, data_size, decimals_for, duration, fixed, number
-from edgeopf.result.records import Finding, Result
+from edgeopf.result.records import BandResult, Finding, PhaseResult, Result
 from edgeopf.text import printable
 
 MAX_ROWS = 12
@@ -58,6 +58,10 @@ def facts(result: Result) -> Iterator[tuple[str, str]]:
         yield from phase_facts(result, with_prices=has_prices(result))
     else:
         yield from _voltages_and_prices(result)
+    if readings := list(_readings(result)):
+        measured, planned, place = max(readings, key=lambda own: abs(own[0] - own[1]))
+        worst = f"{fixed(measured, 4)} p.u. at {place}, planned {fixed(planned, 4)}"
+        yield "Measured", f"{counted(len(readings), 'voltage')}; farthest from its plan: {worst}"
     if rated := [line for line in result.branches if line.loading is not None]:
         fullest = max(rated, key=attrgetter("loading"))
         share, name = 100 * (fullest.loading or 0), fullest.name or f"branch {fullest.row}"
@@ -68,12 +72,23 @@ def facts(result: Result) -> Iterator[tuple[str, str]]:
         yield "Out of service", absent
 
 
+def _readings(result: Result) -> Iterator[tuple[float, float, str]]:
+    """Each voltage that a node has measured, with the planned one and its place."""
+    for bus in result.buses:
+        if bus.vm_measured is None:
+            continue
+        if not bus.phases:
+            yield bus.vm_measured, bus.vm, f"bus {bus.id}"
+        voltages: dict[tuple[int, ...], PhaseResult | BandResult] = {
+            (phase.node,): phase for phase in bus.phases
+        }
+        for nodes, own in (voltages | {band.nodes: band for band in bus.bands}).items():
+            if own.vm_measured is not None:
+                yield own.vm_measured, own.vm, ".".join(map(str, (bus.name, *nodes)))
+
+
 def _voltages_and_prices(result: Result) -> Iterator[tuple[str, str]]:
     yield "Voltage", _span(result, "vm", 4, "p.u.")
-    if gaps := [(b.vm_measured - b.vm, b) for b in result.buses if b.vm_measured is not None]:
-        gap, bus = max(gaps, key=lambda pair: abs(pair[0]))
-        worst = f"{fixed(bus.vm + gap, 4)} p.u. at bus {bus.id}, planned {fixed(bus.vm, 4)}"
-        yield "Measured", f"{counted(len(gaps), 'voltage')}; farthest from its plan: {worst}"
     if has_prices(result):
         dearest = max(abs(bus.price_p) for bus in result.buses)
         yield "Price", _span(result, "price_p", decimals_for(max(dearest, 0.01)), "per MWh")

@@ -31,7 +31,8 @@ def bus_results(problem: Problem, answers: Sequence[Answer]) -> tuple[BusResult,
 
 def _bus(problem: Problem, bus: int, answer: Answer) -> BusResult:
     record, nodes, base_mva = problem.feeder.buses[bus], problem.feeder.nodes, problem.base_va / 1e6
-    own = dict(zip(problem.nodes_at[bus], answer.conductors, strict=False))  # inner ones follow
+    pairs = zip(problem.nodes_at[bus], answer.conductors, strict=False)  # inner ones follow
+    own = {node: conductor for node, conductor in pairs if node not in problem.inner}
     phases = [
         PhaseResult(
             node=nodes[node].number,
@@ -74,7 +75,6 @@ def generator_results(
     problem: Problem, answers: Sequence[Answer], found: "PhaseFindings"
 ) -> tuple[GeneratorResult, ...]:
     """The supplies, the inverters, and last the units with a fixed output."""
-    rows = {name: row for row, name in enumerate(unit_names(problem.feeder), start=1)}
     outputs = {row: complex(p, q) * problem.base_va for a in answers for row, p, q in a.outputs}
 
     def record(
@@ -90,17 +90,22 @@ def generator_results(
         )
 
     def records() -> Iterator[GeneratorResult]:
-        for row, supply in enumerate(problem.feeder.supplies, start=1):
+        for supply, supplied in zip(problem.feeder.supplies, found.supplied, strict=True):
+            row = problem.unit_rows[supply.name]
             # An agent's Q would include that of the reactance which splits a stiff source.
-            power = complex(outputs[row].real, found.supplied[row - 1].imag)
+            power = complex(outputs[row].real, supplied.imag)
             yield record(row, supply.name, supply.nodes[0], power)
         for row, unit in problem.inverters.items():
             yield record(row, unit.name, unit.legs[0][0], outputs[row], unit.available)
+        fixed: dict[str, tuple[int, complex]] = {}  # from views, each leg is a demand of its own
         for demand, drawn in zip(problem.demands, found.drawn, strict=True):
             if demand.generates:
-                yield record(rows[demand.name], demand.name, demand.legs[0][0], -drawn)
+                node, power = fixed.get(demand.name, (demand.legs[0][0], 0j))
+                fixed[demand.name] = node, power - drawn
+        for name, (node, power) in fixed.items():
+            yield record(problem.unit_rows[name], name, node, power)
 
-    return tuple(records())
+    return tuple(sorted(records(), key=lambda unit: unit.row))
 
 
 def branch_results(problem: Problem, found: "PhaseFindings") -> tuple[BranchResult, ...]:
@@ -110,7 +115,7 @@ def branch_results(problem: Problem, found: "PhaseFindings") -> tuple[BranchResu
 def _branch(problem: Problem, row: int, element: Element, found: "PhaseFindings") -> BranchResult:
     currents, flows = found.currents[row], []
     for node, current in zip(element.nodes, currents, strict=True):
-        power = found.volts[node] * current.conjugate() / 1e6
+        power = found.volts[problem.inner.get(node, node)] * current.conjugate() / 1e6
         flows.append(
             ConductorFlow(
                 bus=problem.id_of(node),

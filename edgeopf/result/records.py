@@ -28,6 +28,7 @@ class PhaseResult:
     va_deg: float
     price_p: float
     price_q: float
+    vm_measured: float | None = None  # in a monitor's result
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -38,6 +39,7 @@ class BandResult:
     vm: float
     vmin: float
     vmax: float | None
+    vm_measured: float | None = None  # in a monitor's result
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

@@ -17,6 +17,7 @@ from edgeopf.fleet.provision.deployment import provision
 from edgeopf.grid import build
 from edgeopf.transport.address import Broker
 from edgeopf.transport.mqtt import Connection, tls_context
+from tests.support import estate, opendss
 from tests.support.brokers import PATIENCE_SECONDS, Mosquitto, Tap, terminate, wait_until
 from tests.support.feeders import write_feeder
 
@@ -76,6 +77,28 @@ def test_the_nodes_reach_the_in_process_optimum(tmp_path, capsys, method, option
     assert result.keys() == expected.keys()
     assert [bus["id"] for bus in result["buses"]] == [1, 2, 3, 4]
     assert [branch["row"] for branch in result["branches"]] == [1, 2, 3]
+
+
+def test_a_feeder_with_a_node_at_each_device_is_legal_in_opendss(tmp_path, capsys, monkeypatch):
+    opendss.without_child(monkeypatch)
+    path, folder = estate.write(tmp_path), tmp_path / "site"
+    broker = Mosquitto(config=folder / "broker/mosquitto.conf")
+    words = ["provision", str(path), str(folder), "--broker", f"mqtts://localhost:{broker.port}"]
+    words += ["--areas", "devices", "--period", "0.5", "--timeout", "20", "--vmax", "1.045"]
+    assert main(words) == 0
+    capsys.readouterr()
+    with broker, Launcher() as launcher:
+        for name in estate.NODES:
+            launcher.start_node(folder / f"nodes/{name}.toml")
+        assert main(["monitor", str(folder / "monitor.toml"), "--once", "--json"]) == 0
+    (tmp_path / "result.json").write_text(capsys.readouterr().out)
+    result = edgeopf.Result.read(tmp_path / "result.json")
+    with pytest.warns(UserWarning, match="not dispatched"):
+        expected = edgeopf.solve(estate.feeder(), vmax=1.045)
+    assert result.objective == pytest.approx(expected.objective, rel=1e-6)
+    edgeopf.write_result(result, estate.feeder(), tmp_path / "edits.dss")
+    assert opendss.worst_gap(result, opendss.settled(path, tmp_path / "edits.dss")) < 1e-5
+    assert max(band.vm for bus in result.buses for band in bus.bands) == pytest.approx(1.045)
 
 
 def test_an_operator_changes_a_load_and_a_dead_node_is_named(tmp_path, capsys):

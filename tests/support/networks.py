@@ -1,5 +1,7 @@
 """pandapower networks that are ready for an OPF."""
 
+from itertools import pairwise
+
 import pandapower
 import pandapower.networks
 import pandas
@@ -88,3 +90,31 @@ def tap_table(net, table, **impedances):
     rows = {"id_characteristic": 4, "step": [1, 2], "voltage_ratio": [1.02, 1.03], "angle_deg": 1.5}
     net["trafo_characteristic_table"] = pandas.DataFrame(rows | impedances)
     net[table].loc[0, ["tap_dependency_table", "id_characteristic_table"]] = True, 4
+
+
+def asymmetric_network(group="Dyn", shift=150):
+    net = pandapower.create_empty_network()
+    high, *low = (
+        pandapower.create_bus(net, kv, index=i) for i, kv in ((7, 20), (2, 0.4), (3, 0.4), (5, 0.4))
+    )
+    pandapower.create_ext_grid(
+        net, high, 1.02, 10, s_sc_max_mva=30, rx_max=0.2, x0x_max=1.5, r0x0_max=0.3
+    )
+    zero = {"vk0_percent": 5, "vkr0_percent": 1, "mag0_percent": 900, "mag0_rx": 0.1}
+    taps = {"tap_side": "lv", "tap_neutral": 0, "tap_pos": -1, "tap_step_percent": 1.5}
+    pandapower.create_transformer_from_parameters(
+        *(net, high, low[0], 0.4, 20, 0.41, 1.2, 6, 0, 0, shift),
+        **zero | taps | {"vector_group": group, "si0_hv_partial": 0.7, "tap_changer_type": "Ratio"},
+    )
+    for start, end in pairwise(low):
+        pandapower.create_line_from_parameters(
+            *(net, start, end, 0.2, 0.3, 0.08, 250, 0.2),
+            r0_ohm_per_km=1.1,
+            x0_ohm_per_km=0.3,
+            c0_nf_per_km=150,
+        )
+    pandapower.create_asymmetric_load(net, low[1], 0.02, 0.005, 0.01, 0.004, 0, 0.002)
+    pandapower.create_asymmetric_load(net, low[2], 0.002, 0.009, 0, type="delta")
+    pandapower.create_asymmetric_sgen(net, low[2], 0, 0.012, 0, scaling=0.9)
+    pandapower.create_load(net, low[2], 0.01, 0.003)
+    return net

@@ -1,4 +1,4 @@
-"""The monitor's config: the broker, and which node hosts which buses."""
+"""The monitor's config: the broker, which node hosts which buses, and a feeder's labels."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -6,9 +6,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 from edgeopf.errors import InputError
-from edgeopf.node.config.reader import FORMAT, FORMAT_BALANCED, load_toml
+from edgeopf.fleet.monitor.labels import Labels, dump_labels, read_labels
+from edgeopf.node.config.reader import FORMAT, FORMAT_BALANCED, FORMAT_BY_PHASE, load_toml
 from edgeopf.node.config.writer import dump_broker
 from edgeopf.tables import Table, shown
+from edgeopf.text import some_of
 from edgeopf.toml_writer import table
 from edgeopf.transport.address import Broker, read_broker
 from edgeopf.transport.topics import NAME_RULE, is_name
@@ -18,13 +20,16 @@ class MonitorConfig(NamedTuple):
     grid: str
     broker: Broker
     buses: Mapping[str, tuple[int, ...]]  # by node
+    labels: Labels | None = None  # of an unbalanced feeder
 
 
 def dump_monitor_config(config: MonitorConfig) -> str:
     name = "".join(c if c.isprintable() else "?" for c in config.grid)
-    head = table("# For edgeopf monitor.", {"format": FORMAT_BALANCED, "grid": name})
+    version = FORMAT_BY_PHASE if config.labels else FORMAT_BALANCED
+    head = table("# For edgeopf monitor.", {"format": version, "grid": name})
     nodes = table("[nodes]", {f'"{node}"': buses for node, buses in config.buses.items()})
-    return "\n".join([head, dump_broker(config.broker), nodes])
+    feeder = [dump_labels(config.labels)] if config.labels else []
+    return "\n".join([head, dump_broker(config.broker), nodes, *feeder])
 
 
 def read_monitor_config(path: Path) -> MonitorConfig:
@@ -33,9 +38,16 @@ def read_monitor_config(path: Path) -> MonitorConfig:
     if "node" in document and "nodes" not in document:
         raise InputError(f"{path}: this is a node's config; the monitor reads monitor.toml")
     top = Table(document, "", [])
-    top.integer("format", low=1, high=FORMAT)
+    version = top.integer("format", low=1, high=FORMAT)
     broker = read_broker(top.table("broker"), path.parent)
     config = MonitorConfig(top.text("grid", ""), broker, _read_nodes(top))
+    if version == FORMAT_BY_PHASE:
+        labels = read_labels(top.table("feeder"))
+        based = {bus for bus, label in labels.buses.items() if label.base_kv}
+        hosted = (bus for buses in config.buses.values() for bus in buses)
+        if lacking := some_of(shown(bus) for bus in hosted if bus not in based):
+            top.fault(f"[feeder]: its buses have no base_kv for bus {lacking}")
+        config = config._replace(labels=labels)
     top.finish_file(path)
     return config
 

@@ -9,14 +9,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from edgeopf.errors import TransportError
+from edgeopf.fleet.monitor import feeder
 from edgeopf.fleet.monitor.config import MonitorConfig
 from edgeopf.fleet.monitor.reports import BusReport, NodeStatus, Report, read_report, read_status
 from edgeopf.grid import Grid
 from edgeopf.result import Result, assemble
+from edgeopf.result.records import BandResult, BusResult
 from edgeopf.text import some_of
 from edgeopf.transport.topics import Topics
+from edgeopf.view import Line
 
 _DEGRADED = "The dispatch is degraded: it was not solved on the real, whole and current grid."
+_ROUNDING = 1e-12  # as a share of a line's largest admittance
 
 
 class Dispatch(NamedTuple):
@@ -117,8 +122,8 @@ class MonitorState:
         self._awaited = set(self.members)
         try:
             with np.errstate(all="ignore"):
-                result = _assemble(self.config.grid, reports)
-        except (ValueError, ArithmeticError, LookupError) as error:
+                result = _assemble(self.config, reports)
+        except (ValueError, ArithmeticError, LookupError, TransportError) as error:
             self._obstacle = f"the nodes' results make no grid: {error}"
             return None
         self.dispatch = Dispatch(result, any(report.degraded for report in reports), now)
@@ -138,6 +143,13 @@ class MonitorState:
                 yield f"{state}: {some_of(names)}"
         if self.stranger:
             yield f"the node {self.stranger} is not in the monitor's config"
+        releases: dict[str, list[str]] = {}
+        for name, member in self.members.items():
+            if member.status and member.state == "online":
+                releases.setdefault(member.status.version[:40], []).append(name)
+        if len(releases) > 1:
+            lists = (f"{version} at {some_of(names, 3)}" for version, names in releases.items())
+            yield f"the nodes run different releases: {'; '.join(sorted(lists))}"
         speakers: dict[str, list[str]] = {}
         for name, member in self.members.items():
             for complaint in _complaints(member):
@@ -173,26 +185,60 @@ def _misfits(reports: list[Report]) -> Iterator[str]:
                 yield f"line {line.row} leads to bus {far}, which is not in the monitor's config"
             elif solved[far][0] != round_id:
                 yield f"the two ends of line {line.row} reported different rounds"
-            elif line not in solved[far][1].lines:
+            elif not any(_are_alike(line, other) for other in solved[far][1].lines):
                 yield f"the two ends of line {line.row} solved with different data for it"
 
 
-def _assemble(name: str, reports: list[Report]) -> Result:
+def _are_alike(one: Line, other: Line) -> bool:
+    """Two kinds of machine may round a regulator's admittance at a new tap differently."""
+    if one == other or one.row != other.row or not (one.coupling and other.coupling):
+        return one == other
+    mine, theirs = (line.coupling.admittance for line in (one, other) if line.coupling)
+    entries = mine.g + mine.b, theirs.g + theirs.b
+    allowed = _ROUNDING * max(map(abs, entries[0]), default=0.0)
+    return (
+        one._replace(coupling=one.coupling._replace(admittance=theirs)) == other
+        and len(entries[0]) == len(entries[1])
+        and all(abs(a - b) <= allowed for a, b in zip(*entries, strict=True))
+    )
+
+
+def _as_planned(own: BusResult, bus: BusReport) -> BusResult:
+    """Put the voltages that the node expects in place of the model's, and add those it measures."""
+    phases = (
+        replace(phase, vm=planned.vm, vm_measured=bus.measured_across((phase.node,)))
+        for phase, planned in zip(own.phases, bus.phases, strict=True)
+    )
+    bands = (
+        BandResult(**band._asdict(), vm_measured=bus.measured_across(band.nodes))
+        for band in bus.bands
+    )
+    own = replace(own, vm=bus.planned_vm, vm_measured=bus.vm_measured)
+    return replace(own, phases=tuple(phases), bands=tuple(bands))
+
+
+def _assemble(config: MonitorConfig, reports: list[Report]) -> Result:
     buses = [bus for report in reports for bus in report.buses]
-    names = {bus.view.id: bus.name for bus in buses if bus.name}
+    base_mva, labels = reports[0].base_mva, config.labels
+    if labels:
+        buses.sort(key=lambda bus: bus.view.id)
+        grid = feeder.grid_of(config.grid, base_mva, [bus.view for bus in buses], labels)
+    elif any(bus.view.phases for bus in buses):
+        raise ValueError("they have phases, and the monitor's config is that of a balanced grid")
+    else:
+        names = {bus.view.id: bus.name for bus in buses if bus.name}
+        grid = Grid(config.grid, base_mva, tuple(bus.view for bus in buses), names)
     result = assemble(
-        Grid(name, reports[0].base_mva, tuple(bus.view for bus in buses), names),
+        grid,
         [bus.answer for bus in buses],
         method=reports[0].method,
         solve_seconds=max(report.solve_seconds for report in reports),
         transport="mqtt",
         notes=[reason for report in reports for reason in report.reasons],
     )
-    voltages = (
-        replace(own, vm=bus.planned_vm, vm_measured=bus.vm_measured)
-        for own, bus in zip(result.buses, buses, strict=True)
-    )
-    result = replace(result, buses=tuple(voltages))
+    result = replace(result, buses=tuple(map(_as_planned, result.buses, buses)))
+    if labels:
+        result = replace(result, out_of_service=feeder.out_of_service(result, labels))
     degraded = any(report.degraded for report in reports)
     if degraded:
         result = replace(result, notes=(_DEGRADED, *result.notes))

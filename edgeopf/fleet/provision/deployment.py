@@ -11,7 +11,8 @@ from edgeopf._core.methods import NODE_METHODS
 from edgeopf.errors import InputError
 from edgeopf.files import decode
 from edgeopf.fleet.monitor.config import MonitorConfig, dump_monitor_config
-from edgeopf.fleet.provision import areas, services, toml_merge
+from edgeopf.fleet.monitor.labels import labels_of
+from edgeopf.fleet.provision import areas, numbering, services, toml_merge
 from edgeopf.fleet.provision.changes import ChangeSet, Summary
 from edgeopf.fleet.provision.configs import node_configs
 from edgeopf.fleet.provision.toml_merge import Trace
@@ -28,7 +29,7 @@ from edgeopf.node.config.reader import (
 )
 from edgeopf.node.config.writer import dump_config
 from edgeopf.node.devices import parse_devices
-from edgeopf.tables import Table
+from edgeopf.tables import MAX_ROW, Table
 from edgeopf.transport.address import Broker, parse_url
 from edgeopf.transport.topics import NAME_RULE, Topics, is_name, is_prefix
 from edgeopf.view import Method, Settings, View
@@ -62,6 +63,7 @@ class _Record(NamedTuple):
     hosts: dict[str, str]  # by bus
     files: dict[str, Trace]
     device_buses: tuple[int, ...] = ()  # where the nodes stand, after --areas devices
+    numbers: numbering.Numbers = {}  # noqa: RUF012 (never written)
 
 
 def remembered(folder: Path) -> Choices:
@@ -84,6 +86,14 @@ def provision(
     last = _read_record(changes)
     choices = _checked(last.choices._replace(**options))
     broker = _choose_broker(url, insecure, changes.notes)._replace(prefix=choices.prefix)
+    numbers: numbering.Numbers = {}
+    if grid.problem:
+        grid, numbers, shifted = numbering.keep_numbers(grid, grid.problem, last.numbers)
+        if shifted and numbers != last.numbers:
+            changes.notes.append(
+                "buses and elements keep the ids and rows of the last run, which devices and "
+                "inputs refer to; `solve` numbers this file otherwise, so compare by name"
+            )
     if split is None:
         split = "devices" if last.device_buses else last.area_count or None
     hosts = _choose_hosts(grid, split, last)
@@ -113,6 +123,7 @@ def provision(
         hosts={str(bus): name for bus, name in hosts.items()},
         files=traces,
         device_buses=tuple(areas.device_buses(grid)) if split == "devices" else (),
+        numbers=numbers,
     )
     changes.put(RECORD, json.dumps(codec.encode(record), indent=1) + "\n")
     summary = changes.apply()
@@ -189,7 +200,8 @@ def _generate(
             raise InputError(f"{config.name} has too many buses for one config: use more areas")
         files[f"nodes/{config.name}.toml"] = text
     buses = {config.name: tuple(view.id for view in config.views) for config in configs}
-    monitor = MonitorConfig(grid.name, _with_credential(broker, "monitor"), buses)
+    labels = labels_of(grid, grid.problem) if grid.problem else None
+    monitor = MonitorConfig(grid.name, _with_credential(broker, "monitor"), buses, labels)
     files["monitor.toml"] = dump_monitor_config(monitor)
     files["edgeopf-node@.service"] = services.NODE_UNIT
     files["broker/mosquitto.conf"] = services.mosquitto_config(broker, home, choices.acl_plugin)
@@ -259,6 +271,11 @@ def _sound(record: _Record) -> _Record:
     """Names become paths of files that may be written or removed."""
     hosts_fit = all(int(bus) >= 0 and is_name(name) for bus, name in record.hosts.items())
     names_fit = hosts_fit and all(map(_GENERATED.fullmatch, record.files))
+    numbers = (number for known in record.numbers.values() for number in known.values())
+    if not all(0 < number < MAX_ROW // 2 for number in numbers):
+        raise ValueError("not an id or a row")
+    if any(len(set(known.values())) < len(known) for known in record.numbers.values()):
+        raise ValueError("one number for two names")
     if not names_fit or record.choices.method not in NODE_METHODS:
         raise ValueError("not a name or a method")
     return record

@@ -2,10 +2,11 @@
 
 import hashlib
 import tomllib
+from collections import defaultdict
 from typing import Any, NamedTuple
 
 import tomlkit
-from tomlkit.items import AoT
+from tomlkit.items import AoT, Array
 
 from edgeopf.errors import InputError
 from edgeopf.files import decode
@@ -14,7 +15,7 @@ from edgeopf.node.config.reader import load_toml
 
 _OWN_LINES = "# Lines below this one are yours: edgeopf provision keeps them.\n"
 _SHARED_TABLES = ("broker", "control")  # where a user's own keys and values stay
-_FROM_THE_CASE = ("law", "bus", "line")  # may be absent from a new config, and must then go
+_FROM_THE_CASE = ("law", "bus", "line", "feeder")  # they go if a new config lacks them
 
 
 class Trace(NamedTuple):
@@ -107,22 +108,40 @@ def _align(table: Any, wanted: dict[str, Any]) -> None:
             _align(present, value)
         elif isinstance(present, AoT) and isinstance(value, list):
             table[key] = _aligned_entries(present, value)
+        elif isinstance(present, Array) and _are_tables(value):
+            table[key] = tomlkit.array().multiline(True)
+            table[key].extend(value)
         else:
-            table[key] = value
+            table[key] = _laid_out(value)
+
+
+def _are_tables(value: Any) -> bool:
+    return isinstance(value, list) and bool(value) and isinstance(value[0], dict)
+
+
+def _laid_out(value: Any) -> Any:
+    """A matrix keeps a line for each row."""
+    if not (isinstance(value, list) and len(value) > 1 and isinstance(value[0], list)):
+        return value
+    rows = tomlkit.array()
+    rows.extend(value)
+    return rows.multiline(isinstance(value[0][0], float))
 
 
 def _aligned_entries(present: AoT, wanted: list[dict[str, Any]]) -> AoT:
     def label(entry: dict[str, Any]) -> str:
-        return str(entry.get("id", entry.get("row")))
+        return str(entry.get("id", entry.get("row", entry.get("name"))))
 
-    known = {label(entry): entry for entry in present}
+    known: dict[str, list[Any]] = defaultdict(list)  # the legs of a load share its name
+    for entry in present:
+        known[label(entry)].append(entry)
     # A comment above the next table, such as a user's device, is parsed as the last entry's.
     body, remarks = present[-1].value.body, []
     while body and body[-1][0] is None:
         remarks.append(body.pop()[1])
     entries = tomlkit.aot()
     for values in wanted:
-        entry = known.get(label(values), tomlkit.table())
+        entry = (known[label(values)] or [tomlkit.table()]).pop(0)
         _align(entry, values)
         entries.append(entry)
     for remark in reversed(remarks):

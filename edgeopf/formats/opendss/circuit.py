@@ -283,6 +283,9 @@ class _Circuit:
             drawn, shares = -1e3 * complex(given["kW"], given["kvar"]), [(1, 1)] * len(legs)
         of_p, of_q = (sum(column) or math.inf for column in zip(*shares, strict=True))
         power = complex(drawn.real / of_p, drawn.imag / of_q)
+        # Without the power flow's last digits, an edit elsewhere leaves this unit's node as it is.
+        stated = -1e3 * complex(given["kW"], given["kvar"]) / len(legs)
+        power = stated if abs(power - stated) <= AGREEMENT / 10 * abs(stated) else power
         unit = Demand(record["name"], tuple(legs), power, volts, law, generates=True)
         self._demand(record, nodes, unit)
 

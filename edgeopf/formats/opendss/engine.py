@@ -77,14 +77,7 @@ class Engine:
         found = self.describe(self.build(path))
         self._execute("calcvoltagebases")  # for the solution without loads that it leaves
         found["unloaded_volts"] = self.circuit.YNodeVarray.tolist()
-        try:
-            return found | equipment.survey(self.circuit, self._execute)
-        except DSSException as error:  # such as a disabled line that has no impedance
-            cause = " ".join(str(error.args[-1]).split())[:200]
-            self.script.notices.append(
-                f"nodes cannot follow its taps, capacitors and open switches: {cause}"
-            )
-            return found
+        return found | equipment.survey(self.circuit, self._execute)
 
     def build(self, path: Path) -> float | None:
         """Run the script and settle its controls. Return the tolerance that the power flow met."""

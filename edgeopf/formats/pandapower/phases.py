@@ -35,6 +35,23 @@ def _by_phase(zero: Phasors, positive: Phasors, negative: Phasors) -> Phasors:
     return np.asarray(np.sum(blocks, axis=0))
 
 
+def _is_tie(link: Link) -> bool:
+    """Whether it is an open line that could close. One out of service may lack data by phase."""
+    line, (start, end) = link.element, link.ends
+    is_open = line.table == "line" and not all(link.closed) and start is not end
+    has_data = all(map(line.has, ("r0_ohm_per_km", "x0_ohm_per_km", "c0_nf_per_km")))
+    return is_open and has_data and start.in_service and end.in_service
+
+
+def _opened(y: Phasors, closed: tuple[bool, bool]) -> Phasors:
+    """A two-port's admittance with its open ends eliminated."""
+    left = np.zeros((2, 2), complex)
+    if any(closed):
+        near, far = closed.index(True), closed.index(False)
+        left[near, near] = y[near, near] - y[near, far] * y[far, near] / (y[far, far] or 1)
+    return left
+
+
 class _Translation:
     def __init__(self, case: Case, circuit: Circuit) -> None:
         self.case, self.circuit = case, circuit
@@ -47,7 +64,8 @@ class _Translation:
     def run(self) -> Feeder:
         circuit, network = self.circuit, self.circuit.network
         for link in circuit.links:
-            if any(link.closed) and all(end.in_service or not link.joins for end in link.ends):
+            fed = any(link.closed) and all(end.in_service or not link.joins for end in link.ends)
+            if fed or _is_tie(link):
                 self._add_link(link)
         for demand in circuit.demands:
             self._add_demand(demand.element, demand.node, demand.constant, demand.at_unit_voltage)
@@ -101,13 +119,14 @@ class _Translation:
             row.complain("this kind of element is not modelled by phase: take it out of service")
             return
         networks, ends = [zero, positive, positive.T], list(link.ends)
-        if not all(link.closed):  # eliminate the open end
+        when_closed = None
+        if _is_tie(link):
+            when_closed = self._in_siemens(_by_phase(*networks), *ends)
+        if not all(link.closed):
+            networks = [_opened(y, link.closed) for y in networks]
+        if when_closed is None and not all(link.closed):
             near = link.closed.index(True)
-            far, ends = 1 - near, [ends[near]]
-            networks = [
-                np.array([[y[near, near] - y[near, far] * y[far, near] / (y[far, far] or 1)]])
-                for y in networks
-            ]
+            ends, networks = [ends[near]], [y[near, near].reshape(1, 1) for y in networks]
         admittance = self._in_siemens(_by_phase(*networks), *ends)
         nodes, admittance = feeder.merged(self._nodes(*ends), admittance)
         derating = row.positive("df", 1) * row.positive("parallel", 1)
@@ -123,8 +142,31 @@ class _Translation:
                 admittance,
                 tuple(derating * amps[at // 3] or inf for at in range(len(nodes))),
                 row.limit("max_loading_percent", inf) or inf,
+                when_closed,
+                self._tap_changer(link) if row.table == "trafo" and link.joins else None,
             )
         )
+
+    def _tap_changer(self, link: Link) -> feeder.TapChanger | None:
+        """Of one that moves the ratio alone, in equal steps."""
+        trafo = link.element
+        side, kind = trafo.text("tap_side"), trafo.text("tap_changer_type")
+        if "tap_changer_type" not in trafo.values:  # before pandapower 3
+            kind = "Ideal" if trafo.flag("tap_phase_shifter") else "Ratio"
+        columns = ("tap_pos", "tap_min", "tap_max")
+        plain = kind == "Ratio" and side in ("hv", "lv") and not trafo.flag("tap_dependency_table")
+        if not (plain and all(map(trafo.has, (*columns, "tap_neutral", "tap_step_percent")))):
+            return None
+        size, neutral = trafo.number("tap_step_percent") / 100, trafo.number("tap_neutral")
+        taps = [1 + (trafo.number(column) - neutral) * size for column in columns]
+        if (
+            trafo.number("tap_step_degree", 0)
+            or size <= 0
+            or not 0.01 < min(taps) < max(taps) < 100
+        ):
+            return None
+        bus = self.first[link.ends[side == "lv"]] // 3
+        return feeder.TapChanger(bus, taps[0], size, min(taps), max(taps))
 
     def _zero_of_line(self, link: Link) -> Section:
         line, base_ohm = link.element, link.ends[0].kv ** 2 / self.circuit.base_mva

@@ -17,6 +17,7 @@ from edgeopf.solver import solve_in_process
 from edgeopf.transport.address import Broker
 from edgeopf.view import Settings
 from tests.support.feeders import write_feeder
+from tests.support.monitor import ODD_VALUES, slots, tell
 
 NODES = {"west": (1, 2), "east": (3, 4)}
 
@@ -41,12 +42,6 @@ def results(case):
 @pytest.fixture
 def state():
     return MonitorState(MonitorConfig("feeder", Broker("localhost"), NODES))
-
-
-def tell(state, results, retained=False):
-    for node, result in results.items():
-        dispatch = state.hear(f"edgeopf/result/{node}", json.dumps(result).encode(), retained, 0)
-    return dispatch
 
 
 def tell_state(state, node, word, retained=False):
@@ -118,39 +113,15 @@ def test_the_screen_shows_voltages_prices_and_convergence(state, results):
     assert row[5:7] == [f"{result.buses[2].price_p:.2f}", f"{result.generators[1].pg_mw:.3f}"]
 
 
-def slots(value):
-    if isinstance(value, dict | list):
-        for key in list(value) if isinstance(value, dict) else range(len(value)):
-            yield value, key
-            yield from slots(value[key])
-
-
 @pytest.mark.filterwarnings("error")
 def test_no_faulty_message_stops_the_monitor(state, results):
-    odd = [
-        None,
-        True,
-        -1,
-        0,
-        0.0,
-        1e308,
-        -1e308,
-        5e-324,
-        10**400,
-        2**63,
-        "inf",
-        "-inf",
-        "x",
-        [],
-        {},
-    ]
     results["status"] = {"format": 1, "state": "online", "period_seconds": 1, "errors": ["e"]}
     results["status"] |= {"neighbours": {"west": "up"}, "dropped": {"stale": 1}}
     rng, text = random.Random(1), json.dumps(results)
     for _ in range(500):
         damaged = json.loads(text)
         holder, key = rng.choice(list(slots(damaged)))
-        holder[key] = rng.choice(odd)
+        holder[key] = rng.choice(ODD_VALUES)
         state.hear("edgeopf/status/east", json.dumps(damaged.pop("status")).encode(), False, 0)
         if dispatch := tell(state, damaged):
             json.loads(dispatch.result.to_json())

@@ -1,12 +1,16 @@
 import random
 from collections import Counter
 
+import numpy as np
 import pytest
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import shortest_path
 
 from edgeopf.errors import InputError
 from edgeopf.fleet.provision import areas
 from edgeopf.grid import Grid
-from edgeopf.view import Line, View
+from edgeopf.transport.topics import is_name
+from edgeopf.view import Generator, Line, View
 
 
 def views_of(count, pairs):
@@ -42,6 +46,66 @@ def test_any_grid_splits_into_any_number_of_connected_areas():
             for name in set(hosts.values()):
                 members = {bus for bus in hosts if hosts[bus] == name}
                 assert is_connected(members, areas.neighbours(views))
+
+
+def with_devices(views, sites, names=()):
+    """The first bus is the substation."""
+    unit = (Generator(1, 0, 1, 0, 0),)
+    views = [view._replace(generators=unit * (view.id in sites)) for view in views]
+    views[0] = views[0]._replace(reference_angle=0.0)
+    return Grid("grid", 1.0, tuple(views), dict(enumerate(names, start=1)))
+
+
+def test_each_bus_joins_the_nearest_device_and_each_area_is_connected():
+    rng = random.Random(2)
+    for _ in range(40):
+        size = rng.randint(2, 25)
+        pairs = [(rng.randint(1, i - 1), i) for i in range(2, size + 1)]
+        pairs += [tuple(rng.sample(range(1, size + 1), 2)) for _ in range(rng.randint(0, 4))]
+        sites = {1, *rng.sample(range(1, size + 1), size // 4)}
+        grid = with_devices(views_of(size, pairs), sites - {1})
+        hosts = areas.by_devices(grid)
+        links = csr_array(([1] * len(pairs), np.transpose(pairs)), (size + 1, size + 1))
+        hops = shortest_path(links, directed=False, unweighted=True)
+        assert set(hosts.values()) == {f"bus-{site}" for site in sites}
+        for site in sites:
+            members = {bus for bus in hosts if hosts[bus] == f"bus-{site}"}
+            assert is_connected(members | {site}, areas.neighbours(grid.views))
+            assert all(hops[site, bus] == min(hops[list(sites), bus]) for bus in members)
+
+
+def test_a_unit_with_a_fixed_output_gets_no_node():
+    views = chain(2)
+    views[1] = views[1]._replace(generators=(Generator(1, 0.5, 0.5, 0, 0),))
+    views[0] = views[0]._replace(reference_angle=0.0)
+    assert areas.by_devices(Grid("grid", 1.0, tuple(views))) == {1: "bus-1", 2: "bus-1"}
+
+
+def test_nodes_are_named_after_their_buses_where_that_is_safe():
+    names = {
+        "Mühle Süd": "Muhle-Sud",
+        "a b": "a-b-2",
+        "a-b": "a-b",
+        "A-B": "A-B-4",
+        "../../etc/x": "etc-x",
+        "+/#": "bus-6",
+        "Operator": "Operator-7",
+        "nul": "bus-nul",
+        "变电站": "bus-9",
+        "x" * 99: "x" * 40,
+        "": "bus-11-2",
+        "bus-11": "bus-11",
+        "632": "632",
+    }
+    hosts = areas.by_devices(with_devices(chain(len(names)), range(99), names))
+    assert list(hosts.values()) == list(names.values())
+    assert all(map(is_name, hosts.values()))
+
+
+def test_a_new_device_does_not_take_the_name_of_a_running_one():
+    before = areas.by_devices(with_devices(chain(2), [], ["a b", "a-b"]))
+    after = areas.by_devices(with_devices(chain(2), [2], ["a b", "a-b"]), {1: before[1]})
+    assert after == {1: "a-b", 2: "a-b-2"}
 
 
 def test_a_chain_splits_evenly_and_islands_can_share_a_node():

@@ -16,6 +16,7 @@ from edgeopf.node.config.writer import dump_config
 from edgeopf.transport.address import parse_url
 from edgeopf.view import Cost, Generator, Line, View
 from tests.support import cases, simulation
+from tests.support.configs import ODD_VALUES
 
 SAMPLE = Path(__file__).with_name("samples") / "node-v1.toml"
 TEXT = SAMPLE.read_text(encoding="utf-8")
@@ -134,10 +135,6 @@ def test_check_passes_a_sound_config_and_refuses_a_broken_certificate(tmp_path):
 def test_a_broken_config_is_refused_with_its_cause(tmp_path, old, new, text):
     with pytest.raises(InputError, match=text):
         read_config(edited(tmp_path, (old, new)))
-
-
-ODD_VALUES = ["inf", "-inf", "nan", "-1", "1e308", "1e-320", "9" * 400, "true", '"x"', '"\\u0000"']
-ODD_VALUES += ["[]", "[[1]]", "[[1, 1], [1, 1]]", "{a = 1}", "1979-05-27"]
 
 
 def test_any_value_anywhere_gives_a_config_or_an_input_error(tmp_path):
