@@ -2,8 +2,8 @@
 #ifdef __clang__
 #pragma clang fp contract(fast)
 #else
-#pragma GCC optimize("fp-contract=fast",                                                           \
-                     "no-tree-loop-distribute-patterns") /* rows are too short for memset */
+/* Rows are too short for memset, and on ARM an early scheduling spills the tile's sums. */
+#pragma GCC optimize("fp-contract=fast", "no-tree-loop-distribute-patterns", "no-schedule-insns")
 #endif
 
 #include "newton/front.h"
@@ -13,6 +13,15 @@
 
 /* A block's row. The compiler maps it to AVX, SSE2, NEON or plain arithmetic. */
 typedef double quad __attribute__((vector_size(32), aligned(8), may_alias));
+
+/* A register's worth of it. Sums that live across a loop must have this type: where a quad takes
+ * two registers, GCC keeps it in memory. */
+#ifdef __x86_64__
+typedef quad span;
+#else
+typedef double span __attribute__((vector_size(16), aligned(8), may_alias));
+#endif
+enum { SPANS = sizeof(quad) / sizeof(span) };
 
 #if defined(__x86_64__) && defined(__GLIBC__) && __has_attribute(target_clones)
 #define WIDEST __attribute__((target_clones("fma", "default")))
@@ -101,21 +110,28 @@ INLINE void gather(const eo_front *front, int i, int first, int end, batch *pivo
     }
 }
 
-INLINE void apply_tile(const batch *pivots, int at, const int width) {
-    quad sums[TILE][4], *tile = pivots->target + 4 * at;
+/* Meanwhile, fetch one cache line of each pivot's next tile, which lies `ahead` bytes before. */
+INLINE void apply_tile(const batch *pivots, int at, const int width, int ahead) {
+    span sums[TILE][4][SPANS];
+    span(*tile)[4][SPANS] = (void *)(pivots->target + 4 * at);
     for (int w = 0; w < width; w++)
-        for (int r = 0; r < 4; r++) sums[w][r] = tile[4 * w + r];
+        for (int r = 0; r < 4; r++)
+            for (int h = 0; h < SPANS; h++) sums[w][r][h] = tile[w][r][h];
     for (int e = 0; e < pivots->count; e++) {
         const double *weights = (const double *)pivots->scaled[e];
-        const quad *blocks = pivots->rows[e] + 4 * at;
-#pragma GCC unroll 1 /* or the loads of later rounds push the sums out of the registers */
+        const span *blocks = (const span *)(pivots->rows[e] + 4 * at);
+        __builtin_prefetch((const char *)blocks - ahead);
         for (int k = 0; k < 4; k++)
-            for (int r = 0; r < 4; r++)
-                for (int w = 0; w < width; w++)
-                    sums[w][r] -= weights[4 * k + r] * blocks[4 * w + k];
+            for (int h = 0; h < SPANS; h++) {
+                span terms[TILE];
+                for (int w = 0; w < width; w++) terms[w] = blocks[SPANS * (4 * w + k) + h];
+                for (int r = 0; r < 4; r++)
+                    for (int w = 0; w < width; w++) sums[w][r][h] -= weights[4 * k + r] * terms[w];
+            }
     }
     for (int w = 0; w < width; w++)
-        for (int r = 0; r < 4; r++) tile[4 * w + r] = sums[w][r];
+        for (int r = 0; r < 4; r++)
+            for (int h = 0; h < SPANS; h++) tile[w][r][h] = sums[w][r][h];
 }
 
 /* Row i -= U(e, i)^T D(e)^-1 U(e, i...), for `count` rows from `top` on, which begin at `row`, and
@@ -130,11 +146,11 @@ INLINE void apply_pivots(const eo_front *front, int top, int count, quad *row, i
             for (int n = 0; n < count && n < stop; n++) {
                 if (pivots[n].count == 0) continue;
                 if (stop - n >= TILE)
-                    apply_tile(&pivots[n], stop - n - TILE, TILE);
+                    apply_tile(&pivots[n], stop - n - TILE, TILE, 64 * (n + 1));
                 else if (stop - n == 2)
-                    apply_tile(&pivots[n], 0, 2);
+                    apply_tile(&pivots[n], 0, 2, 0);
                 else
-                    apply_tile(&pivots[n], 0, 1);
+                    apply_tile(&pivots[n], 0, 1, 0);
             }
     }
 }
@@ -216,12 +232,15 @@ INLINE void solve_any(const eo_front *front, const void *known, double mu, doubl
     for (int e = front->pivot_count - 1; e >= 0; e--) {
         const eo_eliminated *bus = &front->eliminated[e];
         const quad *block = pivot_block(front, e, e) + 4;
-        quad sums[4] = {{0}};
+        span sums[4 * SPANS] = {{0}};
         for (int j = e + 1; j < front->size; j++, block += 4)
-            for (int r = 0; r < 4; r++) sums[r] += block[r] * step[j];
+            for (int k = 0; k < 4 * SPANS; k++)
+                sums[k] += ((const span *)block)[k] * ((const span *)&step[j])[k % SPANS];
         double coupled[4];
-        for (int r = 0; r < 4; r++)
-            coupled[r] = (sums[r][0] + sums[r][1]) + (sums[r][2] + sums[r][3]);
+        for (int r = 0; r < 4; r++) {
+            const quad sum = ((const quad *)sums)[r];
+            coupled[r] = (sum[0] + sum[1]) + (sum[2] + sum[3]);
+        }
         const quad reduced = *(const quad *)bus->affine + mu * *(const quad *)bus->centring +
                              omega * *(const quad *)bus->correction +
                              MIX(coupled, 1, (const quad *)bus->pivot.inverse);
