@@ -47,8 +47,7 @@
  * mismatch is below the second share of the power. */
 #define NUDGE 0.05
 #define NEARLY_FEASIBLE 1e-2
-#define LASTING 3 /* regularised steps in a row; on a large grid, fewer come and go by themselves  \
-                   */
+#define LASTING 3 /* regularised steps in a row; on a large grid, fewer come and go anyway */
 
 #define MAX_RECENTRING 3 /* the dual residual may raise the gap by this factor in one step */
 #define CORRECTED_GAIN 2 /* a corrected step tends to be this much longer than its predictor */
@@ -66,7 +65,10 @@
 #define MISMATCH_GUARD 1e-2
 #define FLOOR 0.03            /* a slack or a multiplier keeps this share of its value, */
 #define FLOOR_PER_SIGMA 0.125 /* or less if the gap is to fall further */
-#define WARM_STEPS 10         /* beyond these, the flat start is as quick */
+
+/* Beyond these steps the flat start is as quick: it takes one sweep for each, or three. */
+#define FEEDER_WARM_STEPS 10
+#define MESHED_WARM_STEPS 30
 
 #define SHORT_STEP 0.01 /* as a share of the Newton step */
 #define PROGRESS 0.9    /* a step is idle unless it takes the error below this share of its least */
@@ -253,9 +255,11 @@ static bool has_stalled(eo_controller *c) {
     if (c->idle_steps == 0) c->best_error = error, c->best_cost = t->cost;
 
     const bool prices_explode = error + t->turnover > EXPLOSION * c->first_error;
+    if (c->attempt == EO_ONE_SWEEP)
+        return exhausts(c, ONE_SWEEP_PATIENCE) || prices_explode || t->mismatch > c->first_error;
     if (c->one_sweep)
         return exhausts(c, ONE_SWEEP_PATIENCE) || prices_explode ||
-               (c->attempt == EO_FROM_EARLIER && c->steps > WARM_STEPS);
+               c->steps > (c->is_feeder ? FEEDER_WARM_STEPS : MESHED_WARM_STEPS);
     if (c->attempt == EO_FROM_EARLIER)
         return exhausts(c, WARM_PATIENCE) || t->mismatch > island_load(c);
     if (c->attempt == EO_FROM_FLAT && !c->cautious)
