@@ -6,6 +6,7 @@ Voltages start flat, and generators in the middle of their ranges.
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import zip_longest
 
 import casadi
 import numpy as np
@@ -29,6 +30,7 @@ OPTIONS = {
 class Rows:
     """Variables or constraints, with their bounds."""
 
+    symbol: type = casadi.SX
     expressions: list[casadi.SX] = field(default_factory=list)
     lower: list[np.ndarray] = field(default_factory=list)
     upper: list[np.ndarray] = field(default_factory=list)
@@ -40,7 +42,7 @@ class Rows:
         return expression
 
     def new(self, lower: Sequence[float], upper: Sequence[float]) -> casadi.SX:
-        return self.add(casadi.SX.sym("x", len(lower)), lower, upper)
+        return self.add(self.symbol.sym("x", len(lower)), lower, upper)
 
 
 class Model:
@@ -51,9 +53,11 @@ class Model:
     flow as an unknown, since its admittance would swamp all other digits.
     """
 
-    def __init__(self, views: Sequence[View], stiff_below: float = 0.0) -> None:
+    def __init__(
+        self, views: Sequence[View], stiff_below: float = 0.0, symbol: type = casadi.SX
+    ) -> None:
         self.buses, self.stiff_below = len(views), stiff_below
-        self.variables, self.constraints = Rows(), Rows()
+        self.variables, self.constraints = Rows(symbol), Rows()
         held = [view.reference_angle for view in views]
         self.angle = self.variables.new(
             [-np.inf if angle is None else angle for angle in held],
@@ -90,9 +94,8 @@ class Model:
         units = [unit for view in views for unit in view.generators]
         p = self.variables.new([u.p_min for u in units], [u.p_max for u in units])
         q = self.variables.new([u.q_min for u in units], [u.q_max for u in units])
-        cost = casadi.SX(0)
+        cost = self._cost([u.cost_p for u in units], p) + self._cost([u.cost_q for u in units], q)
         for k, unit in enumerate(units):
-            cost += self._cost(unit.cost_p, p[k]) + self._cost(unit.cost_q, q[k])
             if unit.q_per_p is not None:
                 self.constraints.add(q[k] - unit.q_per_p * p[k], 0, 0)
             if unit.s_max < np.inf:
@@ -102,9 +105,14 @@ class Model:
         buses = [view.id for view in views for _ in view.generators]
         return cost, [self._at_buses(buses, p), self._at_buses(buses, q)]
 
-    def _cost(self, cost: Cost, power: casadi.SX) -> casadi.SX:
-        if not cost.points:
-            return sum(factor * power**k for k, factor in enumerate(cost.coefficients))
+    def _cost(self, costs: Sequence[Cost], powers: casadi.SX) -> casadi.SX:
+        total = self.variables.symbol(0)
+        columns = zip_longest(*(() if c.points else c.coefficients for c in costs), fillvalue=0)
+        for k, factors in enumerate(columns):
+            total += casadi.dot(casadi.DM(factors), powers**k) if k else sum(factors)
+        return total + sum(self._curve(c, powers[k]) for k, c in enumerate(costs) if c.points)
+
+    def _curve(self, cost: Cost, power: casadi.SX) -> casadi.SX:
         height = self.variables.new([-np.inf], [np.inf])
         for (x0, y0), (x1, y1) in zip(cost.points, cost.points[1:], strict=False):
             self.constraints.add(y0 + (y1 - y0) / (x1 - x0) * (power - x0) - height, -np.inf, 0)
@@ -168,3 +176,19 @@ class IpoptPeer:
         seconds = time.perf_counter() - began
         stats = self.solver.stats()
         return float(solution["f"]) if stats["success"] else None, seconds, stats["iter_count"]
+
+
+def race(views: Sequence[View], limit: float) -> tuple[bool, float, int]:
+    """For large cases: whether Ipopt finishes within `limit` processor seconds, the seconds that
+    it took, and its iterations.
+
+    Scalar expressions would take twice as long to build as to solve. Matrix expressions are slower
+    to evaluate, so all the time in the model's functions is left out.
+    """
+    model = Model(views, symbol=casadi.MX)
+    options = {"ipopt": OPTIONS | {"max_cpu_time": limit}, "print_time": False, "record_time": True}
+    solver = casadi.nlpsol("opf", "ipopt", {"x": model.x, "g": model.g, "f": model.cost}, options)
+    solver(x0=model.start, **model.bounds)
+    stats = solver.stats()
+    in_model = sum(value for key, value in stats.items() if key.startswith("t_proc_nlp"))
+    return stats["success"], stats["t_proc_total"] - in_model, stats["iter_count"]
