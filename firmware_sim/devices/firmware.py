@@ -84,8 +84,9 @@ class Firmware:
         self._take([Signal(own, power / phases) for own in turned])
 
     def measure_phases(self, signals: Sequence[Signal]) -> None:
-        """Take a new sample, with a signal for each of its inputs."""
-        self._take(list(map(self._noisy, signals)))
+        """Take a new sample, with a signal for each input that is connected."""
+        unused = [Signal(0j, 0j)] * (self.personality.phases - len(signals))
+        self._take([*map(self._noisy, signals), *unused])
 
     def _noisy(self, signal: Signal) -> Signal:
         (volts, power), errors = signal, [self._random.gauss(0, self._noise) for _ in range(3)]

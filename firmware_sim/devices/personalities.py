@@ -37,6 +37,8 @@ class Personality(NamedTuple):
     def wired(self, wiring: Wiring) -> "Personality":
         """The same product, in its version for that connection."""
         model, phases, has_neutral = self.measurement, len(wiring.nodes), wiring.neutral is not None
+        if phases == 2 and wiring.span != 2:
+            phases = 3  # two of three phases are no split phase: one input stays unused
         if model < 300:  # these models' last digit is the phases, or 4 for a meter on a delta
             model += (4 if model > 200 and not has_neutral else phases) - model % 10
         return self._replace(

@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from edgeopf.errors import TransportError
+from edgeopf.errors import InputError, TransportError
 from edgeopf.formats.opendss import child_process, rules
 from edgeopf.formats.opendss.circuit import to_feeder
 from edgeopf.grid.feeder import Inverter
@@ -119,7 +119,7 @@ class OpenDssPlant:
         *nodes_of_phases, last = connection["nodes"][0]
         if connection["delta"] and len(nodes_of_phases) > 1:
             return (*nodes_of_phases, last), None
-        return tuple(nodes_of_phases), last
+        return ((last,), 0) if nodes_of_phases == [0] else (tuple(nodes_of_phases), last)
 
     def solve(
         self, conditions: Conditions, outputs: Mapping[int, complex], clock: float | None = None
@@ -146,9 +146,13 @@ class OpenDssPlant:
             keys = ("p_min", "p_max", "q_min", "q_max", "s_max")
             return unit._replace(**{key: getattr(g, key) * self._watts for key in keys})
 
-        feeder = to_feeder(self._process.ask("describe"), self._path)
-        feeder = replace(feeder, inverters=tuple(map(limited, feeder.inverters)))
-        result = solve_grid(build_feeder(feeder, self._problem.options), Settings("newton"))
+        try:
+            feeder = to_feeder(self._process.ask("describe"), self._path)
+            feeder = replace(feeder, inverters=tuple(map(limited, feeder.inverters)))
+            grid = build_feeder(feeder, self._problem.options)
+        except InputError as error:  # as when a switch leaves an inverter with a dead phase
+            return None, f"refused: {error.problems[0]}"
+        result = solve_grid(grid, Settings("newton"))
         if result.status == "not_converged":
             return None, result.status
         outputs = dict.fromkeys(limits, 0j) | {

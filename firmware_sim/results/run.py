@@ -126,7 +126,7 @@ class RunResult:
             "the plant's power flow has no solution under control": unsolved("controlled"),
             "the plant's power flow has no solution without control": unsolved("uncontrolled"),
             "no dispatch meets the limits, so the ideal is that of least violation": infeasible,
-            "the ideal OPF did not converge": unsolved("ideal"),
+            "the ideal OPF has no solution": unsolved("ideal"),
         }
         return [
             f"in {counted(len(own), 'step')}, first at {clock(own[0].time)}, {text}"

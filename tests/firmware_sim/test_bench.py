@@ -230,6 +230,9 @@ def test_a_plant_that_differs_from_the_model(run, tmp_path):
         [pass]
         max_cost_gap_percent = 2
     """
-    steps = by_time(run(bench.write_scenario(tmp_path, text)))
+    (tmp_path / "map.csv").write_text("bus,node\n1,west\n2,west\n5,west")
+    result = run(bench.write_scenario(tmp_path, text), "--areas", tmp_path / "map.csv")
+    steps = by_time(result)
+    assert (result["nodes"], result["buses"]) == (3, 5)
     assert steps["11:30"]["unsettled_excess_pu"] > 0.01
     assert "bus 3: its measured voltage is off by +0.03" in steps["12:30"]["reasons"][0]

@@ -7,6 +7,8 @@ from sunspec2.modbus.client import SunSpecModbusClientDeviceTCP
 from sunspec2.modbus.modbus import ModbusClientException
 
 from firmware_sim.devices.firmware import Firmware
+from firmware_sim.devices.personalities import METERS
+from firmware_sim.plant.state import Signal, Wiring
 
 
 @pytest.fixture
@@ -120,3 +122,20 @@ def test_a_meter_is_noisy_quantised_and_repeatable(connect):
     assert statistics.stdev(values) == pytest.approx(1234, rel=0.3)
     assert all(value % 10 == 0 for value in values)
     assert values == series(1) != series(2)
+
+
+@pytest.mark.parametrize(
+    ("wiring", "volts", "model", "expected"),
+    [
+        (Wiring((2,), 0), [1.02j], 201, {"PhVphA": 234.6, "PhVphB": None, "WphA": -1000}),
+        (Wiring((1,), 2, 2), [2.04], 201, {"PhVphA": 244.8}),
+        (Wiring((1, 2), 0, 2), [1, -1.05], 202, {"PhVphA": 120, "PhVphB": 126, "W": -3000}),
+        (Wiring((2, 3), 0, 3**0.5), [1, 1j], 203, {"PhVphAB": 326.6, "PhVphC": 0, "WphB": -2000}),
+        (Wiring((1, 2, 3), None, 3**0.5), [1, -1, 0], 204, {"PhVphA": None, "PhVphAB": 461.9}),
+    ],
+)
+def test_a_meter_is_the_version_for_its_wiring(connect, wiring, volts, model, expected):
+    meter = Firmware("meter 1", 0, 1, METERS["203"].wired(wiring))
+    meter.measure_phases([Signal(own, 1000 * at) for at, own in enumerate(volts, 1)])
+    points = connect(meter).models[model][0].points
+    assert {name: points[name].cvalue for name in expected} == pytest.approx(expected)

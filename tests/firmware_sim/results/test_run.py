@@ -58,3 +58,19 @@ def test_each_criterion_can_fail(tmp_path, changes, reversions, failed):
     assert [verdict.criterion for verdict in result.criteria if not verdict.passed] == failed
     assert json.loads(json.dumps(result.to_dict(), allow_nan=False))["passed"] == (not failed)
     assert report.summary(result)[-1] in report.html(result)
+
+
+@pytest.mark.parametrize(
+    ("figures", "failed"),
+    [
+        ({"unmeasured_excess_pu": 0.009, "voltage_excess_pu": 0.009, "tap_moves": 2}, []),
+        ({"unmeasured_excess_pu": 0.011}, ["max_unmeasured_excess_pu"]),
+        ({"measured_excess_pu": 0.003}, ["max_voltage_excess_pu"]),
+        ({"tap_moves": 3}, ["max_extra_tap_moves"]),
+    ],
+)
+def test_measured_voltages_and_tap_moves_have_limits_of_their_own(tmp_path, figures, failed):
+    text = "[pass]\nmax_unmeasured_excess_pu = 0.01\nmax_extra_tap_moves = 2"
+    steps = [step(0), step(1, GOOD._replace(**figures))]
+    result = RunResult(bench.scenario(tmp_path, text), steps, {}, {}, "a broker", 1)
+    assert [verdict.criterion for verdict in result.criteria if not verdict.passed] == failed

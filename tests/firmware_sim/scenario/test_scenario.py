@@ -49,6 +49,10 @@ def test_solar_is_told_by_its_price_unless_stated(tmp_path):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
+        ("areas = 1.5", "areas must be devices"),
+        ("areas = 6", "5 buses into 6 areas"),
+        ("vmax = 1.1", "only an OpenDSS feeder takes vmax"),
+        ("[plant]\nwrong_phase_share = 0.1", "needs an OpenDSS feeder"),
         ("name = [", "not valid TOML"),
         ("[pass]\nmax_voltage_exces_pu = 1", "did you mean max_voltage_excess_pu"),
         ("[pass]\nreverted = [1]", "generators with inverters"),
