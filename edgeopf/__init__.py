@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from edgeopf.result import Result
     from edgeopf.solver import solve
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # The whole public interface in Python. Every other name may change between releases.
 __all__ = [

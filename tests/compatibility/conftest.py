@@ -53,8 +53,9 @@ def port():
 
 
 class Processes(ExitStack):
-    def start(self, *command):
-        process = self.enter_context(subprocess.Popen(command))
+    def start(self, *command, log=None):
+        errors = log and self.enter_context(Path(log).open("w"))  # noqa: SIM115
+        process = self.enter_context(subprocess.Popen(command, stderr=errors))
         self.callback(process.kill)
 
     def start_broker(self, config, port):

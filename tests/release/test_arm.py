@@ -12,7 +12,8 @@ import edgeopf
 from edgeopf.demo import FEEDER
 from edgeopf.fleet.launch.broker import Mosquitto
 from edgeopf.fleet.launch.processes import Launcher
-from tests.support.brokers import terminate
+from tests.support import estate
+from tests.support.brokers import Tap, terminate
 from tests.support.feeders import write_feeder
 from tests.support.wheels import ROOT, assert_lean, built, run
 
@@ -104,19 +105,17 @@ def test_armv7l_gets_the_light_install_on_a_64_bit_kernel(devices):
     assert "pip install 'edgeopf[solve]'" in device.edgeopf("solve", FEEDER, status=2).stderr
 
 
-@pytest.mark.parametrize(("method", "tolerance"), [("newton", 1e-6), ("admm", 1e-3)])
-def test_a_mixed_fleet_reaches_the_optimum(devices, tmp_path, method, tolerance):
-    """The feeder is a ring, so each kind of machine shares a line with both others."""
-    case = write_feeder(tmp_path / "ring.m", buses=6, meshed=True)
+def dispatch(devices, folder, case, hosts, *options, inputs=()):
+    """Run a node on each kind of machine. `hosts` gives each bus to one of them, or to `native`."""
     commands = {machine: device.command for machine, device in devices.items()}
     commands["native"] = [sys.executable, "-m", "edgeopf"]
-    rows = (f"{bus},{name}" for bus, name in enumerate(sorted([*commands] * 2), start=1))
-    site, areas = tmp_path / "site", tmp_path / "areas.csv"
-    areas.write_text("\n".join(["bus,node", *rows]))
-    with Mosquitto() as broker, Launcher() as launcher:
-        options = ["--broker", broker.url, "--insecure", "--areas", areas, "--method", method]
-        timing = ["--period", "2", "--timeout", "60"]
-        native("provision", case, site, *options, *timing)
+    site, areas = folder / "site", folder / "areas.csv"
+    areas.write_text("\n".join(f"{bus},{name}" for bus, name in hosts.items()))
+    with Mosquitto() as broker, Tap(broker, "none") as operator, Launcher() as launcher:
+        options += "--broker", broker.url, "--insecure", "--areas", areas
+        native("provision", case, site, *options, "--period", "2", "--timeout", "60")
+        for topic, keys in inputs:
+            operator.publish(f"edgeopf/input/{topic}", json.dumps(keys), retain=True)
         nodes = [
             launcher.start(name, [*command, "node", site / f"nodes/{name}.toml"])
             for name, command in commands.items()
@@ -124,5 +123,27 @@ def test_a_mixed_fleet_reaches_the_optimum(devices, tmp_path, method, tolerance)
         once = ["--once", "--json", "--timeout", "300"]
         result = json.loads(native("monitor", site / "monitor.toml", *once).stdout)
         assert [terminate(node) for node in nodes] == [0, 0, 0]
+    return result
+
+
+@pytest.mark.parametrize(("method", "tolerance"), [("newton", 1e-6), ("admm", 1e-3)])
+def test_a_mixed_fleet_reaches_the_optimum(devices, tmp_path, method, tolerance):
+    """The feeder is a ring, so each kind of machine shares a line with both others."""
+    case = write_feeder(tmp_path / "ring.m", buses=6, meshed=True)
+    hosts = dict(enumerate(sorted([*devices, "native"] * 2), start=1))
+    result = dispatch(devices, tmp_path, case, hosts, "--method", method)
     assert (result["status"], result["method"], len(result["buses"])) == ("optimal", method, 6)
     assert result["objective"] == pytest.approx(edgeopf.solve(case).objective, rel=tolerance)
+
+
+def test_a_mixed_fleet_solves_an_unbalanced_feeder(devices, tmp_path):
+    """The two ARM nodes share the regulator, and each works out its line at the new tap."""
+    grid, expected = estate.grid(), estate.optimum("Transformer.regulator.tap=0.99375")
+    hosts = dict.fromkeys(grid.bus_names.values(), "aarch64")
+    hosts |= dict.fromkeys(["grid", "station", "cross", "mill"], "armv7l")
+    hosts |= dict.fromkeys(["marsh", "ridge", "summit"], "native")
+    options = [f"--{key.replace('_', '-')}={value}" for key, value in estate.OPTIONS.items()]
+    tap = f"armv7l/regulator/{estate.row(grid.regulators, 'Transformer.regulator')}", {"step": -1}
+    result = dispatch(devices, tmp_path, estate.write(tmp_path), hosts, *options, inputs=[tap])
+    assert result["status"] == "optimal"
+    assert result["objective"] == pytest.approx(expected.objective, rel=1e-6)
