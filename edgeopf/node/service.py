@@ -4,6 +4,7 @@ import gc
 import logging
 import os
 import time
+from collections import deque
 from contextlib import suppress
 from math import inf
 from pathlib import Path
@@ -80,6 +81,7 @@ class Service:
         self._writing: RoundOutcome | None = None
         self._defending = self._has_written = False  # a read for the local defence is under way
         self._published: tuple[int, list[str]] = 0, []  # the last step, and its result
+        self._unsent: deque[str] = deque()  # the parts of a result
         self._housekeeping_at, self._links_at, self._overdue = (
             now,
             inf,
@@ -126,6 +128,8 @@ class Service:
                 self._step_devices(now)
             for name, frame in engine.advance(now):
                 connection.publish(self._topics.link(name, engine.config.name), frame)
+        while self._unsent and not connection.congested:  # frames must not queue behind a result
+            connection.publish(self._topics.result(engine.config.name), self._unsent.popleft())
         if now >= self._housekeeping_at:
             self._housekeep(now)
 
@@ -184,7 +188,7 @@ class Service:
         if table.problems:
             self._refuse(table.problems[0], now)
         elif step == self._published[0] and self._engine.phase is Phase.IDLE:
-            self._publish_result()
+            self._unsent = deque(self._published[1])
         else:
             self._engine.take_step(step, now)
 
@@ -195,10 +199,8 @@ class Service:
             return
         if self._writing:
             outcome, self._writing = self._writing, None
-            parts = results.payloads(engine.config, self._status.boot, outcome, devices.report())
-            self._published = outcome.step, parts
-            self._publish_result()
-            self._log.outcome(outcome)
+            self._report(outcome)
+            self._log.outcome(engine.config, outcome)
             gc.collect()  # Python's lists of spare tuples would grow for thousands of periods
         elif engine.outcomes:
             self._writing = engine.outcomes.pop(0)
@@ -220,9 +222,16 @@ class Service:
             self._devices.write(answers)
         self._log.defence([answer.id for answer in answers])
 
-    def _publish_result(self) -> None:
-        for part in self._published[1]:
-            self._connection.publish(self._topics.result(self._engine.config.name), part)
+    def _report(self, outcome: RoundOutcome) -> None:
+        """On an uplink too slow for every result, those that go out are whole."""
+        engine, devices = self._engine, self._devices.report()
+        if self._unsent and not outcome.step:
+            engine.drops["unsent_result"] += 1
+            return
+        self._published = 0, []
+        self._unsent = deque(results.payloads(engine.config, self._status.boot, outcome, devices))
+        if outcome.step:
+            self._published = outcome.step, list(self._unsent)
 
     def _publish_status(self, status: str) -> None:
         self._connection.publish(self._topics.status(self._engine.config.name), status, True)

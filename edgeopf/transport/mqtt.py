@@ -98,6 +98,11 @@ class Connection:
         if will:
             client.will_set(*will, retain=True)
 
+    @property
+    def congested(self) -> bool:
+        """Whether messages wait for the socket to take them."""
+        return self.ready and self._client.want_write()
+
     def publish(self, topic: str, payload: bytes | str, retain: bool = False) -> None:
         """Send at most once. Nothing is kept for a broker that is away."""
         if not self.ready:

@@ -3,6 +3,7 @@
 import json
 import struct
 import zlib
+from dataclasses import replace
 
 import pytest
 
@@ -150,17 +151,32 @@ def test_two_ends_that_disagree_by_phase_do_not_solve_together(part):
     assert error.startswith(f"line {row}: its conductors, admittance") and error.endswith("at top")
 
 
-def test_a_neighbour_of_another_version_is_named_and_lost():
-    def older(sender, to, frame):
-        frame = bytes([frames.VERSION - 1]) + frame[1:-4] if sender == "hill" else frame[:-4]
-        return frame + struct.pack("<I", zlib.crc32(frame))
+def older(sender, to, frame):
+    frame = bytes([frames.VERSION - 1]) + frame[1:-4] if sender == "hill" else frame[:-4]
+    return frame + struct.pack("<I", zlib.crc32(frame))
 
+
+def test_an_open_tie_to_another_version_may_be_closed_so_nothing_is_optimal():
+    hosts = {bus: "hill" if bus > 4 else "top" for bus in range(1, 7)}
+    grid = replace(village.grid(), views=village.views((4, 6)), open_lines=(village.LINES[6],))
+    nodes = Simulation(configs(grid, hosts=hosts))
+    with nodes:
+        assert nodes.settle()[1].status == "optimal"
+        nodes.tamper = older
+        assert (nodes.settle(3)[1].status, nodes.latest()[1].usable) == ("degraded", True)
+        nodes.give("top", "line", 6, closed=False)
+        assert nodes.settle()[1].status == "optimal"
+
+
+def test_a_neighbour_of_another_version_is_named_and_lost():
     with simulate() as nodes:
         nodes.settle()
         nodes.tamper = older
         assert "optimal" not in {own.status for own in nodes.settle(3).values()}
         (error,) = nodes.engines["middle"].errors()
         assert f"{frames.VERSION} here" in error and f"{frames.VERSION - 1} at hill" in error
+        row, reasons = valley.line("Line.ridge"), published(nodes, "middle")["reasons"]
+        assert any(text.startswith(f"line Line.ridge (row {row}): a stand-in") for text in reasons)
         nodes.tamper = lambda sender, to, frame: frame
         assert_optimal(nodes.settle(3))
     assert nodes.engines["middle"].errors() == []

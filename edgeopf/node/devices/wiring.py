@@ -11,6 +11,7 @@ from edgeopf.node.devices.driver import Reading
 from edgeopf.view import BALANCED, GROUND, Load, Terminal, View
 
 PHASE_SUM_SHARE = 0.05  # of their sizes, by which the phases' powers may miss their total
+OPPOSED_SHARE = 0.93  # of two phases' sum, across them: 0.87 at 120 degrees, and 1 at 180
 
 Powers = dict[tuple[int, ...], complex]  # by the conductors that they are summed over
 
@@ -41,8 +42,8 @@ def voltages(view: View, device: Meter | Inverter, reading: Reading) -> Voltages
     if nominal is None or (reading.state != "running" and not vm):
         return {}
     wired, served = wired_to(view, device, reading), conductors.served_terminals(view)
-    split = safety.is_split_phase(reading, nominal) and len(wired) == 2
-    between = 2.0 if split and not view.phases.sequence else sqrt(3)
+    split = len(wired) == 2 and not view.phases.sequence and _is_centre_tap(reading, nominal)
+    between = 2.0 if split else sqrt(3)
     phases = (
         dict(zip(wired, reading.phases, strict=True)) if len(wired) == len(reading.phases) else {}
     )
@@ -107,6 +108,14 @@ def metered_loads(
         q = loads[k].q if k in without_q else drawn[k].imag
         loads[k] = loads[k]._replace(p=drawn[k].real, q=q, law=())
     return conductors.with_loads(view, loads), metered
+
+
+def _is_centre_tap(reading: Reading, nominal_volts: float) -> bool:
+    """A meter on two of three phases may call itself split-phase too."""
+    volts = [phase.volts for phase in reading.phases if phase.volts]
+    if len(volts) == 2 and (across := reading.phases[0].volts_to_next):
+        return across > OPPOSED_SHARE * sum(volts)
+    return safety.is_split_phase(reading, nominal_volts) and round(nominal_volts) != 208
 
 
 def _legs_on(view: View, loads: Sequence[Load], wired: Sequence[int]) -> list[int]:

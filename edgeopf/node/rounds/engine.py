@@ -283,6 +283,7 @@ class Engine:
             neighbour.waiting = False
         for row in self.config.lines().keys() - {line.row for line in (*live, *lost)}:
             self._controller.note_idle(row, now)
+        lost += (line for neighbour in self.neighbours.values() for line in neighbour.doubtful)
         self.phase, self._lines = Phase.MEASURE, (live, lost)
 
     def _interrupt(self, now: float) -> None:

@@ -5,10 +5,11 @@ from struct import Struct
 
 from edgeopf import __version__
 from edgeopf._core.wire import MAX_BYTES, WireError
-from edgeopf.node.rounds.handshake import Handshake, Settlement, settle
+from edgeopf.node.rounds.handshake import OPEN_BY_INPUT, Handshake, Settlement, settle
 from edgeopf.tables import MAX_ID
 from edgeopf.transport.frames import BEGIN, HANDSHAKE, QUIT, RECORD_COST, VERSION, Record
 from edgeopf.transport.link import Link
+from edgeopf.view import Line
 
 MAX_EARLY_BYTES = MAX_BYTES + (1 << 20)
 _BEGIN = Struct("<QQd")  # round, step or 0, seconds since the round began anywhere
@@ -48,6 +49,15 @@ class Neighbour:
         older = "that node" if theirs < VERSION else "this node"
         versions = f"{VERSION} here (edgeopf {__version__}) and {theirs} at {self.name}"
         return (f"the link's version is {versions}: upgrade {older}",)
+
+    @property
+    def doubtful(self) -> list[Line]:
+        """Open lines that a live neighbour of another version may have been told to close."""
+        lines = self._mine.lines.values() if self.link.foreign_version is not None else ()
+        known = self.settlement.agreed.keys() | self.settlement.disputed.keys()
+        return [
+            own.line for own in lines if own.switch != OPEN_BY_INPUT and own.line.row not in known
+        ]
 
     def propose(self, mine: Handshake) -> None:
         if mine != self._mine:

@@ -2,6 +2,7 @@
 
 import logging
 
+from edgeopf.node.config.reader import NodeConfig
 from edgeopf.node.rounds.engine import Engine, RoundOutcome
 from edgeopf.node.telemetry.results import reasons_of, status_of
 from edgeopf.transport.mqtt import Connection
@@ -23,8 +24,8 @@ class EventLog:
         self._drops_at = self._refusals_at = 0.0
         self._refusals = 0
 
-    def outcome(self, outcome: RoundOutcome) -> None:
-        summary = status, reasons = status_of(outcome), reasons_of(outcome)
+    def outcome(self, config: NodeConfig, outcome: RoundOutcome) -> None:
+        summary = status, reasons = status_of(outcome), reasons_of(config, outcome)
         level = logging.INFO if status == "optimal" else logging.WARNING
         log.log(
             logging.DEBUG if summary == self._last else level,

@@ -2,7 +2,8 @@
 
 import cmath
 import math
-from collections.abc import Collection
+import re
+from collections.abc import Collection, Iterator
 from typing import Any
 
 from edgeopf.codec import dumps, encode
@@ -17,6 +18,7 @@ MAX_REASONS = 20
 HISTORY_POINTS = 50
 PART_KEYS_BYTES = 80  # room for "part", "parts" and the keys of the tables
 LIVE = 0.1  # p.u.; a phase below it is only coupled to the live ones
+_ELEMENT = re.compile(r"\b(bus|line|generator) ([0-9]{1,18})\b")
 _TABLES = ("buses", "generators", "violations")
 
 
@@ -24,9 +26,27 @@ def status_of(outcome: RoundOutcome) -> str:
     return max((bus.status for bus in outcome.buses), key=STATUSES.index)
 
 
-def reasons_of(outcome: RoundOutcome) -> list[str]:
+def reasons_of(config: NodeConfig, outcome: RoundOutcome) -> list[str]:
     own = (reason for bus in outcome.buses for reason in bus.reasons)
-    return list(dict.fromkeys([*outcome.reasons, *own]))[:MAX_REASONS]
+    reasons = list(dict.fromkeys([*outcome.reasons, *own]))[:MAX_REASONS]
+    return [_with_names(config, text) for text in reasons] if config.base_kv else reasons
+
+
+def _with_names(config: NodeConfig, text: str) -> str:
+    """A feeder's elements are known by their names, and a bus's name may be another's id."""
+    tables = {
+        "bus": config.bus_names,
+        "line": config.line_names,
+        "generator": config.generator_names,
+    }
+
+    def named(match: re.Match[str]) -> str:
+        kind, number = match[1], int(match[2])
+        label = f"{'id' if kind == 'bus' else 'row'} {number}"
+        name = tables[kind].get(number)
+        return f"{kind} {name} ({label})" if name else f"the {kind} with {label}"
+
+    return _ELEMENT.sub(named, text)
 
 
 def payloads(
@@ -45,7 +65,7 @@ def payloads(
         "status": status_of(outcome),
         "degraded": any(bus.degraded for bus in buses),
         "late": outcome.seconds > config.timing.period_seconds,
-        "reasons": reasons_of(outcome),
+        "reasons": reasons_of(config, outcome),
         "dispatched": all(bus.usable for bus in buses),
         "iterations": max(bus.answer.iterations for bus in buses),
         "solve_seconds": outcome.seconds,
@@ -53,26 +73,31 @@ def payloads(
         **_positions(config, outcome),
     }
     room = config.broker.max_payload_bytes - len(dumps(head)) - PART_KEYS_BYTES
-    parts: list[list[list[str]]] = []  # as text, which takes a tenth of the objects' memory
-    left = 0
+    parts = list(_parts(config, buses, room))
+    for index, tables in enumerate(parts):  # in place: 100 buses with phases take most of a MiB
+        parts[index] = dumps(head | {"part": index + 1, "parts": len(parts)})[:-1] + tables + "}"
+    return parts
+
+
+def _parts(config: NodeConfig, buses: list[BusOutcome], room: int) -> Iterator[str]:
+    """The tables of each part, as JSON members that follow others."""
+
+    def members() -> str:
+        pairs = zip(_TABLES, part, strict=True)
+        return "".join(f',"{key}":[{",".join(rows)}]' for key, rows in pairs)
+
+    part: list[list[str]] = [[] for _ in _TABLES]
+    used = 0
     for bus in buses:
         tables = [list(map(dumps, rows)) for rows in _tables(config, bus)]
         size = sum(len(row) + 1 for rows in tables for row in rows)
-        if not parts or size > left:
-            parts.append([[] for _ in _TABLES])
-            left = room
-        for known, rows in zip(parts[-1], tables, strict=True):
+        if used and used + size > room:
+            yield members()
+            part, used = [[] for _ in _TABLES], 0
+        for known, rows in zip(part, tables, strict=True):
             known += rows
-        left -= size
-    return [
-        _with_tables(dumps(head | {"part": number, "parts": len(parts)}), part)
-        for number, part in enumerate(parts, start=1)
-    ]
-
-
-def _with_tables(head: str, tables: list[list[str]]) -> str:
-    lists = (f',"{key}":[{",".join(rows)}]' for key, rows in zip(_TABLES, tables, strict=True))
-    return "".join([head[:-1], *lists, "}"])
+        used += size
+    yield members()
 
 
 def _positions(config: NodeConfig, outcome: RoundOutcome) -> dict[str, Any]:

@@ -36,6 +36,14 @@ def bus(nodes=(1, 2, 3), loads=WYE, bands=WYE, unit=()):
     )
 
 
+PAIR = bus((1, 2), WYE[:2], WYE[:2])
+
+
+def two_legs(across):
+    phases = Phase("a", 120.0, volts_to_next=across), Phase("b", 120.0)
+    return Reading(0.0, 0.0, across or 240.0, "split", phases)
+
+
 def meter(volts=400.0, **keys):
     return Meter(1, DeviceConnection("", nominal_volts=volts), **keys)
 
@@ -64,6 +72,9 @@ def inverter(volts, **keys):
         (bus(unit=((0, 1),)), inverter(240), SINGLE, {(0, 1): 235 / 240 * sqrt(3)}),
         (bus(loads=WYE[2:]), meter(230), SINGLE, {WYE[2]: 235 / 230}),
         (bus(), meter(), THREE._replace(phases=()), {}),
+        (PAIR, meter(240), two_legs(240), dict.fromkeys(WYE[:2], 1.0)),
+        (PAIR, meter(120 * sqrt(3)), two_legs(208), dict.fromkeys(WYE[:2], 1.0)),
+        (PAIR, meter(120 * sqrt(3)), two_legs(None), dict.fromkeys(WYE[:2], 1.0)),
     ],
 )
 def test_voltages_go_to_their_terminals(view, device, reading, expected):
