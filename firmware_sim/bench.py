@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Mapping
 from contextlib import closing, suppress
 from pathlib import Path
 
+from edgeopf.profile.clock import HOUR
 from edgeopf.report.units import counted
 from firmware_sim.devices.rig import Rig
 from firmware_sim.devices.servers import Servers
@@ -16,7 +17,6 @@ from firmware_sim.plant.model import PlantModel
 from firmware_sim.plant.state import Instrument, Place, Plant, State
 from firmware_sim.results import samples
 from firmware_sim.results.run import RunResult, StepResult
-from firmware_sim.scenario.clock import HOUR
 from firmware_sim.scenario.model import MAX_PERIODS_PER_STEP, Scenario
 
 TICK_SECONDS = 0.1  # of the plant in real time

@@ -1,4 +1,4 @@
-"""Times of a scenario, in seconds from the first midnight."""
+"""Times of a profile or a scenario, in seconds from the first midnight."""
 
 import re
 

@@ -1,28 +1,24 @@
-"""Load and sun over time: the synthetic day, and the columns of a user's file."""
+"""Load, sun and prices over time: the columns of a user's file."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from firmware_sim.scenario.clock import DAY, HOUR
-
-SUNRISE_HOUR, SUNSET_HOUR = 6.0, 18.0
-# A residential day as (hour, share of the peak): a small morning peak and a large one at dusk.
-_HOURS, _LOAD = zip(
-    *((0, 0.45), (3, 0.35), (5, 0.38), (7.5, 0.7), (10, 0.55), (13, 0.5)),
-    *((16, 0.62), (19, 1.0), (21, 0.85), (24, 0.45)),
-    strict=True,
-)
+from edgeopf.profile.clock import DAY
 
 
 class Key(NamedTuple):
-    """`kind` is load or solar. `element` is a bus or a generator's row, or None for all."""
+    """`kind` is load, solar or price. `element` is a bus or a generator's row, or None for all."""
 
     kind: str
     element: int | None = None
+
+
+PRICE = Key("price")  # per MWh
 
 
 class Column(NamedTuple):
@@ -33,31 +29,36 @@ class Column(NamedTuple):
 
 @dataclass(frozen=True)
 class Profile:
-    """What has no column follows the synthetic day."""
+    """Times are seconds from the first midnight. They are the clock's, unless it is put back."""
 
     columns: Mapping[Key, Column] = field(default_factory=dict)
     start: float = 0.0
     end: float = DAY  # one row's interval after the last row
     notices: tuple[str, ...] = ()
+    source: str = field(default="", compare=False)
 
-    def shares(self, kind: str, peaks_mw: Mapping[int, float], time: float) -> dict[int, float]:
-        """Return each element's share of its value in the case, which `peaks_mw` gives."""
-        common = self._share(Key(kind), sum(peaks_mw.values()), time)
-        if common is None:
-            common = _synthetic(kind, time % DAY / HOUR)
-        own = {at: self._share(Key(kind, at), peak, time) for at, peak in peaks_mw.items()}
-        return {at: common if share is None else share for at, share in own.items()}
+    # Each row as a period of a plan.
+    times: tuple[float, ...] = ()
+    labels: tuple[str, ...] = ()
+    hours: tuple[float, ...] = ()  # that pass until the next row, whatever the clocks do
+    period_notices: tuple[str, ...] = ()  # on how the hours were found
+    # Faults in prices and UTC offsets. They stop a plan; a bench without one runs all the same.
+    period_problems: tuple[str, ...] = ()
 
-    def _share(self, key: Key, peak_mw: float, time: float) -> float | None:
-        if (column := self.columns.get(key)) is None:
-            return None
-        value = float(np.interp(time, column.times, column.values))
-        return value / (peak_mw or math.inf) if column.in_mw else value
+    def shares(
+        self, kind: str, peaks_mw: Mapping[int, float], times: Sequence[float], otherwise: float
+    ) -> NDArray[np.float64]:
+        """By time and element, the share of its value in the case, which `peaks_mw` gives."""
+        found = np.full((len(times), len(peaks_mw)), otherwise)
+        if common := self.columns.get(Key(kind)):
+            found[:] = _shares(common, sum(peaks_mw.values()), times)[:, None]
+        own = {key.element: column for key, column in self.columns.items() if key.kind == kind}
+        for index, (element, peak) in enumerate(peaks_mw.items()):
+            if element in own:
+                found[:, index] = _shares(own[element], peak, times)
+        return found
 
 
-def _synthetic(kind: str, hour: float) -> float:
-    if kind == "load":
-        return float(np.interp(hour, _HOURS, _LOAD))
-    if not SUNRISE_HOUR < hour < SUNSET_HOUR:
-        return 0.0
-    return math.pow(math.sin(math.pi * (hour - SUNRISE_HOUR) / (SUNSET_HOUR - SUNRISE_HOUR)), 1.3)
+def _shares(column: Column, peak_mw: float, times: Sequence[float]) -> NDArray[np.float64]:
+    values: NDArray[np.float64] = np.interp(times, column.times, column.values)
+    return values / (peak_mw or math.inf) if column.in_mw else values

@@ -13,6 +13,7 @@ from edgeopf.node.devices.config import (
     Meter,
     default_refresh,
 )
+from edgeopf.profile.clock import DAY
 from firmware_sim.devices.controls import Nameplate
 from firmware_sim.devices.external import ExternalDevices
 from firmware_sim.devices.firmware import Firmware, InverterFirmware
@@ -21,7 +22,6 @@ from firmware_sim.devices.servers import Servers
 from firmware_sim.plant.errors import MeasurementErrors
 from firmware_sim.plant.model import InverterModel, own_output
 from firmware_sim.plant.state import Conditions, Instrument, Place, Plant, Signal, State
-from firmware_sim.scenario.clock import DAY
 from firmware_sim.scenario.model import SIMULATED, Scenario
 
 STEPPED_FROZEN_PERIODS = 3  # a stepped period stands for many real ones

@@ -12,10 +12,11 @@ from edgeopf.grid import Case, Feeder, Grid, build
 from edgeopf.grid.columns import Bus, Gen
 from edgeopf.grid.feeder_options import FeederOptions
 from edgeopf.grid.feeder_views import build_feeder
+from edgeopf.profile.model import Profile
 from edgeopf.result.assembly import cost_at
 from edgeopf.view import Generator, Line, View, lines_by_bus
 from firmware_sim.plant.state import Conditions, Instrument
-from firmware_sim.scenario.profile import Profile
+from firmware_sim.scenario.day import shares_at
 
 SOLAR_PRICE_SHARE = 0.1  # a unit this much cheaper than the source is taken to be solar
 
@@ -119,10 +120,10 @@ class PlantModel:
 
     def conditions(self, profile: Profile, time: float, open_lines: frozenset[int]) -> Conditions:
         views, base = self.grid.views, self.grid.base_mva
-        load = profile.shares("load", {view.id: view.p_load * base for view in views}, time)
+        load = shares_at(profile, "load", {view.id: view.p_load * base for view in views}, time)
         peaks = {row: unit.generator.p_max for row, unit in self.units.items()}
         solar = {row: peaks[row] * base for row, unit in self.units.items() if unit.solar}
-        sun = profile.shares("solar", solar, time)
+        sun = shares_at(profile, "solar", solar, time)
         return Conditions(
             {view.id: complex(view.p_load, view.q_load) * load[view.id] for view in views},
             {row: peak * min(sun.get(row, 1.0), 1.0) for row, peak in peaks.items()},

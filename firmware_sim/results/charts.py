@@ -4,11 +4,11 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from functools import partial
 
+from edgeopf.profile.clock import HOUR
 from edgeopf.report import page
 from edgeopf.report.charts import COLOURS, HALF_WIDTH, Limit, Series, Span, line_chart
 from firmware_sim.results.run import RUNS, RunResult
 from firmware_sim.results.samples import Sample
-from firmware_sim.scenario.clock import HOUR
 
 _BLUE, _ORANGE, _GREEN, _PINK, *_, _GREY = COLOURS
 NAMES = {"uncontrolled": "without control", "controlled": "with control", "ideal": "ideal"}

@@ -4,12 +4,12 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import product
 
+from edgeopf.profile.clock import clock
 from edgeopf.report import page
 from edgeopf.report.units import columns, counted, duration, fixed, number
 from firmware_sim.plant.state import Place
 from firmware_sim.results.charts import NAMES, charts
 from firmware_sim.results.run import RUNS, RunResult, StepResult
-from firmware_sim.scenario.clock import clock
 from firmware_sim.scenario.model import Scenario
 
 _TOTALS = (

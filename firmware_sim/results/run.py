@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
+from edgeopf.profile.clock import HOUR, clock
 from edgeopf.report.units import counted, fixed
 from firmware_sim.plant.model import Move, PlantModel
 from firmware_sim.plant.state import Place
 from firmware_sim.results.samples import Sample
-from firmware_sim.scenario.clock import HOUR, clock
 from firmware_sim.scenario.model import Scenario
 
 FORMAT = 1

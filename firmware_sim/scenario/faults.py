@@ -4,9 +4,9 @@ import math
 from datetime import time as TomlTime
 from typing import NamedTuple
 
+from edgeopf.profile.clock import clock, parse_clock
 from edgeopf.tables import Table, shown
 from firmware_sim.plant.model import PlantModel
-from firmware_sim.scenario.clock import clock, parse_clock
 
 KINDS: tuple[str, ...]
 KINDS = ("node_killed", "device_silent", "device_frozen", "broker_down", "link", "line_switched")

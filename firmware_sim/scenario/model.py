@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 from edgeopf.grid import Grid
 from edgeopf.node.devices.config import DeviceConnection, Inverter, Meter
+from edgeopf.profile.model import Profile
 from edgeopf.view import Method
 from firmware_sim.plant.model import PlantModel
 from firmware_sim.plant.state import Conditions, Instrument
 from firmware_sim.scenario.faults import Fault
 from firmware_sim.scenario.mismatch import Mismatch
-from firmware_sim.scenario.profile import Profile
 
 BROKERS = ("auto", "embedded", "mosquitto")
 SIMULATED = DeviceConnection("")  # until the bench has given the device a port

@@ -16,13 +16,15 @@ from edgeopf.grid.feeder_options import FeederOptions, checked
 from edgeopf.node.config.reader import load_toml
 from edgeopf.node.devices import config as devices
 from edgeopf.node.devices.config import Inverter, Meter, optional
+from edgeopf.profile.clock import clock
+from edgeopf.profile.model import Profile
+from edgeopf.profile.reader import read_profile
 from edgeopf.report.units import counted
 from edgeopf.tables import Table, shown
 from edgeopf.text import some_of
 from edgeopf.transport.address import parse_url
 from firmware_sim.devices.personalities import INVERTERS, METERS
 from firmware_sim.plant.model import PlantModel, prepare, prepare_feeder
-from firmware_sim.scenario.clock import clock
 from firmware_sim.scenario.faults import Fault, read_fault, read_generator, read_time
 from firmware_sim.scenario.mismatch import read_mismatch
 from firmware_sim.scenario.model import (
@@ -36,8 +38,6 @@ from firmware_sim.scenario.model import (
     TimeSettings,
 )
 from firmware_sim.scenario.names import replace_names
-from firmware_sim.scenario.profile import Profile
-from firmware_sim.scenario.profile_file import read_profile
 
 FORMAT = 1
 MAX_STEPS = 10_000

@@ -1,10 +1,11 @@
+from datetime import UTC, datetime, timedelta, timezone
+
 import pytest
 
 from edgeopf.errors import InputError
-from firmware_sim.scenario.clock import HOUR
-from firmware_sim.scenario.profile import Column, Key
-from firmware_sim.scenario.profile_file import MAX_BYTES, read_profile
-from tests.support import bench
+from edgeopf.profile.clock import HOUR
+from edgeopf.profile.model import PRICE, Column, Key
+from edgeopf.profile.reader import MAX_BYTES, read_profile
 
 PLAIN = "time,load,solar\n06:00,0.5,0\n12:30,0.25,1\n18:00,1.125,0.1\n"
 TIMES = (6 * HOUR, 12.5 * HOUR, 18 * HOUR)
@@ -42,6 +43,8 @@ SPELLINGS = {
     "irradiance": "time,load,solar [W/m²]\n6:00,.5,-2\n12:30,2.5E-01,1000\n18:00,1.125,100",
     "row of units": "time;load;solar\nhh:mm;%;W/m²\n6:00;50;0\n12:30;25;1.000\n18:00;112,5;100",
     "date column": "date," + PLAIN.strip().replace("\n", "\n21 June 2030,"),
+    "total row": PLAIN + "Total,1.875,1.1\nAverage,0.625,0.367\n",
+    "month's name": with_times(*(f"21 Jun 2030 {t}" for t in ("06:00", "12:30", "18:00"))),
     "hours": with_times("6", "12.5", "18"),
     "am and pm": with_times("6:00:00 AM", "12:30:00 PM", "6:00:00 PM"),
     "iso stamps": with_times(*(f"2030-06-21T{t}:00+02:00" for t in ("06:00", "12:30", "18:00"))),
@@ -110,25 +113,66 @@ def test_thousands_separators(tmp_path, rows):
     assert profile.columns[Key("load")].values == (1.25, 2.7005)
 
 
-def test_columns_of_one_element_and_in_kilowatts(tmp_path):
-    read(tmp_path, "time,load (kW),load_2,solar_3 (MW),note\n8:00,400,1,0.2,a\n10:00,800,2,0.6,b")
-    scenario = bench.scenario(tmp_path, 'profile = "day.csv"')
-    loads, available, *_ = scenario.conditions(9 * HOUR, 9 * HOUR)
-    assert (scenario.schedule.start, scenario.schedule.end) == (8 * HOUR, 12 * HOUR)
-    assert (loads[2], loads[3], available[3]) == pytest.approx((0.45 + 0.15j, 0.15 + 0.045j, 0.4))
-    assert any("'note' is not used" in notice for notice in scenario.notices)
-    assert any("no column solar" in notice for notice in scenario.notices)
+@pytest.mark.parametrize(
+    "content",
+    [
+        "time,price\n1:00,43.5\n2:00,-5\n3:00,1250",
+        "time;Price [€/MWh]\n1:00;43,50 €\n2:00;-5,00 €\n3:00;1.250,00 €",
+        'time,price\n1:00,$43.50\n2:00,($5.00)\n3:00,"$1,250.00"',
+        "time,price\nh,ct/kWh\n1,4.35\n2,\N{MINUS SIGN}0.5\n3,125",
+        "time,Day-ahead price (USD per kWh)\n1:00,0.0435\n2:00,-$0.005\n3:00,1.25\nSum,1.2885",
+        "time,price_eur_mwh\n1:00,43.5\n2:00,-5\n3:00,1250",
+    ],
+)
+def test_prices_are_per_mwh(tmp_path, content):
+    assert read(tmp_path, content).columns[PRICE].values == (43.5, -5, 1250)
 
 
-def test_rows_between_steps_get_a_notice(tmp_path):
-    read(tmp_path, PLAIN)
-    text = 'profile = "day.csv"\n[time]\nstep_minutes = '
-    assert not bench.scenario(tmp_path, text + "30").notices
-    assert "no step begins at 1 row" in bench.scenario(tmp_path, text + "60").notices[0]
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("time,price\n1:00,4\n2:00,n/a", "line 3: price must be a number"),
+        ("time,price\n1:00,4\n2:00,(4", "line 3: price must be a number"),
+        ("time,price\n1:00,4\n2:00,1e30", "line 3: price must be within"),
+        ("time;price\n1:00;4\n2:00;1.250", "line 3: '1.250' is ambiguous"),
+        ("time,price (ct)\n1:00,4\n2:00,5", "units are"),
+        ("time,price,price\n1:00,4,4\n2:00,5,5", "repeats"),
+        ("time,load\n1:00+01:00,1\n2:00,1", "line 3: give a UTC offset in every row"),
+        ("time,load\n1:00+01:00,1\n2:00+02:00,1", "line 3: times must rise"),
+    ],
+)
+def test_faults_that_stop_a_plan_alone(tmp_path, content, cause):
+    profile = read(tmp_path, content)
+    assert cause in profile.period_problems[0]
+    assert PRICE not in profile.columns
 
 
-def test_a_profile_must_fit_the_case_and_the_run(tmp_path):
-    read(tmp_path, PLAIN.replace("load", "load_9"))
-    with pytest.raises(InputError, match="no bus 9") as caught:
-        bench.scenario(tmp_path, 'profile = "day.csv"\n[time]\nstart = "05:00"')
-    assert "covers only 06:00 to 23:30" in str(caught.value)
+def local_day(day, minutes):
+    """What Berlin's clocks show on a day in 2030 when they change, at 01:00 UTC."""
+    offsets = (1, 2) if day.month == 3 else (2, 1)
+    change = day.replace(hour=1, tzinfo=UTC)
+    start = change - timedelta(hours=1 + offsets[0])
+    moments = (start + timedelta(minutes=minutes * k) for k in range(2000 // minutes))
+    local = (t.astimezone(timezone(timedelta(hours=offsets[t >= change]))) for t in moments)
+    return [moment for moment in local if moment.day == day.day]
+
+
+@pytest.mark.parametrize("form", ["%Y-%m-%dT%H:%M:%S%z", "%d.%m.%Y %H:%M", "%H:%M", "%H:%M %z"])
+@pytest.mark.parametrize("minutes", [15, 60])
+@pytest.mark.parametrize(("day", "hours"), [((2030, 3, 31), 23), ((2030, 10, 27), 25)])
+def test_a_day_on_which_the_clocks_change(tmp_path, day, hours, minutes, form):
+    stamps = [moment.strftime(form) for moment in local_day(datetime(*day), minutes)]
+    profile = read(tmp_path, "time,load\n" + "".join(f"{stamp},1\n" for stamp in stamps))
+    assert profile.hours == (minutes / 60,) * (hours * 60 // minutes)
+    assert len(profile.period_notices) == ("%z" not in form)
+    assert profile.end == max(hours, 24) * HOUR  # the bench follows a clock that goes forward
+
+
+def test_a_gap_on_an_ordinary_day_is_a_longer_period(tmp_path):
+    rows = [f"2030-06-21 {hour}:00,1" for hour in range(24) if hour != 2]
+    profile = read(tmp_path, "\n".join(["time,load", *rows]))
+    assert profile.hours[:3] == (1, 2, 1)
+    assert profile.labels[2] == "2030-06-21T03:00"
+    assert "line 4: the hour from 02:00 has no row" in profile.period_notices[0]
+    with pytest.raises(InputError, match="line 4: times must rise"):
+        read(tmp_path, "\n".join(["time,load", *rows[:2], rows[1], "2030-06-21 2:00,1"]))

@@ -11,10 +11,10 @@ from dss import DSS
 
 from edgeopf.demo import UNBALANCED
 from edgeopf.errors import InputError, TransportError
+from edgeopf.profile.clock import HOUR
 from firmware_sim.bench import open_plant
 from firmware_sim.plant.state import Instrument, Place, Wiring
 from firmware_sim.results import samples
-from firmware_sim.scenario.clock import HOUR
 from tests.support import bench
 
 EXTRA = """

@@ -10,12 +10,12 @@ from edgeopf.demo import FEEDER
 from edgeopf.errors import InputError
 from edgeopf.formats import load
 from edgeopf.grid.columns import Branch, Bus, Gen
+from edgeopf.profile.clock import HOUR
+from edgeopf.profile.model import Profile
 from firmware_sim.plant.model import prepare
 from firmware_sim.plant.power_flow import PowerFlow
 from firmware_sim.plant.state import Conditions, Instrument, Place
 from firmware_sim.results import samples
-from firmware_sim.scenario.clock import HOUR
-from firmware_sim.scenario.profile import Profile
 from tests.support import bench, cases
 
 QUIET = {"VERBOSE": 0, "OUT_ALL": 0}

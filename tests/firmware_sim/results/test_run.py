@@ -4,11 +4,11 @@ import json
 
 import pytest
 
+from edgeopf.profile.clock import HOUR
 from firmware_sim.plant.state import Place
 from firmware_sim.results import report
 from firmware_sim.results.run import RunResult, StepResult
 from firmware_sim.results.samples import Sample
-from firmware_sim.scenario.clock import HOUR
 from tests.support import bench
 
 GOOD = Sample({Place(1): 1.02, Place(2): 1.05}, 1.05, 1.02, 0.0, 100.0, 1.0, 0.1, 0.0)

@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 from edgeopf.errors import InputError
-from firmware_sim.scenario.clock import HOUR
+from edgeopf.profile.clock import HOUR
 from firmware_sim.scenario.reader import read_scenario
 from tests.support import bench
 

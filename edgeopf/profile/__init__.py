@@ -1,0 +1,1 @@
+"""Load, sun and prices over time, for schedules and the bench."""
