@@ -14,7 +14,7 @@ from edgeopf.fleet.launch.broker import Mosquitto
 from edgeopf.transport import frames
 from edgeopf.transport.address import parse_url
 from edgeopf.transport.mqtt import Connection
-from tests.support import village
+from tests.support import valley, village
 from tests.support.brokers import Tap, terminate, wait_until
 from tests.support.nodes import TIMING, Nodes
 from tests.support.simulation import Weather
@@ -213,3 +213,22 @@ def test_exact_filters_find_each_retained_input(broker):
     with nodes:
         wait_for_optimum(nodes, "newton", open_lines=())
         assert "does not have" not in nodes.children["all"].log()
+
+
+def test_nodes_by_phase_follow_a_regulator_and_outlive_a_kill(broker):
+    hosts, row = valley.hosts(), valley.line(valley.REGULATOR)
+
+    def wait_for(*edits):
+        expected = valley.optimum(*edits)
+        nodes.wait_for(
+            lambda r, a: r["status"] == "optimal" and valley.agrees(a, expected[a.id]), list(hosts)
+        )
+
+    with Nodes(broker, valley.grid(), "newton", hosts) as nodes:
+        wait_for()
+        nodes.give("middle", "regulator", row, step=-1)
+        wait_for(valley.tap(-1))
+        nodes.children["middle"].kill()
+        wait_for_degraded(nodes, [bus for bus, name in hosts.items() if name != "middle"])
+        nodes.start("middle")
+        wait_for(valley.tap(-1))

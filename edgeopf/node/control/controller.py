@@ -53,6 +53,10 @@ class Round(Solve):
     def done(self) -> bool:
         return super().done and all(own.done for own in self.estimators.values())
 
+    def close(self) -> None:
+        """The estimators refer back to the round, which would outlast it into the next."""
+        self.estimators.clear()
+
     def answer(self, bus: int) -> Answer:
         if bus not in self.agents:  # the round failed during the estimate
             self.build(self.buses[bus].model.solved, None)

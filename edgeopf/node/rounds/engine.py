@@ -310,4 +310,6 @@ class Engine:
         self._rest(inf if timing.stepped else self._began + timing.period_seconds)
 
     def _rest(self, until: float) -> None:
+        if self._solve:
+            self._solve.close()
         self.phase, self._due, self._solve, self._partners = Phase.IDLE, until, None, []

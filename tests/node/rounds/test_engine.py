@@ -1,7 +1,9 @@
 """The period protocol, with real agents on a simulated network."""
 
+import gc
 import math
 import struct
+import weakref
 
 import pytest
 
@@ -281,3 +283,24 @@ def test_stepped_nodes_run_one_round_for_each_step_and_no_other(method):
     steps = [report.outcome.step for report in grid.reports]
     assert steps == [1] * 6 + [2] * 6 + [3] * 5 + [4] * 6
     assert_optimal(grid.latest(), method)
+
+
+def test_a_round_that_is_over_needs_no_collection_to_be_freed(method):
+    with simulate(method, hosts=AREAS) as grid:
+        assert grid.run(5, lambda: grid.engines["a"]._solve)
+        solve = weakref.ref(grid.engines["a"]._solve)
+        gc.disable()
+        try:
+            grid.settle(1)
+            assert solve() is None
+        finally:
+            gc.enable()
+
+
+def test_all_nodes_begin_a_period_together_however_slow_the_links(method):
+    timing = TIMING._replace(period_seconds=100.0, timeout_seconds=5.0)
+    nodes = configs(village.grid(), method, timing)
+    with Simulation(nodes, weather=Weather(delay=0.05), drift=1e-5) as grid:
+        grid.settle(2)
+        due = [engine._due - grid.clock(name) for name, engine in grid.engines.items()]
+    assert max(due) - min(due) < 0.02
