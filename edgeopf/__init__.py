@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from edgeopf.formats import load, write_result
     from edgeopf.formats.pandapower.results import to_pandapower
     from edgeopf.grid import Case, Feeder
+    from edgeopf.repeated import Solver
     from edgeopf.result import Result
     from edgeopf.solver import solve
 
@@ -22,6 +23,7 @@ __all__ = [
     "Feeder",
     "InputError",
     "Result",
+    "Solver",
     "TransportError",
     "load",
     "solve",
@@ -34,6 +36,7 @@ _HOMES = {
     "Case": "edgeopf.grid",
     "Feeder": "edgeopf.grid",
     "Result": "edgeopf.result",
+    "Solver": "edgeopf.repeated",
     "load": "edgeopf.formats",
     "solve": "edgeopf.solver",
     "to_pandapower": "edgeopf.formats.pandapower.results",

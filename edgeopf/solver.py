@@ -133,10 +133,7 @@ def prepare(case: Case | Feeder, settings: Settings, options: FeederOptions | No
     """Validate the case, and check that the method can model it."""
     place, options = case.source or case.name, options or FeederOptions()
     if isinstance(case, Feeder):
-        if not METHODS[settings.method].unbalanced:
-            raise InputError(
-                f"{place}: {settings.method} cannot solve an unbalanced feeder: use newton"
-            )
+        refuse_phases(case, settings)
         return build_feeder(case, options)
     if given := options.given():
         raise InputError(
@@ -147,6 +144,13 @@ def prepare(case: Case | Feeder, settings: Settings, options: FeederOptions | No
     if not METHODS[settings.method].full_model:
         return replace(grid, notices=(*grid.notices, *scope.review(grid.views)))
     return grid
+
+
+def refuse_phases(feeder: Feeder, settings: Settings) -> None:
+    """Raise InputError unless the method takes a feeder."""
+    if not METHODS[settings.method].unbalanced:
+        place, method = feeder.source or feeder.name, settings.method
+        raise InputError(f"{place}: {method} cannot solve an unbalanced feeder: use newton")
 
 
 def solve_grid(

@@ -20,7 +20,7 @@ class FeederOptions(NamedTuple):
     curtailment_price: float | None = None
 
     def given(self) -> list[str]:
-        return [name for name, value in self._asdict().items() if value is not None]
+        return [name for name, value in zip(self._fields, self, strict=True) if value is not None]
 
     def band(self, own: tuple[float, float] | None = None) -> tuple[float, float]:
         low, high = own or DEFAULT_BAND

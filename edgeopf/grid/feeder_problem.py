@@ -3,16 +3,20 @@
 import cmath
 import math
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
 from edgeopf.errors import InputError
-from edgeopf.grid.feeder import Demand, Element, Feeder, Inverter, Leg
+from edgeopf.grid.case import Matrix
+from edgeopf.grid.feeder import Demand, Element, Feeder, Inverter, Leg, Phasors
 from edgeopf.grid.feeder_options import FeederOptions
-from edgeopf.grid.feeder_topology import energised, grounded_buses
+from edgeopf.grid.feeder_topology import grounded_buses
+from edgeopf.grid.feeder_wiring import Wiring
 from edgeopf.text import printable, some_of
 from edgeopf.view import GROUND
 
@@ -30,6 +34,27 @@ class Limit(NamedTuple):
     low: float
     high: float
     volts: float
+
+
+class Inputs(NamedTuple):
+    """What may change from one solve of a problem to the next, in W, var and VA."""
+
+    powers: Phasors  # of one leg of each demand
+    ranges: Matrix  # of each inverter: p_min, p_max, q_min, q_max, s_max and available
+
+
+def stated_inputs(demands: Iterable[Demand], inverters: Iterable[Inverter]) -> Inputs:
+    ranges = [(u.p_min, u.p_max, u.q_min, u.q_max, u.s_max, u.available) for u in inverters]
+    powers = np.array([demand.power for demand in demands], complex)
+    return Inputs(powers, np.array(ranges, float).reshape(-1, 6))
+
+
+def power_base(inputs: Inputs, legs: Matrix) -> float:
+    """The power of ten nearest to the loads, which have these many legs, and inverters, in VA."""
+    ranges = inputs.ranges
+    reaches = np.minimum(ranges[:, 4], np.maximum(-ranges[:, 0], ranges[:, 1]))
+    size = abs(inputs.powers) @ legs + reaches[reaches < math.inf].sum()
+    return 10.0 ** round(math.log10(max(size, 1e3))) if size else 1e6
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,6 +76,11 @@ class Problem:
     unit_rows: dict[str, int]  # of supplies, inverters and fixed units, by name
     # In a problem that was put together from views: the real node that each inner one leads to.
     inner: dict[int, int] = field(default_factory=dict)
+    branch_names: tuple[str, ...] = ()  # of every row
+
+    @cached_property
+    def inputs(self) -> Inputs:
+        return stated_inputs(self.demands, self.inverters.values())
 
     def bus_of(self, node: int) -> int:
         return self.feeder.nodes[node].bus
@@ -62,11 +92,6 @@ class Problem:
         percent = self.options.max_unbalance
         limited = percent is not None and bus in self.limits and bus in self.sequences
         return percent / 100 if percent and limited else math.inf
-
-
-def branch_elements(feeder: Feeder) -> list[Element]:
-    """The elements that reach two buses or more, in the order of their rows."""
-    return [e for e in feeder.elements if len({feeder.nodes[node].bus for node in e.nodes}) > 1]
 
 
 def unit_names(feeder: Feeder) -> list[str]:
@@ -82,50 +107,52 @@ def unbalance(a: complex, b: complex, c: complex) -> float:
 
 
 def pose(feeder: Feeder, options: FeederOptions) -> Problem:
-    live, notices = energised(feeder), list(feeder.notices)
-    nodes_at = defaultdict(list)
+    wiring, notices = Wiring(feeder), list(feeder.notices)
+    live, nodes_at = wiring.live, defaultdict(list)
     for node in sorted(live - {GROUND}):
-        nodes_at[feeder.nodes[node].bus].append(node)
+        nodes_at[wiring.bus_of[node]].append(node)
     if lacking := [feeder.buses[bus].name for bus in nodes_at if feeder.buses[bus].base_volts <= 0]:
         raise InputError(printable(f"{feeder.source}: no voltage base at bus {some_of(lacking)}"))
 
-    demands = [
-        demand._replace(legs=legs)
-        for demand in feeder.demands
-        if (legs := tuple(leg for leg in demand.legs if leg[0] in live))
-    ]
+    demands, cut = [], []
+    for demand in feeder.demands:
+        legs = tuple([leg for leg in demand.legs if leg[0] in live])
+        if len(legs) < len(demand.legs):
+            cut.append(demand.name)
+        if legs:
+            demands.append(demand if legs == demand.legs else demand._replace(legs=legs))
     inverters = {
         row: unit
         for row, unit in enumerate(feeder.inverters, start=len(feeder.supplies) + 1)
         if _is_connected(feeder, unit, live)
     }
     serving = {unit.name for unit in inverters.values()}
-    cut = [d.name for d in feeder.demands if any(leg[0] not in live for leg in d.legs)]
     if cut := cut + [unit.name for unit in feeder.inverters if unit.name not in serving]:
         names = some_of(dict.fromkeys(cut))
         notices.append(f"left out wholly or in part, with no path to a source: {names}")
 
-    branches, shunts, ties = _elements(feeder, options, live)
-    phases = {bus: _live_phases(feeder, nodes) for bus, nodes in nodes_at.items()}
-    limits = _bands(feeder, options, phases, [*demands, *inverters.values()], branches, shunts)
+    branches, shunts, ties = _elements(feeder, options, wiring)
+    phases, volts = _live_phases(feeder, nodes_at), feeder.volts.tolist()
+    grounded = grounded_buses(feeder, wiring, [*branches.values(), *shunts])
+    limits = _bands(feeder, options, phases, [*demands, *inverters.values()], grounded)
     _keep_windows(feeder, options, limits, demands, list(inverters.values()), notices)
-    size = sum(abs(demand.power) * len(demand.legs) for demand in demands)
-    reaches = (min(unit.s_max, max(-unit.p_min, unit.p_max)) for unit in inverters.values())
-    size += sum(filter(math.isfinite, reaches))
+    leg_counts = np.array([len(demand.legs) for demand in demands], float)
+    spans = zip(feeder.elements, wiring.buses, strict=True)
     return Problem(
         feeder=feeder,
         options=options,
-        base_va=10.0 ** round(math.log10(max(size, 1e3))) if size else 1e6,
+        base_va=power_base(stated_inputs(demands, inverters.values()), leg_counts),
         nodes_at=dict(nodes_at),
         branches=branches,
         shunts=tuple(shunts),
         demands=tuple(demands),
         inverters=inverters,
         limits=limits,
-        sequences={bus: _in_sequence(feeder, own) for bus, own in phases.items() if len(own) == 3},
+        sequences={bus: _in_sequence(volts, own) for bus, own in phases.items() if len(own) == 3},
         notices=tuple(map(printable, notices)),
         ties=ties,
         unit_rows={name: row for row, name in enumerate(unit_names(feeder), start=1)},
+        branch_names=tuple([element.name for element, buses in spans if len(buses) > 1]),
     )
 
 
@@ -152,35 +179,44 @@ def _nominal_volts(feeder: Feeder, leg: Leg) -> float:
     return base * (2 if opposed else math.sqrt(3))
 
 
-def _live_phases(feeder: Feeder, nodes: list[int]) -> list[int]:
-    phases = [
-        n for n in nodes if feeder.nodes[n].number <= 3 and _level(feeder, (n, GROUND)) > LIVE
-    ]
-    return sorted(phases, key=lambda node: feeder.nodes[node].number)
+def _live_phases(feeder: Feeder, nodes_at: dict[int, list[int]]) -> dict[int, list[int]]:
+    """Of each bus, in the order of their numbers."""
+    sizes, numbers = abs(feeder.volts).tolist(), [node.number for node in feeder.nodes]
+    phases = {}
+    for bus, nodes in nodes_at.items():
+        base = feeder.buses[bus].base_volts
+        phases[bus] = own = [n for n in nodes if numbers[n] <= 3 and sizes[n] / base > LIVE]
+        own.sort(key=numbers.__getitem__)
+    return phases
 
 
-def _in_sequence(feeder: Feeder, phases: list[int]) -> tuple[int, ...]:
-    forward = unbalance(*feeder.volts[phases].tolist()) <= 1
-    return tuple(phases) if forward else (phases[0], phases[2], phases[1])
+def _in_sequence(volts: list[complex], phases: list[int]) -> tuple[int, ...]:
+    a, b, c = phases
+    return (a, b, c) if unbalance(volts[a], volts[b], volts[c]) <= 1 else (a, c, b)
 
 
 def _elements(
-    feeder: Feeder, options: FeederOptions, live: set[int]
+    feeder: Feeder, options: FeederOptions, wiring: Wiring
 ) -> tuple[dict[int, Element], list[Element], dict[int, Element]]:
     """The energised branches, shunts and ties. An open line leaves its charging."""
     loadings = {"line": options.max_line_loading, "transformer": options.max_transformer_loading}
-    rows = {id(element): row for row, element in enumerate(branch_elements(feeder), start=1)}
-    branches, shunts, ties = {}, [], {}
-    for element in feeder.elements:
+    branches, shunts, ties, row = {}, [], {}, 0
+    facts = zip(feeder.elements, wiring.buses, wiring.is_whole_branch, strict=True)
+    for element, reached, is_whole_branch in facts:
+        row += len(reached) > 1
         share = (loadings.get(element.kind) or element.max_loading) / 100
-        buses = [feeder.nodes[node].bus for node in element.nodes]
-        kept = [at for at, node in enumerate(element.nodes) if node in live]
-        if element.admittance[np.not_equal.outer(buses, buses)].any():
+        if is_whole_branch:
+            ratings = tuple([amps * share for amps in element.ratings])
+            branches[row] = element._replace(ratings=ratings)
+            continue
+        buses = [wiring.bus_of[node] for node in element.nodes]
+        kept = [at for at, node in enumerate(element.nodes) if node in wiring.live]
+        if len(reached) > 1 and element.admittance[np.not_equal.outer(buses, buses)].any():
             parts = [kept]
         else:
-            parts = [[at for at in kept if buses[at] == bus] for bus in dict.fromkeys(buses)]
+            parts = [[at for at in kept if buses[at] == bus] for bus in reached]
             if element.when_closed is not None and len(parts) == 2 and len(kept) == len(buses):
-                ties[rows[id(element)]] = element._replace(
+                ties[row] = element._replace(
                     admittance=element.when_closed - element.admittance,
                     ratings=tuple(amps * share for amps in element.ratings),
                 )
@@ -190,10 +226,10 @@ def _elements(
                 nodes=tuple(element.nodes[at] for at in part),
                 admittance=element.admittance if whole else element.admittance[np.ix_(part, part)],
                 ratings=tuple(element.ratings[at] * share for at in part),
-                steps=tuple(step[np.ix_(part, part)] for step in element.steps),
+                steps=tuple(step if whole else step[np.ix_(part, part)] for step in element.steps),
             )
             if len({buses[at] for at in part}) > 1:
-                branches[rows[id(element)]] = piece
+                branches[row] = piece
             else:
                 shunts.append(piece)
     return branches, shunts, ties
@@ -204,14 +240,12 @@ def _bands(
     options: FeederOptions,
     phases: dict[int, list[int]],
     units: list[Demand | Inverter],
-    branches: dict[int, Element],
-    shunts: list[Element],
+    grounded: set[int],
 ) -> dict[int, list[Limit]]:
     """The band on each live phase of the buses that have a load, an inverter or their own band."""
     served = (unit for unit in units if not (isinstance(unit, Demand) and unit.generates))
     watched = {feeder.nodes[unit.legs[0][0]].bus for unit in served}
     watched.update(bus for bus in phases if feeder.buses[bus].band)
-    grounded = grounded_buses(feeder, [*branches.values(), *shunts])
     limits: dict[int, list[Limit]] = {}
     for bus in sorted(watched):
         base, own = feeder.buses[bus].base_volts, phases[bus]

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 
 from edgeopf._core.packed import Packed, pack
 from edgeopf.grid import capability
@@ -40,8 +39,9 @@ class Grid:
         default=((), (), ()), repr=False
     )
 
-    @cached_property
+    @property
     def packed(self) -> Packed[View]:
+        """The views as a conversion wrote them, or else packed anew."""
         return pack(View, self.views)
 
 

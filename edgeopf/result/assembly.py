@@ -3,6 +3,7 @@
 from bisect import bisect_left
 from collections.abc import Iterable, Iterator, Sequence
 from operator import attrgetter
+from typing import TYPE_CHECKING
 
 from edgeopf._core.methods import METHODS
 from edgeopf._core.packed import Packed, pack
@@ -15,6 +16,9 @@ from edgeopf.result.records import FORMAT, CheckResult, Finding, Result, deferre
 from edgeopf.result.totals import Totals
 from edgeopf.view import Answer, Cost, Form, Method, Violation
 
+if TYPE_CHECKING:
+    from edgeopf.grid.check_phases import PhaseCheck
+
 
 def assemble(
     grid: Grid,
@@ -25,16 +29,18 @@ def assemble(
     form: Form = "rect",
     transport: str = "local",
     notes: Iterable[str] = (),
+    check: "PhaseCheck | None" = None,
 ) -> Result:
     """Build the result from one answer for each of the grid's views.
 
-    Packed answers come in the views' order, and others in any.
+    Packed answers come in the views' order, and others in any. A feeder that is solved again
+    and again brings its own `check`, which has the inputs in force.
     """
     ordered = answers if isinstance(answers, Packed) else _in_order(grid, answers)
     totals, traits = Totals(grid.packed, ordered), METHODS[method]
     parts: Parts
     if grid.problem:
-        parts = FeederParts(grid, ordered, grid.problem)
+        parts = FeederParts(grid, ordered, grid.problem, check)
     else:
         parts = BalancedParts(grid, ordered, by_replay=not traits.exact)
     status, faults, remarks = totals.status, parts.faults, [*grid.notices, *notes]

@@ -26,7 +26,7 @@ from edgeopf.result.records import (
 from edgeopf.view import Answer, Output, Status, Violation
 
 if TYPE_CHECKING:
-    from edgeopf.grid.check_phases import PhaseFindings
+    from edgeopf.grid.check_phases import PhaseCheck
 
 
 class Parts:
@@ -112,12 +112,15 @@ class BalancedParts(Parts):
 
 
 class FeederParts(Parts):
-    def __init__(self, grid: Grid, answers: Packed[Answer], problem: Problem) -> None:
-        from edgeopf.grid.check_phases import judge_phases  # scipy is slow to import
-
+    def __init__(
+        self, grid: Grid, answers: Packed[Answer], problem: Problem, check: "PhaseCheck | None"
+    ) -> None:
         super().__init__(grid, answers)
-        self._problem = problem
-        self._found: PhaseFindings = judge_phases(problem, answers)
+        if check is None:
+            from edgeopf.grid.check_phases import PhaseCheck  # scipy is slow to import
+
+            check = PhaseCheck(problem)
+        self._problem, self._found = problem, check.judge(answers)
         self.faults, self.mismatch, self.replayed = self._found.faults, self._found.mismatch, True
 
     def buses(self) -> tuple[BusResult, ...]:

@@ -3,11 +3,14 @@
 import cmath
 import math
 from collections.abc import Iterator, Sequence
+from itertools import islice
 from statistics import fmean
 from typing import TYPE_CHECKING
 
+from edgeopf._core.packed import Packed
+from edgeopf.grid.arrays import table
 from edgeopf.grid.feeder import Element
-from edgeopf.grid.feeder_problem import LIVE, Problem, branch_elements, unbalance, unit_names
+from edgeopf.grid.feeder_problem import LIVE, Problem, unbalance, unit_names
 from edgeopf.result.findings import finite
 from edgeopf.result.records import (
     BandResult,
@@ -18,7 +21,7 @@ from edgeopf.result.records import (
     OutOfService,
     PhaseResult,
 )
-from edgeopf.view import GROUND, Answer
+from edgeopf.view import GROUND, Answer, Output
 
 if TYPE_CHECKING:
     from edgeopf.grid.check_phases import PhaseFindings
@@ -72,10 +75,12 @@ def _bus(problem: Problem, bus: int, answer: Answer) -> BusResult:
 
 
 def generator_results(
-    problem: Problem, answers: Sequence[Answer], found: "PhaseFindings"
+    problem: Problem, answers: Packed[Answer], found: "PhaseFindings"
 ) -> tuple[GeneratorResult, ...]:
     """The supplies, the inverters, and last the units with a fixed output."""
-    outputs = {row: complex(p, q) * problem.base_va for a in answers for row, p, q in a.outputs}
+    set_points = table(answers, Output, "outputs").tolist()
+    outputs = {row: complex(p, q) * problem.base_va for row, p, q in set_points}
+    available = dict(zip(problem.inverters, found.inputs.ranges[:, -1].tolist(), strict=True))
 
     def record(
         row: int, name: str, node: int, power: complex, available: float = math.inf
@@ -90,15 +95,15 @@ def generator_results(
         )
 
     def records() -> Iterator[GeneratorResult]:
-        for supply, supplied in zip(problem.feeder.supplies, found.supplied, strict=True):
+        for supply, supplied in zip(problem.feeder.supplies, found.supplied.tolist(), strict=True):
             row = problem.unit_rows[supply.name]
             # An agent's Q would include that of the reactance which splits a stiff source.
             power = complex(outputs[row].real, supplied.imag)
             yield record(row, supply.name, supply.nodes[0], power)
         for row, unit in problem.inverters.items():
-            yield record(row, unit.name, unit.legs[0][0], outputs[row], unit.available)
+            yield record(row, unit.name, unit.legs[0][0], outputs[row], available[row])
         fixed: dict[str, tuple[int, complex]] = {}  # from views, each leg is a demand of its own
-        for demand, drawn in zip(problem.demands, found.drawn, strict=True):
+        for demand, drawn in zip(problem.demands, found.drawn.tolist(), strict=True):
             if demand.generates:
                 node, power = fixed.get(demand.name, (demand.legs[0][0], 0j))
                 fixed[demand.name] = node, power - drawn
@@ -109,13 +114,19 @@ def generator_results(
 
 
 def branch_results(problem: Problem, found: "PhaseFindings") -> tuple[BranchResult, ...]:
-    return tuple(_branch(problem, row, element, found) for row, element in problem.branches.items())
+    volts, currents = found.volts.tolist(), iter(found.currents.tolist())
+    return tuple(
+        _branch(problem, row, element, volts, list(islice(currents, len(element.nodes))))
+        for row, element in problem.branches.items()
+    )
 
 
-def _branch(problem: Problem, row: int, element: Element, found: "PhaseFindings") -> BranchResult:
-    currents, flows = found.currents[row], []
+def _branch(
+    problem: Problem, row: int, element: Element, volts: list[complex], currents: list[complex]
+) -> BranchResult:
+    flows = []
     for node, current in zip(element.nodes, currents, strict=True):
-        power = found.volts[problem.inner.get(node, node)] * current.conjugate() / 1e6
+        power = volts[problem.inner.get(node, node)] * current.conjugate() / 1e6
         flows.append(
             ConductorFlow(
                 bus=problem.id_of(node),
@@ -147,7 +158,7 @@ def out_of_service(problem: Problem) -> OutOfService:
     feeder = problem.feeder
     kinds = (feeder.supplies, problem.inverters.values(), problem.demands)
     serving = {unit.name for kind in kinds for unit in kind}
-    rows = range(1, len(branch_elements(feeder)) + 1)
+    rows = range(1, len(problem.branch_names) + 1)
     return OutOfService(
         buses=tuple(bus.id for at, bus in enumerate(feeder.buses) if at not in problem.nodes_at),
         generators=tuple(

@@ -11,9 +11,8 @@ from edgeopf.grid.feeder_options import FeederOptions
 from edgeopf.grid.feeder_views import build_feeder
 from edgeopf.in_process import solve_in_process
 from edgeopf.view import Answer, Line, Settings, View, Violation
+from tests.support.opendss import UNBALANCED
 from tests.support.planted import ring
-
-UNBALANCED = edgeopf.__path__[0] + "/demo/unbalanced.dss"
 
 
 def through_the_buffer(kind, records):

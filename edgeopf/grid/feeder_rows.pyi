@@ -1,0 +1,33 @@
+from collections.abc import Mapping, Sequence
+
+from edgeopf._core.packed import Packed
+from edgeopf.grid.feeder import Element, Leg, Phasors
+from edgeopf.grid.feeder_problem import Inputs, Problem
+from edgeopf.view import Admittance, Generator, Line, Terminal, View
+
+class ViewWriter:
+    open_lines: Packed[Line]
+    def __init__(self, problem: Problem) -> None: ...
+    def places(self, nodes: Sequence[int]) -> list[tuple[int, int]]: ...
+    def terminal(self, leg: Leg) -> Terminal: ...
+    def per_unit(self, nodes: Sequence[int], admittance: Phasors) -> Phasors: ...
+    def ratings(self, element: Element) -> list[float]: ...
+    def add_plain_branch(self, row: int, element: Element) -> bool: ...
+    def add_line(
+        self,
+        row: int,
+        start: int,
+        places: list[tuple[int, int]],
+        admittance: Phasors,
+        ratings: list[float],
+    ) -> None: ...
+    def add_buses(
+        self,
+        inner: Mapping[int, int],
+        shunts: Mapping[int, Admittance],
+        generators: Mapping[int, list[Generator]],
+        angles: Mapping[int, float],
+    ) -> None: ...
+    def views(self, inputs: Inputs) -> Packed[View]: ...
+
+def is_stiff(largest: float, rating: float) -> bool: ...
