@@ -3,7 +3,6 @@
 import csv
 import io
 from collections.abc import Iterable, Sequence
-from dataclasses import astuple
 from pathlib import Path
 
 from edgeopf import files
@@ -44,7 +43,10 @@ def write(result: Result, case: Case | Feeder, path: Path) -> None:
 
 def _write_phases(result: Result, path: Path) -> None:
     nodes = (
-        (bus.id, bus.name, *astuple(phase), bus.base_kv, bus.unbalance, *(bus.position or ("", "")))
+        (
+            *(bus.id, bus.name, phase.node, phase.vm, phase.va_deg, phase.price_p, phase.price_q),
+            *(bus.base_kv, bus.unbalance, *(bus.position or ("", ""))),
+        )
         for bus in result.buses
         for phase in bus.phases
     )
