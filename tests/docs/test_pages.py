@@ -85,6 +85,14 @@ def test_the_readme_can_be_followed_in_a_clone(tmp_path):
     assert (tmp_path / "feeder.html").exists()
 
 
+def test_the_python_examples_of_solving_run(tmp_path):
+    (tmp_path / "edgeopf").symlink_to(ROOT / "edgeopf")
+    examples = [text for language, text in blocks("docs/solving.md") if language == "python"]
+    once, repeated, _ = run_in_shell([f"python -c {shlex.quote(x)}" for x in examples], tmp_path)
+    assert float(once.split()[0]) < 0
+    assert repeated.split()[::3] == ["optimal"] * 3
+
+
 def test_the_readmes_make_targets_run_the_demo_and_the_tests():
     lines = [shlex.split(line, comments=True) for line in blocks("README.md")[0][1].splitlines()]
     demo, test = (
