@@ -4,10 +4,10 @@ import gc
 import time
 from collections.abc import Callable, Mapping, Sequence
 
-from edgeopf._core import agent_type, router
+from edgeopf._core import agent_type, make_planners, router
 from edgeopf._core.agent import Agent, answers_of, make_agents
 from edgeopf._core.packed import Packed, pack
-from edgeopf.view import Answer, Progress, Settings, View
+from edgeopf.view import Answer, Horizon, Progress, Settings, View
 
 Listener = Callable[[Progress], None]
 
@@ -27,15 +27,40 @@ def solve_in_process(
     Without `flows`, an exact method's answers lack those, which follow from its voltages.
     """
     kind = agent_type(settings.method)
+
+    def build() -> list[Agent]:
+        earlier = starts
+        if earlier is not None and not isinstance(earlier, Packed):
+            earlier = pack(Answer, (start._replace(id=bus) for bus, start in earlier.items()))
+        return make_agents(kind, pack(View, views), settings, earlier)
+
+    (answers,), seconds = _run(build, 1, progress, flows)
+    return answers, seconds
+
+
+def plan_in_process(
+    periods: Sequence[Sequence[View]],
+    horizon: Horizon,
+    settings: Settings,
+    progress: Listener | None = None,
+    *,
+    flows: bool = True,
+) -> tuple[list[Packed[Answer]], float]:
+    """The same for a plan, with the views and the answers of each period."""
+    agent_type(settings.method)  # loading its module is no part of the time
+    return _run(lambda: make_planners(periods, horizon, settings), len(periods), progress, flows)
+
+
+def _run(
+    build: Callable[[], list[Agent]], periods: int, progress: Listener | None, flows: bool
+) -> tuple[list[Packed[Answer]], float]:
     was_collecting = gc.isenabled()
     gc.disable()  # agents and answers hold no cycles, so a collection would find nothing
     try:
         began = time.perf_counter()
-        if starts is not None and not isinstance(starts, Packed):
-            starts = pack(Answer, (start._replace(id=bus) for bus, start in starts.items()))
-        agents = make_agents(kind, pack(View, views), settings, starts)
+        agents = build()
         router.run(agents, _Ticker(agents, progress) if progress else None)
-        answers = answers_of(agents, flows)
+        answers = [answers_of(agents, flows, period) for period in range(periods)]
         return answers, time.perf_counter() - began
     finally:
         if was_collecting:

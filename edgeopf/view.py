@@ -15,6 +15,9 @@ Status = Literal["optimal", "infeasible", "not_converged"]
 
 MAX_COEFFICIENTS, MAX_POINTS = 16, 1000  # of a cost
 
+MAX_PERIODS = 1000  # of a plan
+MAX_TIES = 200  # batteries and ramp limits of one island's plan
+
 Terminal = tuple[int, int]  # two indices into a bus's `Phases.nodes`; the second may be GROUND
 GROUND = -1
 BALANCED: Terminal = 0, GROUND  # the one terminal of a bus without phases
@@ -172,6 +175,46 @@ class View(NamedTuple):
     phases: Phases | None = None  # then the loads and the band above only summarise it
 
 
+class Battery(NamedTuple):
+    """The store behind a generator, whose P is what the battery gives to the grid.
+
+    That generator is in every period's view, with finite limits. Energies are in p.u. times hours.
+    The store supplies P + `idle_loss`: divided by the discharge efficiency if that is positive,
+    and otherwise times the charge efficiency.
+    """
+
+    bus: int
+    row: int  # of the generator
+    energy: float  # at the start
+    energy_min: float
+    energy_max: float
+    final_energy: float  # the least at the end
+    charge_efficiency: float = 1.0
+    discharge_efficiency: float = 1.0
+    idle_loss: float = 0.0
+
+
+class Ramp(NamedTuple):
+    """How far a generator's P may rise and fall, per hour between the starts of two periods."""
+
+    bus: int
+    row: int
+    up: float
+    down: float
+
+
+class Horizon(NamedTuple):
+    """What joins the periods of a plan. An agent is given the hours, and its own bus's devices.
+
+    Each period has a View of its own, which may differ from the first in all but its lines,
+    conductors and generators' rows. A generator has a battery or a ramp limit, not both.
+    """
+
+    hours: tuple[float, ...]  # the length of each period; all agents must be given the same
+    batteries: tuple[Battery, ...] = ()
+    ramps: tuple[Ramp, ...] = ()
+
+
 class Settings(NamedTuple):
     """How to solve. All agents of an island must be given the same."""
 
@@ -214,8 +257,9 @@ class Violation(NamedTuple):
 
     `element` is a bus id for the kinds voltage_min, voltage_max, unbalance, p_shortage, p_surplus,
     q_shortage, q_surplus and bus_residual; a generator's row for p_min, p_max, q_min, q_max,
-    s_max and capability; a line's row for rating, angle_min, angle_max and line_residual.
-    `amount` is positive.
+    s_max and capability, and in a plan for energy_min, energy_max (at the period's end), ramp_up
+    and ramp_down (from the period before); a line's row for rating, angle_min, angle_max and
+    line_residual. `amount` is positive.
     """
 
     kind: str

@@ -242,6 +242,12 @@ static eo_complex prices(const eo_bus_block *block, int generator) {
     return cx(block->points[block->own].x[EO_PRICE_P], block->points[block->own].x[EO_PRICE_Q]);
 }
 
+static void price_slopes(const eo_bus_block *block, int generator, int point, eo_complex weights,
+                         eo_vector out) {
+    (void)generator;
+    if (point == block->own) eo_add_pair(&out[EO_PRICE_P], 1, weights);
+}
+
 static void assemble_load(const eo_bus_block *block, eo_vectors *vectors, eo_block diagonal) {
     const eo_bus *bus = block->bus;
     const model *m = block->model;
@@ -411,5 +417,6 @@ static void list_excess(const eo_bus_block *block, eo_excess_listener *listen, v
     }
 }
 
-const eo_formulation eo_balanced = {width,  lay_out_bus, lay_out_lines, smooth, centre,     resume,
-                                    prices, assemble,    direct,        step,   list_excess};
+const eo_formulation eo_balanced = {width,    lay_out_bus, lay_out_lines, smooth,
+                                    centre,   resume,      prices,        price_slopes,
+                                    assemble, direct,      step,          list_excess};

@@ -29,6 +29,11 @@ static bool opens_port(const eo_bus *bus, int line) {
     return line == 0 || bus->lines[line].port != bus->lines[line - 1].port;
 }
 
+static int border_size(const eo_bus_block *block) {
+    const int first = block->first_tie, last = first + block->tie_count - 1;
+    return block->tie_count ? last / EO_TIES_PER_BLOCK - first / EO_TIES_PER_BLOCK + 1 : 0;
+}
+
 static void number_points(eo_bus_block *block) {
     const eo_bus *bus = block->bus;
     block->width = block->formulation->width(block);
@@ -42,6 +47,7 @@ static void number_points(eo_bus_block *block) {
         block->own += lower * count;
         block->size += count;
     }
+    block->size += border_size(block);
 }
 
 size_t eo_bus_block_init(eo_bus_block *block, void *memory) {
@@ -62,8 +68,21 @@ size_t eo_bus_block_init(eo_bus_block *block, void *memory) {
         injection->inequalities = eo_take_inequalities(block, edges);
     }
     block->formulation->lay_out_lines(block, &layout);
+    block->ties = eo_carve(&layout, block->tie_count, sizeof(eo_tie));
+    for (int k = 0; memory && k < block->tie_count; k++) {
+        const eo_tie_data *data = &block->tie_data[k];
+        const int unknown =
+            4 * (block->size - border_size(block)) + 2 * (block->first_tie % EO_TIES_PER_BLOCK + k);
+        eo_tie_init(&block->ties[k], data, &block->injections[data->generator], block->points,
+                    unknown, &block->scales);
+    }
     if (!memory) eo_carve(&layout, block->inequality_count, sizeof(eo_inequality));
     return layout.used;
+}
+
+void eo_bus_block_precede(eo_bus_block *block, eo_bus_block *next) {
+    for (int k = 0; k < block->tie_count; k++)
+        block->ties[k].after = &next->ties[k], next->ties[k].before = &block->ties[k];
 }
 
 void eo_bus_block_pattern(const eo_bus_block *block, eo_entry *entries) {
@@ -79,6 +98,9 @@ void eo_bus_block_pattern(const eo_bus_block *block, eo_entry *entries) {
             *entry++ = (eo_entry){bus->lines[k].far_bus, __builtin_ctzll(left), 0};
         entries[first].open = -1;
     }
+    for (int k = 0, count = border_size(block); k < count; k++)
+        entries[block->size - count + k] =
+            (eo_entry){EO_BORDER, block->first_tie / EO_TIES_PER_BLOCK + k, 1};
 }
 
 void eo_bus_block_multipliers(const eo_bus_block *block, double *multipliers) {
@@ -101,6 +123,8 @@ static void centre(eo_bus_block *block, const eo_command *command, double margin
     for (int k = 0; k < block->bus->generator_count; k++)
         eo_injection_centre(&block->injections[k], &block->scales, margin, command->start.mu);
     block->formulation->centre(block, command->start.cost_weight, margin, command->start.mu);
+    for (int k = 0; k < block->tie_count; k++)
+        eo_tie_centre(&block->ties[k], &block->scales, command, margin);
 }
 
 void eo_bus_block_start_flat(eo_bus_block *block, const eo_command *command, double share) {
@@ -108,6 +132,7 @@ void eo_bus_block_start_flat(eo_bus_block *block, const eo_command *command, dou
         for (int k = 0; k < EO_PRICE_P; k++) point->x[k] += point->dx[k];
     for (int k = 0; k < block->bus->generator_count; k++)
         eo_injection_start(&block->injections[k], share, block->scales.power);
+    for (int k = 0; k < block->tie_count; k++) eo_tie_start(&block->ties[k]);
     centre(block, command, FLAT_MARGIN);
 }
 
@@ -130,10 +155,26 @@ void eo_bus_block_start_warm(eo_bus_block *block, const eo_command *command,
     }
 }
 
+/* A premium moves its generator's output, and so the balances that the generator is in. */
+static void assemble_tie(eo_bus_block *block, eo_tie *tie, double regularisation,
+                         eo_vectors *contribution, eo_kkt_totals *totals) {
+    eo_tie_assemble(tie, &block->scales, regularisation, &contribution[tie->point],
+                    *eo_block_of(contribution, block->size, tie->point, tie->point), totals);
+    for (int point = block->own; point < block->own + block->width; point++) {
+        double(*terms)[4] = *eo_block_of(contribution, block->size, point, tie->point);
+        eo_vector slopes = {0};
+        block->formulation->price_slopes(block, tie->data->generator, point,
+                                         tie->output->response.by_p, slopes);
+        for (int k = 0; k < 4; k++) terms[k][tie->slot + EO_PREMIUM] = -slopes[k];
+    }
+}
+
 void eo_bus_block_assemble(eo_bus_block *block, double regularisation, eo_vectors *contribution,
                            eo_kkt_totals *totals) {
     memset(contribution, 0, eo_contribution_bytes(block->size));
     block->formulation->assemble(block, regularisation, contribution, totals);
+    for (int k = 0; k < block->tie_count; k++)
+        assemble_tie(block, &block->ties[k], regularisation, contribution, totals);
 }
 
 void eo_add_residuals(const eo_front *front, const eo_scales *scales, eo_kkt_totals *totals) {
@@ -156,10 +197,15 @@ void eo_add_residuals(const eo_front *front, const eo_scales *scales, eo_kkt_tot
     }
 }
 
+static void direct(eo_bus_block *block, const eo_direction *d, eo_step_bounds *bounds) {
+    block->formulation->direct(block, d, bounds);
+    for (int k = 0; k < block->tie_count; k++) eo_tie_direct(&block->ties[k], d, bounds);
+}
+
 void eo_bus_block_direct(eo_bus_block *block, double mu, double omega, eo_vector *correction,
                          eo_step_bounds *bounds) {
     if (correction) memset(correction, 0, (size_t)block->size * sizeof *correction);
-    block->formulation->direct(block, &(eo_direction){mu, omega, true, correction}, bounds);
+    direct(block, &(eo_direction){mu, omega, true, correction}, bounds);
 }
 
 void eo_bus_block_step(eo_bus_block *block, const eo_step *step) {
@@ -167,8 +213,8 @@ void eo_bus_block_step(eo_bus_block *block, const eo_step *step) {
         for (int k = 0; k < 4; k++)
             point->x[k] += (k < EO_PRICE_P ? step->primal : step->dual) * point->dx[k];
     for (int g = 0; g < block->bus->generator_count; g++)
-        for (int k = 0; k < 2; k++)
-            block->injections[g].x[k] += step->primal * block->injections[g].dx[k];
+        eo_injection_step(&block->injections[g], step);
+    for (int k = 0; k < block->tie_count; k++) eo_tie_step(&block->ties[k], step);
     for (int k = 0; k < block->inequality_count; k++)
         eo_inequality_advance(&block->inequalities[k], step);
     block->scales.nudge = step->nudge;
@@ -177,8 +223,8 @@ void eo_bus_block_step(eo_bus_block *block, const eo_step *step) {
 
 void eo_bus_block_full_step(eo_bus_block *block, const eo_command *command, eo_kkt_totals *totals) {
     eo_step_bounds bounds = {0};
-    block->formulation->direct(block, &(eo_direction){.mu = command->full_step.mu}, &bounds);
-    totals->inverse_length = eo_max(bounds.primal, bounds.dual);
+    direct(block, &(eo_direction){.mu = command->full_step.mu}, &bounds);
+    totals->inverse_length = eo_max(totals->inverse_length, eo_max(bounds.primal, bounds.dual));
     eo_bus_block_step(block, &(eo_step){.primal = 1, .dual = 1, .floor = command->full_step.floor});
 }
 
@@ -208,6 +254,17 @@ void eo_bus_block_list_excess(const eo_bus_block *block, eo_excess_listener *lis
             listener(context, (eo_excess){kind,
                                           g->row,
                                           amounts[kind - EO_P_MIN],
+                                          block->scales.power,
+                                          {EO_GROUND, EO_GROUND}});
+    }
+    for (const eo_tie *tie = block->ties; tie < block->ties + block->tie_count; tie++) {
+        const eo_limit_kind lower = tie->data->is_battery ? EO_ENERGY_MIN : EO_RAMP_DOWN;
+        double amounts[2];
+        eo_tie_excess(tie, amounts);
+        for (int k = 0; k < 2; k++)
+            listener(context, (eo_excess){lower + k,
+                                          tie->output->generator->row,
+                                          amounts[k],
                                           block->scales.power,
                                           {EO_GROUND, EO_GROUND}});
     }

@@ -7,8 +7,8 @@
 #ifndef EDGEOPF_NEWTON_BUS_BLOCK_H
 #define EDGEOPF_NEWTON_BUS_BLOCK_H
 
-#include "newton/injection.h"
 #include "newton/symbolic.h"
+#include "newton/tie.h"
 
 typedef struct eo_formulation eo_formulation;
 
@@ -17,16 +17,19 @@ typedef struct {
     /* For each port: its bus's first point, or -1 if that bus assembles their lines. */
     int *followed;
     eo_scales scales;
-    bool holds_angle; /* true at one bus of the island */
+    const eo_tie_data *tie_data;
+    int tie_count, first_tie; /* this bus's ties, and their first number in the island */
+    bool holds_angle;         /* true at one bus of the island */
 
     const eo_formulation *formulation;
-    void *model;              /* the formulation's own */
-    int size;                 /* the contribution's conductors, by rising bus id and then index */
-    int own, width;           /* where this bus's begin among them, and how many they are */
-    eo_point *points;         /* one for each */
-    eo_injection *injections; /* one for each generator */
+    void *model; /* the formulation's own */
+    int size; /* the contribution's conductors, by rising bus id and then index; then its border */
+    int own, width;              /* where this bus's begin among them, and how many they are */
+    eo_point *points;            /* one for each */
+    eo_injection *injections;    /* one for each generator */
     eo_inequality *inequalities; /* the bus's own, then the generators', then the lines' */
     int inequality_count;
+    eo_tie *ties;
 } eo_bus_block;
 
 /* Memory is laid out twice: first with no base, which only measures it. */
@@ -63,7 +66,11 @@ typedef enum {
     EO_CAPABILITY,
     EO_RATING,
     EO_ANGLE_MIN,
-    EO_ANGLE_MAX
+    EO_ANGLE_MAX,
+    EO_ENERGY_MIN,
+    EO_ENERGY_MAX,
+    EO_RAMP_DOWN,
+    EO_RAMP_UP
 } eo_limit_kind;
 
 /* How far the present point lies beyond one limit, which is as a rule below zero. */
@@ -86,6 +93,9 @@ struct eo_formulation {
     void (*centre)(eo_bus_block *, double price, double margin, double mu);
     void (*resume)(eo_bus_block *, const double *multipliers, double mu);
     eo_complex (*prices)(const eo_bus_block *, int generator);
+    /* The derivative by a point's unknowns of those prices, summed with `weights`. */
+    void (*price_slopes)(const eo_bus_block *, int generator, int point, eo_complex weights,
+                         eo_vector out);
     void (*assemble)(eo_bus_block *, double regularisation, eo_vectors *, eo_kkt_totals *);
     void (*direct)(eo_bus_block *, const eo_direction *, eo_step_bounds *);
     void (*step)(eo_bus_block *, const eo_step *); /* of what is no point or inequality */
@@ -105,6 +115,9 @@ static inline int eo_rank_of(uint64_t conductors, int conductor) {
 /* Call this with the fields up to `holds_angle` set, and 0 in `followed` for each bus to follow:
  * first with NULL, and then with as many zeroed bytes as that returned. */
 size_t eo_bus_block_init(eo_bus_block *block, void *memory);
+
+/* Join the ties of one period to those of the next. */
+void eo_bus_block_precede(eo_bus_block *block, eo_bus_block *next);
 
 void eo_bus_block_pattern(const eo_bus_block *block, eo_entry *entries);
 

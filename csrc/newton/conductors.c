@@ -311,6 +311,15 @@ static void add_sensitivity(const sensitivity *s, double sign, eo_complex weight
         out[k] += sign * (weights.re * s->of[0][k] + weights.im * s->of[1][k]);
 }
 
+void eo_inverter_price_slopes(const eo_generator *generator, const eo_point *own, int conductor,
+                              eo_complex weights, eo_vector out) {
+    for (int t = 0; t < generator->terminal_count; t++) {
+        const eo_terminal at = generator->terminals[t];
+        const sensitivity s = sensitivity_at(generator, own, t);
+        add_sensitivity(&s, (at.from == conductor) - (at.to == conductor), weights, out);
+    }
+}
+
 /* K -= s^T response z, between two terminals. */
 static void add_response(const eo_response *r, const sensitivity *s, eo_terminal at,
                          const sensitivity *z, eo_terminal other, const eo_assembly *to) {

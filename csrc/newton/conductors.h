@@ -70,6 +70,9 @@ void eo_load_direct(const eo_load *load, eo_kink *kink, int own, const eo_point 
                     const eo_direction *d, eo_step_bounds *bounds);
 
 eo_complex eo_inverter_prices(const eo_generator *generator, const eo_point *own);
+/* Add their derivative by one conductor's unknowns, summed with `weights`. */
+void eo_inverter_price_slopes(const eo_generator *generator, const eo_point *own, int conductor,
+                              eo_complex weights, eo_vector out);
 void eo_inverter_assemble(eo_injection *injection, int own, const eo_scales *scales,
                           double regularisation, const eo_assembly *to, eo_kkt_totals *totals);
 void eo_inverter_direct(eo_injection *injection, int own, const eo_point *points, double mu,

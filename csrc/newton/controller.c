@@ -70,6 +70,9 @@
 #define FEEDER_WARM_STEPS 10
 #define MESHED_WARM_STEPS 30
 
+#define MOST_OVERLAP 1e-6 /* in p.u. times a period, over all of a plan's batteries */
+#define PARTIAL_FIXINGS 2 /* after these, every period's direction is fixed */
+
 #define SHORT_STEP 0.01 /* as a share of the Newton step */
 #define PROGRESS 0.9    /* a step is idle unless it takes the error below this share of its least */
 #define EXPLOSION 1e4   /* a growth of the error and the prices that means infeasibility */
@@ -114,7 +117,8 @@ static void start(eo_controller *c, eo_action action, double mu) {
     c->steps = c->short_steps = c->idle_steps = c->regularised_steps = 0;
     c->regularisation = c->last_regularisation = 0;
     c->best_error = c->convex_cost = INFINITY;
-    issue(c, action, (eo_command){.start = {mu * c->power, c->cost_weight, is_elastic(c)}});
+    issue(c, action,
+          (eo_command){.start = {mu * c->power, c->cost_weight, is_elastic(c), EO_FIX_NONE}});
 }
 
 static void attempt(eo_controller *c, eo_attempt which) {
@@ -137,9 +141,9 @@ static void move_on(eo_controller *c) {
     attempt(c, last_of_pass ? EO_FROM_FLAT : c->attempt + 1);
 }
 
-eo_controller eo_control_begin(double buses, double lines, double power, int max_iterations,
-                               eo_warm_start_level level) {
-    eo_controller c = {buses,
+eo_controller eo_control_begin(double buses, double lines, int periods, double power,
+                               int max_iterations, eo_warm_start_level level) {
+    eo_controller c = {buses * periods,
                        power,
                        max_iterations,
                        .is_feeder = lines - buses + 1 < sqrt(buses),
@@ -209,6 +213,19 @@ static void judge_violation(eo_controller *c) {
     }
     c->cost_weight = LAST_TIE_BREAK;
     start(c, EO_RESTART, LAST_TIE_BREAK_MU);
+}
+
+static bool overlaps(const eo_controller *c) {
+    return c->totals.overlap > eo_min(TOLERANCE * island_load(c), MOST_OVERLAP);
+}
+
+/* Where one period's direction is fixed, a battery may begin to overlap in another. */
+static void fix_directions(eo_controller *c) {
+    const bool all = is_elastic(c) || ++c->fixings > PARTIAL_FIXINGS;
+    c->one_sweep = false;
+    c->attempt = is_elastic(c) ? c->attempt : EO_FROM_FLAT;
+    start(c, EO_RESTART, POINT_MU);
+    c->command.start.fixes = all ? EO_FIX_ALL : EO_FIX_OVERLAPS;
 }
 
 static double nudge(const eo_controller *c) {
@@ -303,7 +320,9 @@ void eo_control_point(eo_controller *c, const eo_kkt_totals *totals) {
     }
     c->totals = *totals;
     note_inertia(c);
-    if (!is_elastic(c) && has_converged(c))
+    if (has_converged(c) && overlaps(c) && c->iteration < c->max_iterations)
+        fix_directions(c);
+    else if (!is_elastic(c) && has_converged(c) && !overlaps(c))
         finish(c, EO_SOLVED);
     else if (c->iteration >= c->max_iterations)
         finish(c, EO_GAVE_UP);

@@ -16,7 +16,7 @@ typedef enum {
 } eo_attempt;
 
 typedef struct {
-    double buses, power; /* the island's size, and its typical bus load */
+    double buses, power; /* the island's size times the periods, and its typical bus load */
     int max_iterations, iteration;
     bool is_feeder;
     eo_command command;   /* the last one given */
@@ -24,6 +24,7 @@ typedef struct {
 
     eo_attempt attempt;
     bool cautious, one_sweep;
+    int fixings; /* restarts that fixed batteries' directions */
     double cost_weight;
     double regularisation, last_regularisation, predicted_length;
     int steps, short_steps, idle_steps, regularised_steps;
@@ -32,8 +33,8 @@ typedef struct {
 } eo_controller;
 
 /* Each sets `command`. The first command depends on `power` and `level` alone. */
-eo_controller eo_control_begin(double buses, double lines, double power, int max_iterations,
-                               eo_warm_start_level level);
+eo_controller eo_control_begin(double buses, double lines, int periods, double power,
+                               int max_iterations, eo_warm_start_level level);
 void eo_control_point(eo_controller *controller, const eo_kkt_totals *totals);
 void eo_control_direction(eo_controller *controller, const eo_step_bounds *bounds);
 

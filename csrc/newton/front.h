@@ -18,7 +18,10 @@ typedef double eo_vector[4], eo_block[4][4];
 typedef struct {
     eo_vector affine;   /* r for a barrier parameter of zero */
     eo_vector centring; /* what r gains with each unit of that parameter */
-    eo_vector residual; /* the residuals of the optimality conditions; only summed */
+    union {
+        eo_vector residual; /* the residuals of the optimality conditions; only summed */
+        eo_vector link;     /* in a border: K's entry with the same unknown of the next period */
+    };
     eo_vector rounding; /* how much of them may be rounding error; only summed */
 } eo_vectors;
 

@@ -251,6 +251,7 @@ eo_response eo_injection_condense(eo_injection *g, const eo_scales *scales, eo_c
     const double floor = (LEAST_CURVATURE + REGULARISATION_SHARE * regularisation) / scales->power;
     double gradient[2], curvature[2], price[2], unused[2];
     totals->cost += cost_at(g, gradient, curvature) / scales->price;
+    if (g->premium) prices.re += *g->premium;
     by_variables(g, prices, price);
     for (int k = P; k <= Q; k++) {
         totals->turnover +=
@@ -286,14 +287,15 @@ eo_response eo_injection_condense(eo_injection *g, const eo_scales *scales, eo_c
         totals->dual += residual;
         totals->weighted_dual += residual;
     }
-    return (eo_response){solve(g, (double[2]){1, 0}, unused),
-                         solve(g, (double[2]){g->q_per_p, 1}, unused), solve(g, g->affine, unused),
-                         solve(g, g->centring, unused)};
+    return g->response = (eo_response){
+               solve(g, (double[2]){1, 0}, unused), solve(g, (double[2]){g->q_per_p, 1}, unused),
+               solve(g, g->affine, unused), solve(g, g->centring, unused), cx(0, 0)};
 }
 
 void eo_injection_direct(eo_injection *g, eo_complex price_changes, double mu, double omega,
                          eo_step_bounds *bounds) {
     double side[2];
+    if (g->premium) price_changes.re += *g->premium_change;
     by_variables(g, price_changes, side);
     for (int k = P; k <= Q; k++)
         side[k] -= g->affine[k] + mu * g->centring[k] + omega * g->correction[k];
@@ -312,5 +314,5 @@ eo_complex eo_injection_predict(eo_injection *g) {
         const double change = eo_inequality_predict(&g->inequalities[e], second_order);
         for (int k = P; k <= Q; k++) g->correction[k] += edge->normal[k] * change;
     }
-    return solve(g, g->correction, unused);
+    return g->response.correction = solve(g, g->correction, unused);
 }

@@ -15,6 +15,12 @@ typedef struct {
     double normal[2], level, rise, radius;
 } eo_edge;
 
+/* The terms of the equation above. */
+typedef struct {
+    eo_complex by_p, by_q; /* the response to each price */
+    eo_complex affine, centring, correction;
+} eo_response;
+
 typedef struct {
     const eo_generator *generator;
     double x[2], dx[2];        /* P and Q; at a fixed power factor, P and zero */
@@ -25,13 +31,9 @@ typedef struct {
     eo_edge *edges;
     eo_inequality *inequalities; /* one for each edge */
     int edge_count;
+    eo_response response;                   /* as last found */
+    const double *premium, *premium_change; /* what a tie adds to the price of P; or NULL */
 } eo_injection;
-
-/* The terms of the equation above. */
-typedef struct {
-    eo_complex by_p, by_q; /* the response to each price */
-    eo_complex affine, centring;
-} eo_response;
 
 /* Set up an injection, and return its number of edges. With NULL for `edges` it only counts. */
 int eo_injection_init(eo_injection *injection, const eo_generator *generator, double power_scale,
@@ -58,5 +60,10 @@ void eo_injection_direct(eo_injection *injection, eo_complex price_changes, doub
                          eo_step_bounds *bounds);
 /* Note the second-order terms of the direction just found, and return the correction. */
 eo_complex eo_injection_predict(eo_injection *injection);
+
+/* Its inequalities are for their owner to advance. */
+static inline void eo_injection_step(eo_injection *injection, const eo_step *step) {
+    for (int k = 0; k < 2; k++) injection->x[k] += step->primal * injection->dx[k];
+}
 
 #endif

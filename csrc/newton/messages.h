@@ -27,6 +27,9 @@ typedef enum {
     EO_ACTIONS
 } eo_action;
 
+/* In which periods a restart fixes a battery's direction. */
+typedef enum { EO_FIX_NONE, EO_FIX_OVERLAPS, EO_FIX_ALL } eo_fixes;
+
 typedef enum { EO_GAVE_UP, EO_SOLVED, EO_INFEASIBLE } eo_ending;
 
 typedef struct {
@@ -44,6 +47,7 @@ typedef struct {
             double mu;          /* the product of each slack and its multiplier */
             double cost_weight; /* of the cost, against the violations */
             double penalty;     /* on the violations; zero keeps the limits hard */
+            double fixes;
         } start;
         eo_step step;
         struct {
@@ -69,6 +73,7 @@ typedef struct {
     double pairs;     /* the number of its terms */
     double mismatch;  /* the sum of the constraints' residuals, as powers */
     double split_mismatch; /* between stiff lines' flows and those of their halves */
+    double overlap;        /* energy that batteries destroy by charging and discharging at once */
     double dual;           /* the sum of the Lagrangian's derivatives, as costs */
     double weighted_dual;  /* the same, less the large but harmless terms of stiff lines */
     double inertia;        /* negative eigenvalues beyond the two that each bus must have */

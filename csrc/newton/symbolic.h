@@ -15,6 +15,9 @@
 /* In conductors. A contribution of the first size nearly fills the largest message. */
 enum { EO_MAX_BOUNDARY = 1000, EO_MAX_FRONT = 3000 };
 
+/* Above any id: it stands for the bus in the entries of a plan's border, which stay open. */
+#define EO_BORDER 1e17
+
 typedef struct {
     double bus, conductor, open; /* doubles, as on the wire */
 } eo_entry;

@@ -202,6 +202,12 @@ static eo_complex prices(const eo_bus_block *block, int generator) {
     return eo_inverter_prices(&block->bus->generators[generator], block->points + block->own);
 }
 
+static void price_slopes(const eo_bus_block *block, int generator, int point, eo_complex weights,
+                         eo_vector out) {
+    eo_inverter_price_slopes(&block->bus->generators[generator], block->points + block->own,
+                             point - block->own, weights, out);
+}
+
 static void assemble(eo_bus_block *block, double regularisation, eo_vectors *contribution,
                      eo_kkt_totals *totals) {
     const eo_assembly to = {block->points, contribution, block->size};
@@ -261,6 +267,6 @@ static void list_excess(const eo_bus_block *block, eo_excess_listener *listen, v
     }
 }
 
-const eo_formulation eo_unbalanced = {width,  lay_out_bus, lay_out_lines, smooth,
-                                      centre, resume,      prices,        assemble,
-                                      direct, step,        list_excess};
+const eo_formulation eo_unbalanced = {width,    lay_out_bus, lay_out_lines, smooth,
+                                      centre,   resume,      prices,        price_slopes,
+                                      assemble, direct,      step,          list_excess};

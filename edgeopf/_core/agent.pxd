@@ -51,6 +51,7 @@ cdef struct Solution:
     # At a bus with phases.
     ConductorRow* conductors
     double* far_phases  # with the flows: vm and va of each line's far conductors in turn
+    int period  # which is asked for
 
 # A bus's answer of an earlier solve. It lasts only while `configure` runs.
 cdef struct Earlier:
@@ -72,6 +73,8 @@ cdef inline eo_complex earlier_output(const Earlier* earlier, int64_t row) noexc
 
 cdef class Agent:
     cdef eo_bus bus
+    cdef const eo_bus* periods  # the bus in each period of a plan; otherwise just `bus`
+    cdef int period_count
     cdef Port* ports  # sorted by neighbour
     cdef Pool* pool  # the transport's
     cdef bint finished

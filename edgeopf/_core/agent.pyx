@@ -27,7 +27,8 @@ cdef tuple FAULT_NOTES = (
     None,
     "bus {} received a message that breaks the protocol",
     "bus {} computed a number that is not finite",
-    f"bus {{}} would have to send over {MAX_BYTES >> 20} MiB at once: the grid has too many loops",
+    f"bus {{}} would have to send over {MAX_BYTES >> 20} MiB at once: "
+    "there are too many loops, periods or batteries",
 )
 
 
@@ -57,6 +58,7 @@ cdef class Agent:
             port.neighbour, port.first_line = self.bus.lines[k].far_bus, k
             port.line_count += 1
         self.root_id, self.island_buses = self.bus.id, 1
+        self.periods, self.period_count = &self.bus, 1
         return 0
 
     def __dealloc__(self):
@@ -157,6 +159,10 @@ cdef class Agent:
         return -1
 
     @property
+    def id(self):
+        return self.bus.id
+
+    @property
     def done(self):
         return self.finished
 
@@ -214,8 +220,8 @@ cdef int start_from(Agent agent, settings, Packed starts, Py_ssize_t index) exce
     return agent.configure(settings, &start)
 
 
-def answers_of(list agents not None, bint flows=True):
-    """The agents' answers, packed. Those of an exact method can do without their `flows`."""
+def answers_of(list agents not None, bint flows=True, int period=0):
+    """The agents' answers for one period, packed. An exact method's can do without `flows`."""
     cdef Packed answers = blank(Answer, len(agents), len(agents) * USUAL_CELLS)
     cdef list violations = [], notes = []
     cdef AnswerRow row
@@ -225,19 +231,21 @@ def answers_of(list agents not None, bint flows=True):
     cdef Py_ssize_t k
     for k in range(len(agents)):
         agent = <Agent?>agents[k]
+        if not 0 <= period < agent.period_count:
+            raise IndexError(f"there is no period {period}")
         if agent.method is not method:
             method, row.method = agent.method, answers.code(agent.method)
             with_flows = flows or not METHODS[method].exact
-        write_answer(agent, answers, &row, with_flows, violations, notes)
+        write_answer(agent, answers, &row, period, with_flows, violations, notes)
         (<AnswerRow*>answers.cells)[k] = row
     return answers
 
 
 cdef int write_answer(
-    Agent agent, Packed answers, AnswerRow* row, bint flows, list violations, list notes
+    Agent agent, Packed answers, AnswerRow* row, int period, bint flows, list violations, list notes
 ) except -1:
     """The two lists are empty before and after."""
-    cdef bint usable = write_solution(agent, answers, row, flows, violations, notes)
+    cdef bint usable = write_solution(agent, answers, row, period, flows, violations, notes)
     row.id, row.status = agent.bus.id, agent.status if agent.finished and usable else NOT_CONVERGED
     row.iterations, row.messages, row.bytes = agent.iteration, agent.sent_messages, agent.sent_bytes
     row.hops, row.root, row.island_buses = agent.hops, agent.root_id, agent.island_buses
@@ -267,7 +275,7 @@ cdef inline int far_conductors(const eo_line* line) noexcept:
 
 
 cdef bint write_solution(
-    Agent agent, Packed answers, AnswerRow* row, bint flows, list violations, list notes
+    Agent agent, Packed answers, AnswerRow* row, int period, bint flows, list violations, list notes
 ) except -1:
     """Write the voltages, prices, set-points and flows. False if a flat start stands for them."""
     cdef const eo_bus* bus = &agent.bus
@@ -285,6 +293,7 @@ cdef bint write_solution(
     )
     cdef eo_complex* outputs = <eo_complex*>answers.at(scratch)
     cdef Solution found
+    found.period = period
     found.vm, found.va, found.price_p, found.price_q = 1, 0, 0, 0
     found.outputs, found.flows = outputs, <LineFlow*>(outputs + units) if flows else NULL
     found.conductors = <ConductorRow*>answers.at(row.conductors)

@@ -9,4 +9,3 @@ cdef extern from "common/arithmetic.h" nogil:
     eo_complex cx_mul_conj(eo_complex a, eo_complex b)
     eo_complex cx_inverse(eo_complex a)
     double cx_abs2(eo_complex a)
-    bint eo_are_finite(const void* doubles, size_t size)

@@ -24,6 +24,7 @@ cdef struct IslandTotals:
     double capacity_cost  # and of each range times its mid-range marginal cost, made positive
     PriceTotals prices
     double cold_buses, rough_buses  # those with no start, and those with one that lacks multipliers
+    double ties  # of a plan: batteries and ramp limits
     double height, reach  # of the tree: in hops, and in the time that they take
     double reference  # the id of the lowest reference bus; the root's if there is none
 
@@ -39,7 +40,21 @@ cdef inline double typical_price(const IslandTotals* island) noexcept nogil:
     return price if 0 < price and isfinite(price) else 1
 
 
-cdef inline IslandTotals own_totals(const eo_bus* bus) noexcept nogil:
+cdef inline IslandTotals own_totals(const eo_bus* periods, int count) noexcept nogil:
+    """Over a plan's periods, each sum is the mean."""
+    cdef IslandTotals totals = period_totals(periods), later
+    cdef double* sums = <double*>&totals
+    cdef int k
+    for k in range(1, count):
+        later = period_totals(&periods[k])
+        add_totals(&totals, &later)
+    for k in range(&totals.cold_buses - sums if count > 1 else 0):
+        sums[k] /= count
+    totals.height = 0
+    return totals
+
+
+cdef inline IslandTotals period_totals(const eo_bus* bus) noexcept nogil:
     cdef IslandTotals totals
     cdef double voltage = bus.v_min if bus.g_shunt >= 0 else fmin(bus.v_max, EO_HIGHEST_VOLTAGE)
     cdef const eo_line* line
@@ -102,6 +117,7 @@ cdef inline void add_totals(IslandTotals* totals, const IslandTotals* child) noe
     add_prices(&totals.prices, &child.prices, 1)
     totals.cold_buses += child.cold_buses
     totals.rough_buses += child.rough_buses
+    totals.ties += child.ties
     totals.height = fmax(totals.height, child.height + 1)
     if child.reference >= 0 and not 0 <= totals.reference < child.reference:
         totals.reference = child.reference

@@ -18,28 +18,55 @@ cdef struct Loader:
 
 cdef int load_view(const ViewRow* view, const Cell* cells, eo_bus* bus, Arena* arena) except -1:
     cdef Loader loader = Loader(cells, arena, 0)
-    cdef const GeneratorRow* generators = <const GeneratorRow*>at(&loader, view.generators)
     cdef const LineRow* lines = <const LineRow*>at(&loader, view.lines)
     cdef int k
-    bus.id, bus.p_load, bus.q_load = view.id, view.p_load, view.q_load
-    bus.g_shunt, bus.b_shunt = view.g_shunt, view.b_shunt
-    bus.v_min, bus.v_max = view.v_min, view.v_max
-    if view.phases.count:
-        bus.phases = load_phases(&loader, <const PhasesRow*>at(&loader, view.phases))
-    bus.is_reference = not isnan(view.reference_angle)
-    bus.reference_angle = view.reference_angle if bus.is_reference else 0
-    bus.generator_count, bus.line_count = view.generators.count, view.lines.count
-    bus.lines = <eo_line*>reserve_in(
-        arena, bus.line_count * sizeof(eo_line) + bus.generator_count * sizeof(eo_generator)
-    )
-    bus.generators = <eo_generator*>(bus.lines + bus.line_count)
-    for k in range(bus.generator_count):
-        load_generator(&loader, &generators[k], &bus.generators[k])
+    load_bus(&loader, view, bus)
+    bus.line_count = view.lines.count
+    bus.lines = <eo_line*>reserve_in(arena, bus.line_count * sizeof(eo_line))
     for k in range(bus.line_count):
         insert_line(&loader, &lines[k], bus, k)
     for k in range(bus.line_count):
         bus.port_count += k == 0 or bus.lines[k].far_bus != bus.lines[k - 1].far_bus
         bus.lines[k].port = bus.port_count - 1
+    return 0
+
+
+cdef int load_period(
+    const ViewRow* view, const Cell* cells, const eo_bus* first, eo_bus* bus, Arena* arena
+) except -1:
+    """A later period of a plan, which shares the lines of the first."""
+    cdef Loader loader = Loader(cells, arena, 0)
+    cdef int k
+    load_bus(&loader, view, bus)
+    bus.lines, bus.line_count, bus.port_count = first.lines, first.line_count, first.port_count
+    cdef bint fits = (
+        bus.id == first.id and bus.generator_count == first.generator_count
+        and loader.conductors == (0 if first.phases == NULL else first.phases.count)
+    )
+    for k in range(bus.generator_count * fits):
+        fits &= bus.generators[k].row == first.generators[k].row
+    if not fits:
+        raise ValueError(f"bus {first.id} has other generators or conductors in a later period")
+    return 0
+
+
+cdef int load_bus(Loader* loader, const ViewRow* view, eo_bus* bus) except -1:
+    """All but the lines."""
+    cdef const GeneratorRow* generators = <const GeneratorRow*>at(loader, view.generators)
+    cdef int k
+    bus.id, bus.p_load, bus.q_load = view.id, view.p_load, view.q_load
+    bus.g_shunt, bus.b_shunt = view.g_shunt, view.b_shunt
+    bus.v_min, bus.v_max = view.v_min, view.v_max
+    if view.phases.count:
+        bus.phases = load_phases(loader, <const PhasesRow*>at(loader, view.phases))
+    bus.is_reference = not isnan(view.reference_angle)
+    bus.reference_angle = view.reference_angle if bus.is_reference else 0
+    bus.generator_count = view.generators.count
+    bus.generators = <eo_generator*>reserve_in(
+        loader.arena, bus.generator_count * sizeof(eo_generator)
+    )
+    for k in range(bus.generator_count):
+        load_generator(loader, &generators[k], &bus.generators[k])
     return 0
 
 

@@ -11,10 +11,11 @@ class Traits(NamedTuple):
     full_model: bool = True  # it models all that a case may hold, so nodes may run it
     tunable: bool = False  # it takes `form` and `penalty`
     unbalanced: bool = False  # it takes buses with phases
+    plans: bool = False  # it solves many periods at once, with batteries
 
 
 METHODS: dict[Method, Traits] = {
-    "newton": Traits(exact=True, tolerance=1e-5, unbalanced=True),
+    "newton": Traits(exact=True, tolerance=1e-5, unbalanced=True, plans=True),
     "admm": Traits(exact=False, tolerance=1e-3),
     "paper": Traits(exact=False, tolerance=1e-3, full_model=False, tunable=True),
 }

@@ -39,8 +39,10 @@ cdef class TreeAgent(Agent):
     cdef Link* links  # one for each port
     cdef IslandTotals island
     cdef double shift_angle  # this bus's angle at no flow: the shifts summed from the root
+    cdef int first_tie  # the island's ties are numbered subtree by subtree
 
     cdef bint is_cold, is_rough  # for a method to set, if it wants them counted
+    cdef int tie_count  # likewise
 
     cdef int64_t candidate
     cdef int round, surveyed, heard, unanswered, owed_port
@@ -67,7 +69,8 @@ cdef inline bint is_count(double number) noexcept nogil:
 
 
 cdef inline bint is_plausible(const IslandTotals* totals) noexcept nogil:
-    return is_count(totals.height) and is_count(totals.buses) and is_bus_id(totals.reference)
+    return (is_count(totals.height) and is_count(totals.buses) and is_count(totals.ties)
+            and is_bus_id(totals.reference))
 
 
 cdef inline uint64_t rank(int64_t bus) noexcept nogil:

@@ -55,7 +55,7 @@ cdef struct Move:
 
 cdef struct Begin:
     IslandTotals island
-    double root, shift_angle
+    double root, shift_angle, first_tie
 
 cdef union Election:
     Wave wave
@@ -151,6 +151,7 @@ cdef class TreeAgent(Agent):
             return move_root(self, data.move.reach_behind)
         self.island = data.begin.island
         self.root_id, self.shift_angle = <int64_t>data.begin.root, data.begin.shift_angle
+        self.first_tie = <int>data.begin.first_tie
         return hand_over(self)
 
 
@@ -169,7 +170,8 @@ cdef bint plausible(TreeAgent self, int port, int kind, const Election* data) no
     if kind == TOTALS:
         return self.surveyed == self.round > 0 and port != self.parent
     return (self.surveyed == LAST_ROUND and self.heard == self.bus.port_count
-            and port == self.parent and is_bus_id(data.begin.root))
+            and port == self.parent and is_bus_id(data.begin.root)
+            and is_count(data.begin.first_tie))
 
 
 cdef void forget_links(TreeAgent self) noexcept nogil:
@@ -400,7 +402,8 @@ cdef int on_totals(TreeAgent self, int port, const IslandTotals* totals) except 
 
 cdef void sum_subtree(TreeAgent self) noexcept nogil:
     cdef int port
-    self.island = own_totals(&self.bus)
+    self.island = own_totals(self.periods, self.period_count)
+    self.island.ties = self.tie_count
     self.island.cold_buses, self.island.rough_buses = self.is_cold, self.is_rough
     for port in range(self.bus.port_count):
         if self.links[port].is_child:
@@ -425,14 +428,16 @@ cdef int finish_survey(TreeAgent self) except -1 nogil:
 
 cdef int hand_over(TreeAgent self) except -1 nogil:
     cdef const eo_line* line
+    cdef double tie = self.first_tie + self.tie_count
     cdef int port
     for port in range(self.bus.port_count):
         if self.links[port].is_child:
             line = &self.bus.lines[self.ports[port].first_line]
             (<Begin*>self.compose(port, BEGIN, sizeof(Begin)))[0] = Begin(
                 self.island, self.root_id,
-                self.shift_angle + (line.shift if line.side else -line.shift),
+                self.shift_angle + (line.shift if line.side else -line.shift), tie,
             )
+            tie += self.links[port].totals.ties
     self.island_buses, self.island_demand = <int64_t>self.island.buses, self.island.demand
     self.begin()
     self.begun = True

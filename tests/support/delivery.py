@@ -10,8 +10,9 @@ from edgeopf._core.router import Router
 class Alone:
     """An agent on a router of its own. Each call returns the (neighbour, message) pairs to send."""
 
-    def __init__(self, view, settings, start=None):
-        self.agent, self._bus, self._router = make_agent(view, settings, start), view.id, Router()
+    def __init__(self, view, settings, start=None, agent=None):
+        self.agent = agent or make_agent(view, settings, start)
+        self._bus, self._router = view.id, Router()
 
     def __getattr__(self, name):
         return getattr(self.agent, name)
@@ -31,9 +32,15 @@ class Alone:
 
 def solve_shuffled(views, settings, seed, tamper=None, starts=()):
     """Return the answers, and every message as (sender, receiver, bytes)."""
-    rng = random.Random(seed)
     earlier = {answer.id: answer for answer in starts}
     agents = {view.id: Alone(view, settings, earlier.get(view.id)) for view in views}
+    traffic = shuffle(agents, seed, tamper)
+    return [agent.answer() for agent in agents.values()], traffic
+
+
+def shuffle(agents, seed, tamper=None):
+    """Run lone agents, by bus id, to their end. Return every message."""
+    rng = random.Random(seed)
     links, busy, traffic = defaultdict(deque), [], []
 
     def post(sender, messages):
@@ -48,4 +55,4 @@ def solve_shuffled(views, settings, seed, tamper=None, starts=()):
         sender, receiver = busy.pop(rng.randrange(len(busy)))
         post(receiver, agents[receiver].receive(sender, links[sender, receiver].popleft()))
     assert all(agent.done for agent in agents.values())
-    return [agent.answer() for agent in agents.values()], traffic
+    return traffic

@@ -3,6 +3,7 @@
 The root sends a command down the tree. Each bus carries it out on its own terms, waits for its
 children's reports, and sends one report up. The lines between two buses are assembled by
 one of them, which follows the other's voltage and prices from the same commands.
+In a plan, each message holds all periods.
 """
 
 cimport cython
@@ -14,16 +15,18 @@ from edgeopf._core.agent cimport (
     BAD_MESSAGE, INFEASIBLE, MAX_ITERATIONS, NOT_CONVERGED, OPTIMAL, TOO_LARGE, Earlier, Solution,
     is_bus_id,
 )
-from edgeopf._core.arithmetic cimport eo_are_finite
 from edgeopf._core.kept_tree cimport CHANGED, CONFIRMED, ELECTING, KeptTreeAgent, Place, Scales
 from edgeopf._core.model cimport eo_complex
 from edgeopf._core.newton.answer cimport (
     Iterate, Start, list_violations, read_solution, read_start, write_memory
 )
 from edgeopf._core.newton.kernels cimport *
+from edgeopf._core.newton.periods cimport Plan, load_plan
 from edgeopf._core.packed cimport Packed
 from edgeopf._core.pool cimport Message, borrow, recycle
-from edgeopf._core.wire cimport NEWTON_KINDS
+from edgeopf._core.wire cimport MAX_MESSAGE_BYTES, NEWTON_KINDS, Header
+
+from edgeopf.view import MAX_TIES
 
 cdef enum:
     HELLO = NEWTON_KINDS  # to a follower: a Hello for each conductor that their lines join
@@ -40,8 +43,7 @@ cdef struct Hello:
 cdef enum:
     USUAL_ITERATIONS = 500  # several times what all attempts need on the hardest public cases
 
-cdef double HUGE_STEP = 1e100  # stands for a step that is not finite, as none such may be sent
-cdef eo_kkt_totals NO_TOTALS  # zeros; to copy them is several times faster than to clear
+cdef int MOST_TIES = MAX_TIES
 
 cdef enum Wait:
     FOR_HELLOS
@@ -58,14 +60,15 @@ cdef class NewtonAgent(KeptTreeAgent):
     cdef int child_count, boundary
     cdef int* children  # their ports; child k sends front.contributions[k + 1]
     cdef eo_command command
-    cdef eo_front front
+    cdef eo_sweep sweep
+    cdef eo_period single  # the only period, unless this is a plan
+    cdef const Plan* plan
     cdef const double* map  # of the front
     cdef int map_length
     cdef double fingerprint
-    cdef eo_bus_block block
     cdef eo_controller* controller  # at the root
 
-    cdef Iterate iterate
+    cdef Iterate iterate  # of the first period
     cdef const Start* warm
     cdef int max_iterations
 
@@ -78,25 +81,35 @@ cdef class NewtonAgent(KeptTreeAgent):
             self.kept, self.is_rough = self.warm.place, self.warm.is_rough
         return 0
 
+    def look_ahead(self, list periods not None, Py_ssize_t index, hours, batteries, ramps):
+        """Make a new agent plan: its bus's view stands at `index` in each of the packed periods."""
+        if self.started or self.warm != NULL or self.plan != NULL:
+            raise RuntimeError("a plan begins flat, and once")
+        self.plan = load_plan(&self.bus, periods, index, hours, batteries, ramps, &self.arena)
+        self.periods, self.period_count = self.plan.buses, len(periods)
+        self.tie_count = self.plan.tie_count
+
     cdef int begin(self) except -1 nogil:
         cdef Iterate* iterate = &self.iterate
-        cdef int port, ports = self.bus.port_count
-        memset(&self.front, 0, sizeof(eo_front))
-        memset(&self.block, 0, sizeof(eo_bus_block))
-        self.child_count = 0
+        cdef int port, ports = self.bus.port_count, count = self.period_count
+        memset(&self.single, 0, sizeof(eo_period))
+        self.sweep.periods, self.sweep.count, self.child_count = &self.single, count, 0
+        if count > 1:
+            self.sweep.periods = <eo_period*>self.reserve(count * sizeof(eo_period))
         wait(self, FOR_HELLOS)
         for port in range(ports):
             iterate.stride = max(iterate.stride, count_bits(far_conductors(self, port)))
-        iterate.block = &self.block
+        iterate.block = block_of(self, 0)
         iterate.followers = <eo_complex*>self.reserve(
             (ports + 1) * sizeof(eo_contribution)
-            + ports * (iterate.stride * sizeof(eo_complex) + 2 * sizeof(int))
+            + ports * (count * iterate.stride * sizeof(eo_complex) + 2 * sizeof(int))
         )
-        self.front.contributions = <eo_contribution*>(iterate.followers + ports * iterate.stride)
-        self.children = <int*>(self.front.contributions + ports + 1)
-        self.block.followed = self.children + ports
+        front_of(self).contributions = <eo_contribution*>followers_of(self, count)
+        self.children = <int*>(front_of(self).contributions + ports + 1)
         assign_lines(self)
-        build_block(self)
+        build_blocks(self)
+        if self.plan != NULL and self.island.ties > MOST_TIES:
+            return self.give_up(TOO_LARGE)
         if self.stage != ELECTING and not resume_front(self):
             return CHANGED
         return send_hellos(self)
@@ -127,19 +140,19 @@ cdef class NewtonAgent(KeptTreeAgent):
                     analyse_front(self)
                     take_first_command(self)
                     continue
-                if self.command.action >= <int>EO_PREDICT:
-                    report_bounds(self)
-                else:
-                    report_totals(self)
+                report(self)
                 wait(self, FOR_COMMAND)
         return 0
 
     cdef int collect(self, Solution* solution, list violations, list notes) except -1:
-        read_solution(&self.iterate, solution)
+        cdef Iterate iterate = self.iterate
+        iterate.block = block_of(self, solution.period)
+        iterate.followers = followers_of(self, solution.period)
+        read_solution(&iterate, solution)
         if holds_reference(self) and self.waiting == FOR_VOLTAGES:
             solution.va = self.bus.reference_angle  # without the rounding of the rotation
         if self.status != OPTIMAL:
-            list_violations(&self.block, violations)
+            list_violations(iterate.block, violations)
         if self.status == NOT_CONVERGED and self.parent < 0 and self.waiting == FOR_VOLTAGES:
             notes.append(explain(self))
         return 0
@@ -147,7 +160,9 @@ cdef class NewtonAgent(KeptTreeAgent):
     cdef int remember(self, Packed answers) except -1:
         cdef Place place = self.place()
         place.fingerprint, place.map_length = self.fingerprint, self.map_length
-        return write_memory(answers, &self.block, place, self.map) if self.status == OPTIMAL else 0
+        if self.status == OPTIMAL and self.plan == NULL:
+            write_memory(answers, block_of(self, 0), place, self.map)
+        return 0
 
 
 cdef str explain(NewtonAgent self):
@@ -160,6 +175,23 @@ cdef str explain(NewtonAgent self):
         f"newton {how} {self.iteration} iterations, with neither an optimum nor a least "
         f"violation, {place}"
     )
+
+
+cdef inline eo_bus_block* block_of(NewtonAgent self, int period) noexcept nogil:
+    return &self.sweep.periods[period].block
+
+
+cdef inline eo_front* front_of(NewtonAgent self) noexcept nogil:
+    """That of the first period. The others have its sizes, and share its contributions."""
+    return &self.sweep.periods.front
+
+
+cdef inline eo_complex* followers_of(NewtonAgent self, int period) noexcept nogil:
+    return self.iterate.followers + period * self.bus.port_count * self.iterate.stride
+
+
+cdef inline int* followed_of(NewtonAgent self) noexcept nogil:
+    return self.children + self.bus.port_count
 
 
 cdef inline uint64_t far_conductors(NewtonAgent self, int port) noexcept nogil:
@@ -184,68 +216,90 @@ cdef void assign_lines(NewtonAgent self) noexcept nogil:
         lead = self.links[port].degree - self.bus.port_count
         lower = self.ports[port].neighbour < self.bus.id
         follows = port == self.parent or lead > 0 or lead == 0 and lower
-        self.block.followed[port] = 0 if follows and not self.links[port].is_child else -1
+        followed_of(self)[port] = 0 if follows and not self.links[port].is_child else -1
         if self.links[port].is_child:
             self.children[self.child_count] = port
             self.child_count += 1
-    self.front.contribution_count = self.child_count + 1
+    front_of(self).contribution_count = self.child_count + 1
 
 
-cdef int build_block(NewtonAgent self) except -1 nogil:
-    cdef eo_bus_block* block = &self.block
+cdef int build_blocks(NewtonAgent self) except -1 nogil:
+    """A plan holds its angle at the reference bus, so that all periods need the same rotation."""
     cdef Scales scales = self.scales()
-    block.scales.power, block.scales.price = scales.power, scales.price
-    block.bus, block.holds_angle = &self.bus, self.parent < 0
-    eo_bus_block_init(block, self.reserve(eo_bus_block_init(block, NULL)))
+    cdef eo_bus_block* block
+    cdef int t
+    for t in range(self.period_count):
+        block = block_of(self, t)
+        block.bus, block.followed = &self.periods[t], followed_of(self)
+        block.scales.power, block.scales.price = scales.power, scales.price
+        block.holds_angle = self.parent < 0
+        if self.plan != NULL:
+            block.holds_angle = self.island.reference == self.bus.id
+            block.scales.price /= self.plan.weights[t]
+            block.tie_data = self.plan.ties + t * self.tie_count
+            block.tie_count, block.first_tie = self.tie_count, self.first_tie
+        eo_bus_block_init(block, self.reserve(eo_bus_block_init(block, NULL)))
+        block.points[block.own].x[EO_MAGNITUDE] = 1
+        block.points[block.own].flat_angle = self.shift_angle
+        if t > 0:
+            eo_bus_block_precede(block_of(self, t - 1), block)
     return 0
 
 
 cdef int send_hellos(NewtonAgent self) except -1 nogil:
-    cdef eo_point* own = &self.block.points[self.block.own]
+    cdef eo_bus_block* block = block_of(self, 0)
     cdef int k, port
-    own.x[EO_MAGNITUDE], own.flat_angle = 1, self.shift_angle
     if self.warm != NULL:
         for k in range(1 if self.bus.phases == NULL else self.bus.phases.count):
-            memcpy(own[k].x, self.warm.points[k], sizeof(eo_vector))
+            memcpy(block.points[block.own + k].x, self.warm.points[k], sizeof(eo_vector))
     for port in range(self.bus.port_count):
-        if self.block.followed[port] < 0:
+        if block.followed[port] < 0:
             tell(self, port, HELLO, sizeof(Hello))
     return 0
 
 
 cdef int tell(NewtonAgent self, int port, int kind, size_t size) except -1 nogil:
-    """Send a HELLO or a VOLTAGE, with `size` bytes for each conductor at the port."""
-    cdef uint64_t conductors = eo_port_conductors(&self.bus, port, False)
-    cdef char* data = <char*>self.compose(port, kind, count_bits(conductors) * size)
+    """Send a HELLO or a VOLTAGE, with `size` bytes for each period and conductor at the port."""
+    cdef uint64_t left, conductors = eo_port_conductors(&self.bus, port, False)
+    cdef size_t count = self.period_count * count_bits(conductors)
+    cdef char* data = <char*>self.compose(port, kind, count * size)
     cdef const eo_point* point
     cdef Hello* hello
-    while conductors:
-        point, hello = &self.block.points[self.block.own + lowest_bit(conductors)], <Hello*>data
-        if kind == HELLO:
-            hello.v_min, hello.v_max, hello.flat_angle = point.v_min, point.v_max, point.flat_angle
-            memcpy(hello.x, point.x, sizeof(eo_vector))
-        else:
-            memcpy(data, point.x, size)
-        conductors &= conductors - 1
-        data += size
+    cdef int t
+    for t in range(self.period_count):
+        left = conductors
+        while left:
+            point = &block_of(self, t).points[block_of(self, t).own + lowest_bit(left)]
+            if kind == HELLO:
+                hello = <Hello*>data
+                hello.v_min, hello.v_max = point.v_min, point.v_max
+                hello.flat_angle = point.flat_angle
+                memcpy(hello.x, point.x, sizeof(eo_vector))
+            else:
+                memcpy(data, point.x, sizeof(eo_complex))
+            left &= left - 1
+            data += size
     return 0
 
 
 cdef bint hear_all(NewtonAgent self, int kind, size_t size) except -1 nogil:
     """Take a HELLO from each followed bus, or a VOLTAGE from each follower; false until then."""
-    cdef const void* data
-    cdef int k, port, count
+    cdef const char* data
+    cdef int k, t, port, count, first
     while self.arrived < self.bus.port_count:
         port = self.arrived
-        if (self.block.followed[port] >= 0) == (kind == HELLO):
+        first = followed_of(self)[port]
+        if (first >= 0) == (kind == HELLO):
             count = count_bits(far_conductors(self, port))
-            data = self.expect(port, kind, count * size)
+            data = <const char*>self.expect(port, kind, self.period_count * count * size)
             if data == NULL:
                 return False
-            if kind == VOLTAGE:
-                memcpy(self.iterate.followers + port * self.iterate.stride, data, count * size)
-            for k in range(count if kind == HELLO else 0):
-                follow(&self.block.points[self.block.followed[port] + k], <const Hello*>data + k)
+            for t in range(self.period_count):
+                if kind == VOLTAGE:
+                    memcpy(followers_of(self, t) + port * self.iterate.stride, data, count * size)
+                for k in range(count if kind == HELLO else 0):
+                    follow(&block_of(self, t).points[first + k], <const Hello*>data + k)
+                data += count * size
             self.drop(port)
         self.arrived += 1
     return True
@@ -258,8 +312,8 @@ cdef inline void follow(eo_point* point, const Hello* hello) noexcept nogil:
 
 cdef int analyse_front(NewtonAgent self) except -1 nogil:
     """Lay out the front from the children's patterns, and send the parent what remains of it."""
-    cdef eo_front* front = &self.front
-    cdef int k, total = self.block.size
+    cdef eo_front* front = front_of(self)
+    cdef int k, total = block_of(self, 0).size
     for k in range(self.child_count):
         if not take_pattern(self, k):
             return self.give_up(BAD_MESSAGE)
@@ -269,28 +323,37 @@ cdef int analyse_front(NewtonAgent self) except -1 nogil:
     cdef Message* scratch = borrow(self.pool, total * (2 * sizeof(eo_entry) + sizeof(int)))
     cdef eo_entry* merged = <eo_entry*>scratch.data + total
     cdef int* places = <int*>(merged + total)
-    eo_bus_block_pattern(&self.block, <eo_entry*>scratch.data)
-    front.contributions[0].size, front.contributions[0].data = self.block.size, scratch.data
+    eo_bus_block_pattern(block_of(self, 0), <eo_entry*>scratch.data)
+    front.contributions[0].size, front.contributions[0].data = block_of(self, 0).size, scratch.data
     eo_front_analyse(front, merged)
     self.boundary = front.size - front.pivot_count
-    if self.boundary > EO_MAX_BOUNDARY or front.size > EO_MAX_FRONT:
+    if (self.boundary > EO_MAX_BOUNDARY or front.size > EO_MAX_FRONT
+            or <double>self.period_count * eo_contribution_bytes(self.boundary)
+            + sizeof(eo_kkt_totals) + sizeof(Header) > <int>MAX_MESSAGE_BYTES):
         self.give_up(TOO_LARGE)
-    elif self.parent < 0 and self.boundary > 0:
+    elif self.parent < 0 and self.boundary != border_size(self):
         self.give_up(BAD_MESSAGE)
     else:
         self.map_length = eo_map_length(front)
         self.map = <double*>self.reserve(self.map_length * sizeof(double))
         eo_front_map(front, merged, self.bus.id, places, <double*>self.map)
-        build_front(self, <eo_entry*>scratch.data)
+        build_fronts(self, <eo_entry*>scratch.data)
         send_pattern(self, merged, places)
     recycle(self.pool, scratch)
     return 0
 
 
+cdef inline int border_size(NewtonAgent self) noexcept nogil:
+    """What is left at the root: the ties' unknowns."""
+    if self.plan == NULL:
+        return 0
+    return (<int>self.island.ties + EO_TIES_PER_BLOCK - 1) // EO_TIES_PER_BLOCK
+
+
 cdef bint take_pattern(NewtonAgent self, int k) noexcept nogil:
     cdef const Message* message = self.peek(self.children[k])
     cdef const eo_entry* entries = <const eo_entry*>message.data
-    cdef eo_contribution* child = &self.front.contributions[k + 1]
+    cdef eo_contribution* child = &front_of(self).contributions[k + 1]
     child.size, child.data = message.size // sizeof(eo_entry), entries
     if message.kind != PATTERN or message.size % sizeof(eo_entry) != sizeof(double):
         return False
@@ -298,42 +361,46 @@ cdef bint take_pattern(NewtonAgent self, int k) noexcept nogil:
     return child.size <= EO_MAX_BOUNDARY and eo_is_pattern(entries, child.size)
 
 
-cdef int build_front(NewtonAgent self, const eo_entry* own) except -1 nogil:
+cdef int build_fronts(NewtonAgent self, const eo_entry* own) except -1 nogil:
     """The fingerprint covers the map and all that it follows from, down to the leaves."""
-    cdef double mark = eo_fingerprint(0, own, self.block.size * sizeof(eo_entry))
-    cdef int k
+    cdef double mark = eo_fingerprint(0, own, block_of(self, 0).size * sizeof(eo_entry))
+    cdef eo_front* front
+    cdef int k, t
     for k in range(self.child_count):
         mark = eo_fingerprint(mark, &self.links[self.children[k]].fingerprint, sizeof(double))
     self.fingerprint = eo_fingerprint(mark, self.map, self.map_length * sizeof(double))
-    eo_front_init(&self.front, self.map, self.reserve(eo_front_bytes(&self.front)))
+    for t in range(self.period_count):
+        front = &self.sweep.periods[t].front
+        front[0] = front_of(self)[0]
+        eo_front_init(front, self.map, self.reserve(eo_front_bytes(front)))
     return 0
 
 
 cdef bint resume_front(NewtonAgent self) except -1 nogil:
     """Lay out the front as in the last solve; false if this bus or a child has changed since."""
-    cdef eo_front* front = &self.front
+    cdef eo_front* front = front_of(self)
     self.map, self.map_length = self.warm.map, <int>self.kept.map_length
     if not eo_front_measure(front, self.map, self.map_length):
         return False
     self.boundary = front.size - front.pivot_count
-    if front.contributions[0].size != self.block.size or self.parent < 0 and self.boundary > 0:
+    if front.contributions[0].size != block_of(self, 0).size or self.parent < 0 and self.boundary > 0:
         return False
-    cdef Message* scratch = borrow(self.pool, self.block.size * sizeof(eo_entry))
-    eo_bus_block_pattern(&self.block, <eo_entry*>scratch.data)
-    build_front(self, <eo_entry*>scratch.data)
+    cdef Message* scratch = borrow(self.pool, block_of(self, 0).size * sizeof(eo_entry))
+    eo_bus_block_pattern(block_of(self, 0), <eo_entry*>scratch.data)
+    build_fronts(self, <eo_entry*>scratch.data)
     recycle(self.pool, scratch)
     return self.fingerprint == self.kept.fingerprint
 
 
 cdef int send_pattern(NewtonAgent self, const eo_entry* merged, const int* places) except -1 nogil:
-    cdef int k, pivots = self.front.pivot_count
+    cdef int k, pivots = front_of(self).pivot_count
     drop_reports(self)
     if self.parent < 0:
         return 0
     cdef size_t size = self.boundary * sizeof(eo_entry)
     cdef eo_entry* entries = <eo_entry*>self.compose(self.parent, PATTERN, size + sizeof(double))
     (<double*>(entries + self.boundary))[0] = self.fingerprint
-    for k in range(self.front.size):
+    for k in range(front_of(self).size):
         if places[k] >= pivots:
             entries[places[k] - pivots] = merged[k]
     return 0
@@ -346,20 +413,29 @@ cdef int take_first_command(NewtonAgent self) except -1 nogil:
     if self.stage == ELECTING and self.island.cold_buses + self.island.rough_buses > 0:
         level = EO_COLD if self.island.cold_buses > 0 else EO_POINT
     own = eo_control_begin(
-        self.island.buses, self.island.lines, self.block.scales.power, self.max_iterations, level
+        self.island.buses, self.island.lines, self.period_count, block_of(self, 0).scales.power,
+        self.max_iterations, level,
     )
     if self.parent < 0:
         self.controller = <eo_controller*>self.reserve(sizeof(eo_controller))
         self.controller[0] = own
     self.command, self.iteration = own.command, <int>own.command.iteration
     wait(self, FOR_REPORTS)
+    return prepare_sweeps(self)
+
+
+cdef int prepare_sweeps(NewtonAgent self) except -1 nogil:
+    cdef eo_sweep* sweep = &self.sweep
+    sweep.holds_reference = holds_reference(self)
+    if self.warm != NULL:
+        sweep.outputs = self.warm.outputs
+        if self.warm.multiplier_count == block_of(self, 0).inequality_count:
+            sweep.multipliers = self.warm.multipliers
+    if self.parent < 0 and self.boundary > 0:
+        sweep.horizon = <eo_horizon*>self.reserve(sizeof(eo_horizon))
+        sweep.horizon.periods, sweep.horizon.ties = self.period_count, <int>self.island.ties
+        eo_horizon_init(sweep.horizon, self.reserve(eo_horizon_init(sweep.horizon, NULL)))
     return 0
-
-
-cdef inline size_t step_bytes(double action, int size) noexcept nogil:
-    """The length of what follows a command."""
-    cdef bint solves = action == <int>EO_FLAT or <int>EO_FULL_STEP <= action <= <int>EO_DIRECT
-    return solves * size * sizeof(eo_vector)
 
 
 cdef bint take_command(NewtonAgent self) except -1 nogil:
@@ -372,7 +448,7 @@ cdef bint take_command(NewtonAgent self) except -1 nogil:
         message = self.peek(self.parent)
         if message == NULL:
             return False
-        if not is_command(message, self.boundary):
+        if not is_command(message, self.period_count * self.boundary):
             self.give_up(BAD_MESSAGE)
             return False
         command = <const eo_command*>message.data
@@ -388,79 +464,37 @@ cdef bint take_command(NewtonAgent self) except -1 nogil:
     return True
 
 
-cdef inline bint is_command(const Message* message, int boundary) noexcept nogil:
+cdef inline bint is_command(const Message* message, int vectors) noexcept nogil:
     cdef const eo_command* command = <const eo_command*>message.data
     return (message.kind == COMMAND and <size_t>message.size >= sizeof(eo_command)
             and 0 <= command.action < <int>EO_ACTIONS and command.action == <int>command.action
             and 0 <= command.iteration <= <int>MAX_ITERATIONS
-            and <size_t>message.size == sizeof(eo_command) + step_bytes(command.action, boundary))
+            and <size_t>message.size - sizeof(eo_command)
+            == eo_step_bytes(<int>command.action, vectors))
 
 
 cdef int pass_command(NewtonAgent self, const void* known) except -1 nogil:
-    cdef eo_front* front = &self.front
-    cdef const eo_command* command = &self.command
-    cdef bint solving = step_bytes(command.action, 1) > 0, flat = command.action == <int>EO_FLAT
-    cdef bint corrected = command.action == <int>EO_DIRECT
-    cdef Message* scratch = NULL
-    cdef eo_vector* step = NULL
-    cdef const eo_contribution* child
+    cdef int k, action = <int>self.command.action
+    cdef eo_contribution* child
     cdef eo_command* sent
-    cdef int k, a
-    if solving:
-        scratch = borrow(self.pool, front.size * sizeof(eo_vector))
-        front.scratch = step = <eo_vector*>scratch.data
-        eo_front_solve(front, known, 0 if flat else command.mu, command.omega if corrected else 0)
-        keep_finite(step, front.pivot_count * sizeof(eo_vector), HUGE_STEP)
-        for a in range(self.block.size):
-            memcpy(self.block.points[a].dx, step[front.contributions[0].place[a]], sizeof(step[0]))
+    cdef size_t size
     for k in range(self.child_count):
-        child = &front.contributions[k + 1]
-        sent = <eo_command*>self.compose(
-            self.children[k], COMMAND, sizeof(eo_command) + step_bytes(command.action, child.size)
-        )
-        sent[0] = self.command
-        for a in range(child.size * solving):
-            memcpy(<eo_vector*>(sent + 1) + a, step[child.place[a]], sizeof(eo_vector))
-    if solving:
-        recycle(self.pool, scratch)
+        child = &front_of(self).contributions[k + 1]
+        size = eo_step_bytes(action, self.period_count * child.size)
+        sent = <eo_command*>self.compose(self.children[k], COMMAND, sizeof(eo_command) + size)
+        sent[0], child.data = self.command, sent + 1
+    if eo_step_bytes(action, 1) == 0:
+        return 0
+    cdef Message* scratch = borrow(self.pool, eo_sweep_scratch_bytes(&self.sweep))
+    eo_sweep_down(&self.sweep, &self.command, known, scratch.data)
+    recycle(self.pool, scratch)
     return 0
 
 
-cdef inline bint keep_finite(void* doubles, size_t size, double substitute) noexcept nogil:
-    """Replace all the numbers if any is not finite, as none such may be sent; true if none was."""
-    cdef size_t k
-    if eo_are_finite(doubles, size):
-        return True
-    for k in range(size // sizeof(double)):
-        (<double*>doubles)[k] = substitute
-    return False
-
-
-cdef inline size_t algebra_bytes(int action, int size) noexcept nogil:
-    """The length of a report's linear algebra, which its totals follow."""
-    if action >= EO_PREDICT:
-        return size * sizeof(eo_vector) if action == EO_PREDICT else 0
-    return size * sizeof(eo_vectors) if action == EO_LAST_STEP else eo_contribution_bytes(size)
-
-
-cdef bint gather_reports(NewtonAgent self, int kind, size_t totals) except -1 nogil:
-    """Point the front's contributions at the children's reports."""
-    cdef eo_contribution* child
-    cdef int k
-    for k in range(self.child_count):
-        child = &self.front.contributions[k + 1]
-        child.data = self.expect(
-            self.children[k], kind, algebra_bytes(<int>self.command.action, child.size) + totals
-        )
-        if child.data == NULL:
-            return False
-        self.count_hops(self.children[k])
-    return True
-
-
-cdef inline const void* totals_of(NewtonAgent self, int k) noexcept nogil:
-    cdef const eo_contribution* child = &self.front.contributions[k + 1]
-    return <const char*>child.data + algebra_bytes(<int>self.command.action, child.size)
+cdef inline size_t report_bytes(NewtonAgent self, int size) noexcept nogil:
+    cdef int action = <int>self.command.action
+    cdef size_t totals = sizeof(eo_step_bounds) if action >= EO_PREDICT else sizeof(eo_kkt_totals)
+    return self.period_count * eo_algebra_bytes(action, size) + totals
 
 
 cdef inline void drop_reports(NewtonAgent self) noexcept nogil:
@@ -469,119 +503,58 @@ cdef inline void drop_reports(NewtonAgent self) noexcept nogil:
         self.drop(self.children[k])
 
 
-cdef void move(NewtonAgent self, void* contribution, eo_kkt_totals* totals) noexcept nogil:
-    """Go to the point that the command names, and write this bus's contribution there."""
-    cdef eo_bus_block* block = &self.block
-    cdef int action = <int>self.command.action
-    cdef double regularisation = 0
-    if action == EO_SMOOTH:
-        eo_bus_block_smooth(block, contribution)
-        return
-    if action == EO_FLAT:
-        eo_bus_block_start_flat(block, &self.command, load_share(self))
-    elif action == EO_WARM and self.warm != NULL:
-        start_warm(self)
-    elif action == EO_FULL_STEP:
-        eo_bus_block_full_step(block, &self.command, totals)
-    elif action == EO_RESTART:
-        eo_bus_block_restart(block, &self.command)
-    else:
-        eo_bus_block_step(block, &self.command.step)
-        regularisation = self.command.step.regularisation
-    eo_bus_block_assemble(block, regularisation, contribution, totals)
-    if holds_reference(self):
-        totals.rotation = self.bus.reference_angle - block.points[block.own].x[EO_ANGLE]
-
-
 cdef inline double load_share(NewtonAgent self) noexcept nogil:
     """The share of their ranges at which the generators would meet the load, within reason."""
     return fmin(fmax(1 - (self.island.supply - self.island.demand) / self.island.capacity, 0), 1)
 
 
-cdef void start_warm(NewtonAgent self) noexcept nogil:
-    cdef bint fits = self.warm.multiplier_count == self.block.inequality_count
-    cdef const double* multipliers = self.warm.multipliers if fits else NULL
-    eo_bus_block_start_warm(&self.block, &self.command, self.warm.outputs, multipliers)
-
-
-cdef int report_totals(NewtonAgent self) except -1 nogil:
-    cdef eo_front* front = &self.front
-    cdef const eo_scales* scales = &self.block.scales
-    cdef int k, negative, action = <int>self.command.action
-    cdef size_t own = eo_contribution_bytes(self.block.size)
-    cdef size_t size = algebra_bytes(action, self.boundary)
-    cdef eo_kkt_totals totals
-    if not gather_reports(self, TOTALS, sizeof(totals)):
-        return 0
-    cdef Message* scratch = borrow(self.pool, own + front.size * sizeof(eo_vectors))
-    cdef void* out = &totals  # the root has no boundary, so nothing is written here
-    if self.parent >= 0:
-        out = self.compose(self.parent, TOTALS, size + sizeof(totals))
-    front.contributions[0].data, front.scratch = scratch.data, <char*>scratch.data + own
-
-    totals = NO_TOTALS
-    move(self, scratch.data, &totals)
-    if action == EO_LAST_STEP:
-        eo_front_sum(front, out)
-        totals.inertia = 0
-    else:
-        negative = eo_front_factor(front, out)
-        totals.broken = negative < 0
-        totals.inertia += negative - 2 * front.pivot_count
-    eo_add_residuals(front, scales, &totals)
+cdef int report(NewtonAgent self) except -1 nogil:
+    """Carry out the command, now that each child has a report waiting."""
+    cdef int k, kind = BOUNDS if self.command.action >= <int>EO_PREDICT else TOTALS
+    cdef size_t size = report_bytes(self, self.boundary)
+    cdef eo_contribution* child
+    cdef Message* own = NULL
+    cdef char* out
     for k in range(self.child_count):
-        eo_add_kkt_totals(&totals, <const eo_kkt_totals*>totals_of(self, k))
-    if not keep_finite(&totals, sizeof(totals), 0):
-        totals.broken = 1
-    if totals.broken:
-        memset(out, 0, size)
+        child = &front_of(self).contributions[k + 1]
+        child.data = self.expect(self.children[k], kind, report_bytes(self, child.size))
+        if child.data == NULL:
+            return 0
+        self.count_hops(self.children[k])
+    if self.parent >= 0:
+        out = <char*>self.compose(self.parent, kind, size)
+    else:
+        own = borrow(self.pool, size)
+        out = <char*>own.data
+    cdef Message* scratch = borrow(self.pool, eo_sweep_scratch_bytes(&self.sweep))
+    if self.command.action == <int>EO_FLAT:
+        self.sweep.share = load_share(self)
+    if kind == BOUNDS:
+        eo_sweep_direction(&self.sweep, &self.command, out, scratch.data)
+    else:
+        eo_sweep_point(&self.sweep, &self.command, out, scratch.data)
     recycle(self.pool, scratch)
     drop_reports(self)
-
-    if self.parent >= 0:
-        memcpy(<char*>out + size, &totals, sizeof(totals))
+    if own == NULL:
         return 0
-    if action != EO_SMOOTH and not totals.broken and self.iteration > self.latest.iteration:
-        self.record(totals.worst_mismatch, totals.dual / (self.island.buses * scales.power),
-                    totals.cost * scales.price)
-    eo_control_point(self.controller, &totals)
+    if kind == BOUNDS:
+        eo_control_direction(self.controller, <eo_step_bounds*>(out + size) - 1)
+    else:
+        decide(self, <eo_kkt_totals*>(out + size) - 1)
+    recycle(self.pool, own)
     return 0
 
 
-cdef int report_bounds(NewtonAgent self) except -1 nogil:
-    cdef eo_front* front = &self.front
-    cdef const eo_command* command = &self.command
-    cdef size_t size = algebra_bytes(<int>command.action, self.boundary)
-    cdef Message* scratch
-    cdef eo_step_bounds bounds
-    cdef int k
-    if not gather_reports(self, BOUNDS, sizeof(bounds)):
-        return 0
-    cdef void* out = &bounds
-    if self.parent >= 0:
-        out = self.compose(self.parent, BOUNDS, size + sizeof(bounds))
-
-    memset(&bounds, 0, sizeof(bounds))
-    for k in range(self.child_count):
-        eo_add_step_bounds(&bounds, <const eo_step_bounds*>totals_of(self, k))
-    if command.action == <int>EO_PREDICT:
-        scratch = borrow(self.pool, (self.block.size + front.size) * sizeof(eo_vector))
-        front.contributions[0].data = scratch.data
-        front.scratch = <eo_vector*>scratch.data + self.block.size
-        eo_bus_block_direct(&self.block, command.mu, command.omega, scratch.data, &bounds)
-        eo_front_correct(front, out)
-        recycle(self.pool, scratch)
-    else:
-        eo_bus_block_direct(&self.block, command.mu, command.omega, NULL, &bounds)
-    if not (keep_finite(out, size, 0) & keep_finite(&bounds, sizeof(bounds), 0)):
-        bounds.broken = 1
-    drop_reports(self)
-
-    if self.parent >= 0:
-        memcpy(<char*>out + size, &bounds, sizeof(bounds))
-    else:
-        eo_control_direction(self.controller, &bounds)
-    return 0
+cdef void decide(NewtonAgent self, const eo_kkt_totals* totals) noexcept nogil:
+    cdef Scales scales = self.scales()
+    if (self.command.action != <int>EO_SMOOTH and not totals.broken
+            and self.iteration > self.latest.iteration):
+        self.record(
+            totals.worst_mismatch,
+            totals.dual / (self.island.buses * self.period_count * scales.power),
+            totals.cost * scales.price / self.period_count,
+        )
+    eo_control_point(self.controller, totals)
 
 
 cdef int conclude(NewtonAgent self) except -1 nogil:
@@ -592,7 +565,7 @@ cdef int conclude(NewtonAgent self) except -1 nogil:
     elif self.command.ending == <int>EO_INFEASIBLE:
         self.status = INFEASIBLE
     for port in range(self.bus.port_count):
-        if self.block.followed[port] >= 0:
+        if followed_of(self)[port] >= 0:
             tell(self, port, VOLTAGE, sizeof(eo_complex))
     wait(self, FOR_VOLTAGES)
     return 0

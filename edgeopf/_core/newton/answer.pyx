@@ -30,6 +30,7 @@ cdef double LIVE = 0.05  # p.u.; power has no price at a neutral
 cdef tuple KINDS = (  # in the order of eo_limit_kind
     "voltage_min", "voltage_max", "unbalance", "p_shortage", "p_surplus", "q_shortage", "q_surplus",
     "p_min", "p_max", "q_min", "q_max", "s_max", "capability", "rating", "angle_min", "angle_max",
+    "energy_min", "energy_max", "ramp_down", "ramp_up",
 )
 
 
