@@ -78,7 +78,7 @@ class BusController:
         view = feedback.measure(view, snapshot.voltages.get(bus, {}), snapshot.outputs)
         self._view, self.model, self._built = view, Model(view, view), False
         self._bias: Mapping[Terminal, float] = {}  # in the model
-        path = self._known_path(view)
+        path = self.path_for(view)
         flows = {
             (line.row, conductors): flow
             for line in (*view.lines, *lost)
@@ -87,7 +87,8 @@ class BusController:
         degradations = self._stand_ins.begin(view, lost, path, flows, feedback.plan, oldest)
         self._waits = self._cautious or bool(lost)
         regulated = path is not None and path.row in regulators
-        seen = feedback.observe(view, flows, snapshot.metered.get(bus, ()), regulated)
+        grounded = not (path and flows) or path.grounded
+        seen = feedback.observe(view, flows, snapshot.metered.get(bus, ()), regulated, grounded)
         seen = self._stand_ins.add_to(seen)
         place = (path.length, path.row) if path else (inf, -1)
         situation = Situation(
@@ -196,17 +197,18 @@ class BusController:
 
     def _remarks(self) -> Iterator[str]:
         """What a person should know, though the model is as true as ever."""
-        if move := self.feedback.wiring.move:
+        for move in self.feedback.wiring.places.items():
             stated, real = (name_of(self._view, terminal) for terminal in move)
             yield f"bus {self._view.id}: its config has at node {stated} what is at node {real}"
 
-    def _known_path(self, view: View) -> Path | None:
+    def path_for(self, view: View) -> Path | None:
+        """The last one that was heard."""
         if self._path and len(self._path.admittance) != circuit.size(view):  # a new config
             self._path = None
         return self._path
 
     def _defend(self, view: View, dispatch: SetPoints | None) -> tuple[Output, ...]:
-        feedback, path = self.feedback, self._known_path(view)
+        feedback, path = self.feedback, self.path_for(view)
         sensors, moved = list(feedback.sensors.values()), None
         if sensors:
             volts = feedback.plan.volts if feedback.plan else () if view.phases else (1 + 0j,)

@@ -34,7 +34,7 @@ class Round(Solve):
         views = [view._replace(lines=live[view.id]) for view in snapshot.views]
         super().__init__(views, config.settings, links)
         self.buses, self.method = buses, config.settings.method
-        self.news = {view.id: News(view) for view in views}
+        self.news = {view.id: News(view, buses[view.id].path_for(view)) for view in views}
         self.estimators: dict[int, Estimator] = {}
         oldest, regulators = now - config.timing.stand_in_seconds, config.regulators
         for view in views:

@@ -3,6 +3,7 @@
 A bus passes news on before its agent's next message, so every bus has it before it can finish.
 """
 
+from collections.abc import Sequence
 from contextlib import suppress
 from enum import IntEnum
 from math import isqrt
@@ -15,10 +16,11 @@ from edgeopf.node.feedback import circuit
 from edgeopf.node.feedback.circuit import Port
 from edgeopf.node.feedback.messages import joined, pack_numbers, parts, unpack_numbers
 from edgeopf.transport.frames import DEGRADED, PATH
-from edgeopf.view import MAX_CONDUCTORS, View
+from edgeopf.view import MAX_CONDUCTORS, Line, View
 
 MAX_DEGRADATIONS = 8  # of one cause, at one bus
 SHORTER = 0.99  # a path replaces another below this share of its length, which ends the flood
+GROUNDED = 1e-3  # the least admittance to ground of a grounded section, as a share of its phases'
 _DEGRADED = Struct("<BQ")
 
 Record = tuple[int, bytes]
@@ -43,6 +45,12 @@ class Path(NamedTuple):
     price: float  # at the reference bus
     admittance: Matrix  # Thevenin's of that way, over all of the bus's conductors
     row: int = -1
+    origin: tuple[bytes, Sequence[Line]] | None = None  # what the admittance was found from
+
+    @property
+    def grounded(self) -> bool:
+        largest = max(abs(entry) for row in self.admittance for entry in row)
+        return abs(sum(map(sum, self.admittance))) > GROUNDED * largest
 
     def with_shunt(self, view: View) -> Matrix:
         total = [row.copy() for row in self.admittance]
@@ -53,8 +61,8 @@ class Path(NamedTuple):
 class News:
     """What one bus has heard in this round. Each method returns the record to pass on, if any."""
 
-    def __init__(self, view: View) -> None:
-        self._view = view
+    def __init__(self, view: View, last_path: Path | None) -> None:
+        self._view, self._last_path = view, last_path
         self.degradations: set[Degradation] = set()
         self.path: Path | None = None
 
@@ -85,12 +93,15 @@ class News:
         if kind != PATH or not port.far[-1] < count <= MAX_CONDUCTORS:
             raise WireError("malformed", f"a record of kind {kind} and {len(payload)} bytes")
         length, price, *numbers = unpack_numbers(payload, 2 + 2 * count * count)
-        length, entries = abs(length) + abs(port.impedance), joined(numbers)
+        length = abs(length) + abs(port.impedance)
         if self.path is None or length < SHORTER * self.path.length:
+            origin, last = (payload[16:], port.lines), self._last_path
+            if last and last.origin == origin:
+                return self._follow(last._replace(length=length, price=price))
             with suppress(ArithmeticError):
-                beyond = [entries[k : k + count] for k in range(0, len(entries), count)]
+                beyond = [joined(numbers[2 * count * k :][: 2 * count]) for k in range(count)]
                 admittance = _through(port, beyond, circuit.size(self._view))
-                return self._follow(Path(length, price, admittance, port.lines[0].row))
+                return self._follow(Path(length, price, admittance, port.lines[0].row, origin))
         return None
 
     def _follow(self, path: Path) -> Record:

@@ -32,7 +32,6 @@ SOURCE_DROP = 0.01  # a source's price doubles over the flow that moves the volt
 # A limit that had pressed the agreed price to zero may have eased since.
 LEAST_PRICE_SHARE = 0.25
 SOURCE_REACH = 10  # its limits, in multiples of that flow
-GROUNDED = 1e-3  # the least admittance to ground of a grounded section, as a share of its phases'
 
 Currents = Mapping[int, complex]  # leaving the bus, by conductor
 
@@ -116,9 +115,7 @@ class StandIns:
         """`flows` are measured. Boundaries from before `oldest` are not trusted."""
         self._lost, self._supply, degradations, count = [], None, [], circuit.size(view)
         self._leeway *= bool(lost)
-        if path and lost:
-            total = sum(map(sum, path.admittance))
-            self._grounded = abs(total) > GROUNDED * max(max(map(abs, r)) for r in path.admittance)
+        self._grounded = not (path and lost) or path.grounded
         upstream = {line.far_end(view.id) for line in lost if path and line.row == path.row}
         for line in lost:
             if view.phases and not line.coupling:  # the neighbour's config alone has it

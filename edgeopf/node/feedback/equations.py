@@ -6,7 +6,7 @@ is expected again, so a sudden change stands out. csrc/estimate/front.h has the 
 """
 
 from cmath import rect
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from math import hypot, log
 from typing import NamedTuple
 
@@ -15,6 +15,7 @@ from edgeopf.node.equipment import Matrix, rows_of
 from edgeopf.node.feedback import circuit
 from edgeopf.node.feedback.circuit import Phasors, Port, across, through
 from edgeopf.node.feedback.messages import Subtree
+from edgeopf.node.feedback.wiring import Move
 from edgeopf.view import Load, Source, Terminal
 
 # Standard deviations. Voltages are in p.u., and the others are shares.
@@ -85,7 +86,8 @@ class Observation(NamedTuple):
     sources: Sequence[Source]
     line: LineMemory
     regulated: bool  # its line to the parent has a tap changer
-    other_phases: Sequence[Terminal] = ()  # where its one sensor and its devices may really be
+    moves: Sequence[Move]  # that its houses may need
+    grounded: bool  # if not, a flow by phase is taken against the phases' mean voltage
 
 
 class Residual(NamedTuple):
@@ -106,7 +108,7 @@ class Estimate(NamedTuple):
     voltages: Mapping[Terminal, Residual]
     flows: Mapping[FlowKey, Residual]
     load_scores: Sequence[float]  # for each draw
-    phase_scores: Mapping[Terminal, float]  # by how much each other phase explains all better
+    phase_scores: Mapping[Move, float]  # by how much each move explains the measurements better
 
 
 class Surroundings(NamedTuple):
@@ -138,6 +140,10 @@ class BusEquations:
         keys: list[Terminal | FlowKey] = [*seen.voltages, *around.flows]
         self._meters = {key: own + parent + k for k, key in enumerate(keys)}
         self._sigmas: dict[int, float] = {}  # by meter
+        live = [k for k, volts in enumerate(seen.volts) if abs(volts) > circuit.LIVE]
+        self._star = [] if seen.grounded or len(live) < 2 else live
+        centre = sum(seen.volts[k] for k in self._star) / max(len(self._star), 1)
+        self._metered = [volts - centre for volts in seen.volts]  # as flow meters see them
         self._front = front = Front(own, parent, len(self._meters))
         self._drawn = circuit.times(shunt, seen.volts) or [0j] * own  # as far as it is known
         if shunt:
@@ -195,7 +201,10 @@ class BusEquations:
             magnitudes += sizes
         voltages = {key: self._residual(key) for key in seen.voltages}
         flows = {key: self._residual(key) for key in self._around.flows}
-        phase_scores = dict(self._phase_scores(volts))
+        phase_scores = {
+            (home, place): self._misfit(home, home, volts) - self._misfit(home, place, volts)
+            for home, place in seen.moves
+        }
         if self._around.supply:  # its errors meet the meters on it too
             for meter, k, factor in self._clamps(self._around.supply):
                 multipliers[k] += factor.conjugate() * multipliers[meter]
@@ -295,16 +304,19 @@ class BusEquations:
 
     def _add_flow(self, key: FlowKey, reading: Reading) -> None:
         """conj(S) is the sum of conj(V) I, which `_clamps` has at the plan's V; here V moves."""
-        volts, meter, power = self._seen.volts, self._meters[key], reading.value.conjugate()
+        volts, meter, power = self._metered, self._meters[key], reading.value.conjugate()
         live = [k for k in key[1] if abs(volts[k]) > circuit.LIVE]
         for k in live:
-            self._front.couple(meter, k, 0j, power / len(live) / volts[k].conjugate())
+            share = power / len(live) / volts[k].conjugate()
+            self._front.couple(meter, k, 0j, share)
+            for other in self._star:
+                self._front.couple(meter, other, 0j, -share / len(self._star))
         sigma = hypot(FLOW_SIGMA * abs(power), LEAST_SHARE * self._around.traffic, LEAST_POWER)
         self._add_meter(meter, power * (2 if live else 1), sigma, reading.believed)
 
     def _clamps(self, port: Port) -> list[tuple[int, int, complex]]:
         return [
-            (self._meters[row, conductors], k, self._seen.volts[k].conjugate())
+            (self._meters[row, conductors], k, self._metered[k].conjugate())
             for row, conductors in self._around.flows
             if any(line.row == row for line in port.lines)
             for k in conductors
@@ -390,35 +402,27 @@ class BusEquations:
         score, error, sigma = self._score([(meter, 1)], [(meter, -1j)], RESOLUTION / variance)
         return Residual(error, sigma, score, -self._multipliers[meter].conjugate() * variance)
 
-    def _phase_scores(self, volts: Phasors) -> Iterator[tuple[Terminal, float]]:
-        """Twice the log-likelihood that is gained by moving the sensor's house to another phase.
+    def _misfit(self, home: Terminal, place: Terminal, volts: Phasors) -> float:
+        """Twice the negative log-likelihood, but for a constant, if a house were at that place.
 
-        Three changes of rank one give the misfit of each place: leave the sensor out, move the
-        house's current, and add the sensor there.
+        Three changes of rank one give it: leave the house's sensor out, move its current, and add
+        the sensor there.
         """
-        seen, inverse = self._seen, self._front.inverse
-        if not seen.other_phases:
-            return
-        ((home, reading),) = seen.voltages.items()
+        seen, inverse, reading = self._seen, self._front.inverse, self._seen.voltages[home]
         power = sum(complex(d.load.p, d.load.q) for d in seen.draws if d.load.terminal == home)
-        power -= sum(output.power for output in seen.outputs)
+        power -= sum(own.power for own in seen.outputs if own.terminals == (home,))
         sensor = [(self._meters[home], 1 + 0j)]
+        moved = self._currents([home], power) + self._currents([place], -power)
+        form = [(~k, unit) for k, unit in self._along(place)]
         pivot, pull = inverse(sensor, sensor), -self._error(sensor)
-
-        def misfit(place: Terminal) -> float:
-            moved = self._currents([home], power) + self._currents([place], -power)
-            form = [(~k, unit) for k, unit in self._along(place)]
-            by_move, by_form = inverse(sensor, moved) / pivot, inverse(sensor, form) / pivot
-            cost = 2 * (self._error(moved) + by_move * pull) - inverse(moved, moved)
-            cost += by_move * by_move * pivot
-            vm = sum((unit.conjugate() * volts[~k]).real for k, unit in form) - by_form * pull
-            vm += inverse(form, moved) - by_form * by_move * pivot
-            variance = max(inverse(form, form) - by_form * by_form * pivot, 0.0)
-            variance += (VOLTAGE_SIGMA * reading.base) ** 2
-            return cost + (reading.value.real - vm) ** 2 / variance + log(variance)
-
-        at_home = misfit(home)
-        yield from ((place, at_home - misfit(place)) for place in seen.other_phases)
+        by_move, by_form = inverse(sensor, moved) / pivot, inverse(sensor, form) / pivot
+        cost = 2 * (self._error(moved) + by_move * pull)
+        cost -= inverse(moved, moved) - by_move * by_move * pivot
+        vm = sum((unit.conjugate() * volts[~k]).real for k, unit in form) - by_form * pull
+        vm += inverse(form, moved) - by_form * by_move * pivot
+        variance = max(inverse(form, form) - by_form * by_form * pivot, 0.0)
+        variance += (VOLTAGE_SIGMA * reading.base) ** 2
+        return cost + (reading.value.real - vm) ** 2 / variance + log(variance)
 
 
 def _law(load: Load, vm: float) -> tuple[complex, complex]:

@@ -24,7 +24,7 @@ from edgeopf.node.feedback.estimator import Estimator
 from edgeopf.node.feedback.messages import Totals, Verdict
 from edgeopf.node.feedback.plan import Plan
 from edgeopf.node.feedback.sensor import FlowMeters, Sensor, band_of, gain
-from edgeopf.node.feedback.wiring import Wiring
+from edgeopf.node.feedback.wiring import Wiring, possible_moves
 from edgeopf.view import GROUND, Band, Generator, Line, Load, Terminal, View
 
 METER_SIGMA = 0.02  # share of a metered load, or of a generator's output
@@ -81,10 +81,9 @@ class Feedback:
             self.plan, self.sensors = None, {}
             self.correction = self._last = Correction()
         view, voltages = self.wiring.apply(view, voltages)
-        bands = {key: band_of(view, key, self.sensors[key].band.base) for key in self.sensors} | {
-            key: band_of(view, key, voltages[key]) for key in voltages.keys() - self.sensors
-        }
-        for key, band in sorted(bands.items()):
+        usual = {**voltages, **{key: own.band.base for key, own in self.sensors.items()}}
+        for key in sorted(usual):
+            band = band_of(view, key, usual[key], self.plan)
             self.sensors.setdefault(key, Sensor(band)).take(band, voltages.get(key))
         self.outputs = {
             g.row: outputs.get(g.row, _within_box(g, self.outputs.get(g.row, 0j)))
@@ -94,7 +93,12 @@ class Feedback:
         return view
 
     def observe(
-        self, view: View, flows: Mapping[FlowKey, complex], metered: Container[int], regulated: bool
+        self,
+        view: View,
+        flows: Mapping[FlowKey, complex],
+        metered: Container[int],
+        regulated: bool,
+        grounded: bool,
     ) -> Observation:
         """State the bus's part of the estimate, at the outputs that are in force now."""
         if metered != self._metered:  # what was learnt of the one load says nothing of the other
@@ -106,7 +110,6 @@ class Feedback:
             for key, own in self.sensors.items()
             if own.plausible
         }
-        homes = list(voltages) if len(self.sensors) == 1 else []
         self._seen = Observation(
             volts=self.plan.volts if self.plan else (),
             voltages=voltages,
@@ -116,9 +119,8 @@ class Feedback:
             sources=circuit.sources(self._with_sources(view), self._planned_vm()),
             line=self._last.line,
             regulated=regulated,
-            other_phases=[
-                place for home in homes for place in self.wiring.other_places(view, home)
-            ],
+            moves=[move for move in possible_moves(view, self.sensors) if move[0] in voltages],
+            grounded=grounded,
         )
         return self._seen
 
@@ -173,7 +175,7 @@ class Feedback:
         if estimate is None:
             return
         if verdict.wrong_phase == bus and estimate.phase_scores:
-            self.wiring.convict(min(estimate.voltages), estimate.phase_scores)
+            self.wiring.convict(estimate.phase_scores)
             self.sensors, self.estimate = {}, None
         elif verdict.bad_sensor == bus:
             suspicions = self._suspicions(estimate)

@@ -4,11 +4,13 @@ A voltage is in p.u. of its band's base here.
 """
 
 from collections.abc import Mapping
-from math import hypot, inf, sqrt
+from math import hypot, inf
 
+from edgeopf.node.conductors import phases_of, stated_base
 from edgeopf.node.feedback import circuit
 from edgeopf.node.feedback.equations import FlowKey, Reading, Residual
-from edgeopf.view import GROUND, Band, Terminal, View
+from edgeopf.node.feedback.plan import Plan
+from edgeopf.view import Band, Terminal, View
 
 WILD = 0.25  # p.u. beyond the band, where protection would have tripped long before
 STUCK_MOVE = 0.005  # p.u. by which the model's voltage may move while the reading stays the same
@@ -30,8 +32,9 @@ def gain(surprise: float) -> float:
     return max(LEAST_GAIN, (surprise / hypot(surprise, NOISE)) ** 2)
 
 
-def band_of(view: View, terminal: Terminal, volts: float) -> Band:
-    """A sensor across other conductors than the bands gets their limits, on a base of its own.
+def band_of(view: View, terminal: Terminal, volts: float, plan: Plan | None) -> Band:
+    """A sensor across other conductors than the bands gets their limits, on a base of its own, and
+    widened by as much as the plan has its voltage beyond theirs.
 
     `volts` is near that base, and tells a centre tap's two ends from two phases.
     """
@@ -39,10 +42,14 @@ def band_of(view: View, terminal: Terminal, volts: float) -> Band:
     for band in bands:
         if set(band.terminal) == set(terminal):
             return band
-    base, nodes = 1.0, view.phases.nodes if view.phases else ()
-    if GROUND not in terminal and all(1 <= nodes[k] <= 3 for k in terminal):
-        base = min(sqrt(3), 2.0, key=lambda own: abs(own - volts)) if len(nodes) < 3 else sqrt(3)
-    return Band(terminal, *(bands[0][1:3] if bands else (0.0, inf)), base)
+    base = stated_base(view, terminal)
+    if base > 1 and len(phases_of(view)) == 2:
+        base = min(base, 2.0, key=lambda own: abs(own - volts))
+    low, high = (bands[0].v_min, bands[0].v_max) if bands else (0.0, inf)
+    if plan and bands:
+        apart = [plan.vm(terminal) / base - plan.vm(own.terminal) / own.base for own in bands]
+        low, high = low + min(max(apart), 0.0), high + max(min(apart), 0.0)
+    return Band(terminal, low, high, base)
 
 
 class FlowMeters:
