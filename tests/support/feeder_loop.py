@@ -1,10 +1,12 @@
 """Simulated nodes in a closed loop with the bench's OpenDSS plant, without Modbus or processes."""
 
 import random
+from collections import defaultdict
 
 from edgeopf.fleet.provision.areas import by_devices
 from edgeopf.node.conductors import flows_into
 from edgeopf.node.devices import Snapshot
+from edgeopf.node.devices.wiring import merged
 from edgeopf.view import GROUND
 from firmware_sim.bench import open_plant
 from firmware_sim.cli import BUNDLED
@@ -100,7 +102,7 @@ class FeederLoop:
 
     def _read(self):
         """A device's inputs are taken to be where the model has them."""
-        self._voltages, self._flows, gauss = {}, {}, self.random.gauss
+        self._flows, self._doubled, read, gauss = {}, {}, defaultdict(list), self.random.gauss
         for instrument, signals in self.state.signals.items():
             view, wiring = self.views[instrument.bus], self.plant.wiring(instrument)
             if instrument.generator is None:
@@ -111,7 +113,7 @@ class FeederLoop:
                     for k, signal in zip(conductors, signals, strict=True)
                 }
                 self._flows[view.id, line.row] = flows_into(view, line, powers)
-                terminals = [(k, GROUND) for k in conductors]
+                unit, terminals = None, [(k, GROUND) for k in conductors]
             else:
                 unit = next(own for own in view.generators if own.row == instrument.generator)
                 terminals = unit.terminals
@@ -120,9 +122,10 @@ class FeederLoop:
                 at = dict(zip(map(view.phases.nodes.index, wiring.nodes), volts, strict=True))
                 terminals = list(zip(at, [*at][1:] + [*at][:1], strict=True))
                 volts = [at[first] - at[second] for first, second in terminals]
-            for terminal, own in zip(terminals, volts, strict=True):
-                reading = self.misread.get(view.id, float)(abs(own) * gauss(1, self.noise))
-                self._voltages.setdefault(view.id, {})[terminal] = reading
+            misread = self.misread.get(view.id, float)
+            readings = [misread(abs(own) * gauss(1, self.noise)) for own in volts]
+            read[view.id].append((unit, dict(zip(terminals, readings, strict=True))))
+        self._voltages = {bus: merged(own, self._doubled) for bus, own in read.items()}
         for config in self.nodes.configs.values():
             for row, own in config.regulators.items() if self.reports_taps else ():
                 self.nodes.give(config.name, "regulator", row, tap=self.state.taps[own.name])
@@ -141,7 +144,7 @@ class FeederLoop:
             view._replace(generators=tuple(map(sunlit, view.generators))) for view in views
         )
         outputs = {row: self.state.outputs[row] for row in self.scenario.plant.units}
-        return Snapshot(views, self._voltages, self._flows, (), outputs)
+        return Snapshot(views, self._voltages, self._flows, (), outputs, {}, self._doubled)
 
     def _command(self, report):
         for command in filter(None, (bus.command for bus in report.outcome.buses)):

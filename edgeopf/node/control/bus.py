@@ -75,7 +75,7 @@ class BusController:
     ) -> tuple[Situation, list[Degradation]]:
         """`view` has the live lines, and `regulators` the rows of those with a tap changer."""
         feedback, bus = self.feedback, view.id
-        view = feedback.measure(view, snapshot.voltages.get(bus, {}), snapshot.outputs)
+        view = feedback.measure(view, snapshot)
         self._view, self.model, self._built = view, Model(view, view), False
         self._bias: Mapping[Terminal, float] = {}  # in the model
         path = self.path_for(view)
@@ -177,7 +177,7 @@ class BusController:
 
     def defend_alone(self, view: View, snapshot: Snapshot) -> tuple[Output, ...]:
         """End a period that has had no answer, while a round may be under way."""
-        view = self.feedback.measure(view, snapshot.voltages.get(view.id, {}), snapshot.outputs)
+        view = self.feedback.measure(view, snapshot)
         for sensor in self.feedback.sensors.values():
             sensor.end_period(None)
         return self._defend(view, None)
@@ -200,6 +200,8 @@ class BusController:
         for move in self.feedback.wiring.places.items():
             stated, real = (name_of(self._view, terminal) for terminal in move)
             yield f"bus {self._view.id}: its config has at node {stated} what is at node {real}"
+        for row, place in self.feedback.wiring.inverters.items():
+            yield f"generator {row}: unlike its config, it is at node {name_of(self._view, place)}"
 
     def path_for(self, view: View) -> Path | None:
         """The last one that was heard."""

@@ -16,7 +16,7 @@ from edgeopf.node.devices.channel import Channel
 from edgeopf.node.devices.config import DeviceConfig, Inverter, Meter
 from edgeopf.node.devices.driver import Driver, Reading
 from edgeopf.node.devices.inverter import InverterController
-from edgeopf.view import Answer, View
+from edgeopf.view import Answer, Generator, View
 
 if TYPE_CHECKING:
     from edgeopf.node.devices.modbus import Port
@@ -33,6 +33,8 @@ class Snapshot(NamedTuple):
     faults: tuple[str, ...]
     outputs: Mapping[int, complex] = {}  # by generator, as measured in this read
     metered: Mapping[int, frozenset[int]] = {}  # by bus: the indices of the loads from meters
+    # By generator: a single-phase inverter's voltage, if a sensor of several phases reads it too.
+    doubled: Mapping[int, float] = {}
 
 
 class Devices:
@@ -74,9 +76,10 @@ class Devices:
         """Judge the readings that have come in, and return the views with them applied."""
         voltages: dict[int, Voltages] = {}
         flows: dict[tuple[int, int], Flows] = {}
+        doubled: dict[int, float] = {}
         measured, metered = [], {}
         for view in views:
-            own_view, loads = self._measure(view, voltages, flows)
+            own_view, loads = self._measure(view, voltages, flows, doubled)
             measured.append(own_view)
             if loads:
                 metered[view.id] = loads
@@ -85,7 +88,7 @@ class Devices:
         faults = tuple(f"{name}: {fault}" for name, fault in found if fault)
         known = {row: inverter.output for row, inverter in self._inverters.items()}
         outputs = {row: output for row, output in known.items() if output is not None}
-        return Snapshot(tuple(measured), voltages, flows, faults, outputs, metered)
+        return Snapshot(tuple(measured), voltages, flows, faults, outputs, metered, doubled)
 
     def write(self, answers: Iterable[Answer]) -> None:
         """End a period. An inverter without an answer counts the period as one with no result."""
@@ -144,6 +147,7 @@ class Devices:
         view: View,
         voltages: dict[int, Voltages],
         flows: dict[tuple[int, int], Flows],
+        doubled: dict[int, float],
     ) -> tuple[View, frozenset[int]]:
         """Add the bus's voltages and flows. Return its view, and which of its loads are metered."""
         meters = [(meter, channel) for meter, channel in self._meters if meter.bus == view.id]
@@ -159,13 +163,13 @@ class Devices:
         pairs = zip(inverters, view.generators, strict=True)
         generators = tuple(own.limit(unit) if own else unit for own, unit in pairs)
 
-        seen = defaultdict(list)
-        for channel in [own for _, own in meters] + [own.channel for own in inverters if own]:
-            if reading := channel.fresh:
-                for terminal, vm in wiring.voltages(view, channel.device, reading).items():
-                    seen[terminal].append(vm)
-        if seen:
-            voltages[view.id] = {terminal: sum(own) / len(own) for terminal, own in seen.items()}
+        readers: list[tuple[Generator | None, Channel]] = [(None, own) for _, own in meters]
+        readers += [(g, own.channel) for g, own in zip(generators, inverters, strict=True) if own]
+        read = [
+            (g, wiring.voltages(view, own.device, own.fresh)) for g, own in readers if own.fresh
+        ]
+        if merged := wiring.merged(read, doubled):
+            voltages[view.id] = merged
         view = view._replace(generators=generators)
         loads = [(meter, channel.recent) for meter, channel in meters if meter.line is None]
         return wiring.metered_loads(view, loads, self._watts) if loads else (view, frozenset())

@@ -8,7 +8,7 @@ from edgeopf.node.conductors import Voltages
 from edgeopf.node.devices import safety
 from edgeopf.node.devices.config import Inverter, Meter
 from edgeopf.node.devices.driver import Reading
-from edgeopf.view import BALANCED, GROUND, Load, Terminal, View
+from edgeopf.view import BALANCED, GROUND, Generator, Load, Terminal, View
 
 PHASE_SUM_SHARE = 0.05  # of their sizes, by which the phases' powers may miss their total
 OPPOSED_SHARE = 0.93  # of two phases' sum, across them: 0.87 at 120 degrees, and 1 at 180
@@ -31,6 +31,22 @@ def wired_to(view: View, device: Meter | Inverter, reading: Reading) -> list[int
         if len(reading.phases) == len(phases) or not loaded
         else sorted(loaded, key=phases.index)
     )
+
+
+def merged(
+    readings: Sequence[tuple[Generator | None, Voltages]], doubled: dict[int, float]
+) -> Voltages:
+    """The mean of a bus's readings. A single-phase inverter may be on another phase than is stated,
+    so its reading goes to `doubled` instead, if a sensor of several phases has its terminal."""
+    sure = {terminal for _, own in readings if len(own) > 1 for terminal in own}
+    seen: dict[Terminal, list[float]] = {}
+    for unit, own in readings:
+        for terminal, vm in own.items():
+            if unit and unit.terminals == (terminal,) and len(own) == 1 and terminal in sure:
+                doubled[unit.row] = vm
+            else:
+                seen.setdefault(terminal, []).append(vm)
+    return {terminal: sum(own) / len(own) for terminal, own in seen.items()}
 
 
 def voltages(view: View, device: Meter | Inverter, reading: Reading) -> Voltages:

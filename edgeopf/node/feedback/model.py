@@ -5,6 +5,7 @@ from math import hypot, inf
 from typing import NamedTuple
 
 from edgeopf.node.conductors import loads_of, with_loads
+from edgeopf.node.devices import Snapshot
 from edgeopf.node.feedback import circuit
 from edgeopf.node.feedback.circuit import across
 from edgeopf.node.feedback.equations import (
@@ -33,7 +34,9 @@ LOAD_DRIFT, COMMON_DRIFT = 0.3, 0.15
 WIDEST_OUTPUT = 10.0  # p.u., for a generator without limits
 HOLD_PERIODS = 3  # for which a correction outlasts its measurements
 LEAST_LOAD_SCORE = 9.0  # a lower one is chance, and could not clear a suspect sensor either
-MAY_WAIT = 0.0005  # p.u. of a new correction that the set-points may lack for one period
+# The set-points may lack a new correction for one period, if it moves no voltage by more than this
+# and half its room to the band in that direction, and in any case by no more than that.
+LEAST_DELAYED, MOST_DELAYED = 0.0005, 0.003
 # The bounds of a correction, whatever the sensors and the neighbours say.
 MAX_BIAS = 0.05  # p.u.
 MAX_SOURCE_SHIFT = 0.1  # p.u. from what is stated: the whole range of a tap changer
@@ -69,18 +72,18 @@ class Feedback:
         """Whether the last period had an estimate."""
         return self._last.age == 1
 
-    def measure(
-        self, view: View, voltages: Mapping[Terminal, float], outputs: Mapping[int, complex]
-    ) -> View:
+    def measure(self, view: View, snapshot: Snapshot) -> View:
         """Return the view with a house on its real phase.
 
         A generator that is not measured follows its last set-point, as far as the sun allows.
         """
-        count = circuit.size(view)
+        count, outputs = circuit.size(view), snapshot.outputs
         if self.plan and len(self.plan.volts) != count:  # the config has changed
             self.plan, self.sensors = None, {}
             self.correction = self._last = Correction()
-        view, voltages = self.wiring.apply(view, voltages)
+        view, voltages = self.wiring.apply(
+            view, snapshot.voltages.get(view.id, {}), snapshot.doubled
+        )
         usual = {**voltages, **{key: own.band.base for key, own in self.sensors.items()}}
         for key in sorted(usual):
             band = band_of(view, key, usual[key], self.plan)
@@ -113,7 +116,7 @@ class Feedback:
         self._seen = Observation(
             volts=self.plan.volts if self.plan else (),
             voltages=voltages,
-            flows=self.meters.take(flows),
+            flows=self.meters.take(flows if grounded else _without_ground(view, flows)),
             draws=[self._expected_load(*own) for own in enumerate(loads_of(view))],
             outputs=list(self._expected_outputs(view)),
             sources=circuit.sources(self._with_sources(view), self._planned_vm()),
@@ -158,7 +161,7 @@ class Feedback:
         sensor = max(self._suspicions(estimate).values())
         load = max((own for own in estimate.load_scores if own > LEAST_LOAD_SCORE), default=0.0)
         phase, bus = self.wiring.suspicion(estimate.phase_scores), view.id
-        return Verdict(sensor, bus, load, bus, phase, bus, moved > MAY_WAIT)
+        return Verdict(sensor, bus, load, bus, phase, bus, moved)
 
     def _follow_source(self, view: View) -> None:
         """Without an estimate, the reference bus's source takes the voltage that is read there."""
@@ -205,7 +208,7 @@ class Feedback:
             sensor.end_period(estimate and (abs(real), abs(real - across(estimate.bias, key))))
         if estimate:
             self.meters.end_period(estimate.flows)
-            self.wiring.end_period(estimate.phase_scores)
+        self.wiring.end_period(estimate.phase_scores if estimate else {})
         own = self.correction
         own = own._replace(age=own.age + 1, source_age=own.source_age + 1)
         if self._seen.flows or own.age > HOLD_PERIODS:
@@ -225,15 +228,16 @@ class Feedback:
         fits = sources and len(sources) == sum(len(own.vm) for own in circuit.sources(view, 1.0))
         return circuit.with_source_voltages(view, sources) if fits else view
 
-    def _biases(self, view: View, estimate: Estimate) -> tuple[dict[Terminal, float], float]:
-        """Also return the most by which a voltage with a band is now expected to be different."""
+    def _biases(self, view: View, estimate: Estimate) -> tuple[dict[Terminal, float], bool]:
+        """Also return whether the new correction is too urgent to wait for the next period."""
         if view.reference_angle is not None and not view.phases:
-            return {}, abs(estimate.change[0])
+            return {}, False
         bases = {(k, GROUND): 1.0 for k, v in enumerate(estimate.volts) if abs(v) > circuit.LIVE}
-        limited = {band.terminal: band.base for band in circuit.bands(view)}
-        bases |= {own.band.terminal: own.band.base for own in self.sensors.values()} | limited
+        bands = {band.terminal: band for band in circuit.bands(view)}
+        bases |= {own.band.terminal: own.band.base for own in self.sensors.values()}
+        bases |= {terminal: band.base for terminal, band in bands.items()}
         sensors = {own.band.terminal: own for own in self.sensors.values()}
-        biases, moved = {}, 0.0
+        biases, moved = {}, False
         for terminal, base in bases.items():
             volts, missing = across(estimate.volts, terminal), across(estimate.bias, terminal)
             along = volts.conjugate() / (abs(volts) or 1.0)
@@ -246,8 +250,11 @@ class Feedback:
             share = gain(surprise)
             bias -= (1 - share) * surprise * base
             biases[terminal] = max(-MAX_BIAS * base, min(bias, MAX_BIAS * base))
-            surprise = share * surprise + (biases[terminal] - bias) / base
-            moved = max(moved, abs(surprise) * (terminal in limited))
+            if (band := bands.get(terminal)) and self.plan:
+                move = share * surprise + (biases[terminal] - bias) / base
+                vm = self.plan.vm(terminal) / base
+                room = max(band.v_max - vm if move > 0 else vm - band.v_min, 0.0)
+                moved |= abs(move) > min(LEAST_DELAYED + room / 2, MOST_DELAYED)
         return biases, moved
 
     def _suspicions(self, estimate: Estimate) -> dict[Terminal | None, float]:
@@ -302,6 +309,12 @@ class Feedback:
                 corner = complex(WIDEST_OUTPUT, WIDEST_OUTPUT)
                 low, high = _within_box(unit, -corner), _within_box(unit, corner)
                 yield Output(terminals, (low + high) / 2, abs(high - low) / 2, known=False)
+
+
+def _without_ground(view: View, flows: Mapping[FlowKey, complex]) -> dict[FlowKey, complex]:
+    """One conductor's power means nothing there, unless all three of the line make a star point."""
+    stars = {line.row for line in view.lines if len(circuit.ends(line, view.id)[0]) >= 3}
+    return {key: flow for key, flow in flows.items() if key[0] in stars or len(key[1]) > 1}
 
 
 def _plus(load: Load, power: complex) -> Load:
