@@ -87,7 +87,7 @@ class BusController:
         degradations = self._stand_ins.begin(view, lost, path, flows, feedback.plan, oldest)
         self._waits = self._cautious or bool(lost)
         regulated = path is not None and path.row in regulators
-        grounded = not (path and flows) or path.grounded
+        grounded = path is None or path.grounded
         seen = feedback.observe(view, flows, snapshot.metered.get(bus, ()), regulated, grounded)
         seen = self._stand_ins.add_to(seen)
         place = (path.length, path.row) if path else (inf, -1)

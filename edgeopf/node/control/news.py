@@ -45,12 +45,8 @@ class Path(NamedTuple):
     price: float  # at the reference bus
     admittance: Matrix  # Thevenin's of that way, over all of the bus's conductors
     row: int = -1
+    grounded: bool = True  # if not, the bus's section floats
     origin: tuple[bytes, Sequence[Line]] | None = None  # what the admittance was found from
-
-    @property
-    def grounded(self) -> bool:
-        largest = max(abs(entry) for row in self.admittance for entry in row)
-        return abs(sum(map(sum, self.admittance))) > GROUNDED * largest
 
     def with_shunt(self, view: View) -> Matrix:
         total = [row.copy() for row in self.admittance]
@@ -101,7 +97,12 @@ class News:
             with suppress(ArithmeticError):
                 beyond = [joined(numbers[2 * count * k :][: 2 * count]) for k in range(count)]
                 admittance = _through(port, beyond, circuit.size(self._view))
-                return self._follow(Path(length, price, admittance, port.lines[0].row, origin))
+                largest = max(abs(entry) for row in admittance for entry in row)
+                grounded, row = (
+                    abs(sum(map(sum, admittance))) > GROUNDED * largest,
+                    port.lines[0].row,
+                )
+                return self._follow(Path(length, price, admittance, row, grounded, origin))
         return None
 
     def _follow(self, path: Path) -> Record:

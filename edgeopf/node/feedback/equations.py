@@ -16,7 +16,7 @@ from edgeopf.node.feedback import circuit
 from edgeopf.node.feedback.circuit import Phasors, Port, across, through
 from edgeopf.node.feedback.messages import Subtree
 from edgeopf.node.feedback.wiring import Move
-from edgeopf.view import Load, Source, Terminal
+from edgeopf.view import GROUND, Load, Source, Terminal
 
 # Standard deviations. Voltages are in p.u., and the others are shares.
 VOLTAGE_SIGMA = 1e-3  # a class 0.2 meter
@@ -35,7 +35,10 @@ UNLIKELY = 0.9  # of its score, for a load that would be wrong by more than them
 MAX_LINE_ERROR = 1.0
 MAX_TAP_ERROR = 0.2
 LEAST_POWER = 1e-9
-GROUNDING = 1e-9  # p.u. of admittance towards the plan, which holds a section that floats
+# Admittances in p.u. that hold a voltage at the plan's: of any conductor, lest nothing else does,
+# and of an ungrounded bus's star point, whose variance would otherwise swamp all in rounding.
+GROUNDING, STAR_GROUNDING = 1e-9, 1e-3
+STAR_SIGMA = 0.03  # of that star point's real voltage, which a sensor to ground reads too
 RESOLUTION = 1e-9  # of a meter's weight, below which what else is known of it is all rounding
 
 _LOADS, _IMPEDANCES = range(2)  # the two errors that the whole tree shares
@@ -87,7 +90,7 @@ class Observation(NamedTuple):
     line: LineMemory
     regulated: bool  # its line to the parent has a tap changer
     moves: Sequence[Move]  # that its houses may need
-    grounded: bool  # if not, a flow by phase is taken against the phases' mean voltage
+    grounded: bool  # if not, a flow by phase is taken against the star point of the phases
 
 
 class Residual(NamedTuple):
@@ -157,6 +160,8 @@ class BusEquations:
         self._source_errors = [self._add_source(source) for source in seen.sources]
         for terminal, reading in seen.voltages.items():
             self._add_voltage(terminal, reading)
+        if self._star:
+            self._add_star(centre)
         for key in around.flows:
             self._add_flow(key, seen.flows[key])
         for port, child in around.children:
@@ -297,6 +302,18 @@ class BusEquations:
         for k, unit in self._along(terminal):
             self._front.couple(meter, k, unit.conjugate() / 2, unit / 2)
         self._add_meter(meter, reading.value, VOLTAGE_SIGMA * reading.base, reading.believed)
+
+    def _add_star(self, centre: complex) -> None:
+        count = len(self._star)
+        self._front.admit(self._star, [[STAR_GROUNDING / count] * count] * count)
+        self._front.add_known([(k, -STAR_GROUNDING * centre) for k in self._star], IN_BALANCE)
+        units = [
+            (self._meters[key], self._along(key)[0][1] * STAR_SIGMA)
+            for key in self._seen.voltages
+            if key[1] == GROUND
+        ]
+        self._front.add_error([(meter, unit.real) for meter, unit in units], IN_BALANCE)
+        self._front.add_error([(meter, unit.imag) for meter, unit in units], IN_BALANCE)
 
     def _along(self, terminal: Terminal) -> Entries:
         volts = across(self._seen.volts, terminal)
