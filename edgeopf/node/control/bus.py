@@ -104,7 +104,10 @@ class BusController:
         return situation, degradations
 
     def review(self, estimator: Estimator) -> Verdict:
-        return self.feedback.review(self._view, estimator)._replace(ahead=self._built)
+        verdict = self.feedback.review(self._view, estimator)
+        if self._stand_ins.surprised(estimator.above):  # which makes the round repeat
+            return verdict._replace(moved=1.0, ahead=1.0)
+        return verdict._replace(ahead=self._built)
 
     def may_build(self, estimator: Estimator) -> bool:
         """The two ends of a rated line agree on its rating by their greetings."""

@@ -20,7 +20,7 @@ from edgeopf.node.feedback import circuit
 from edgeopf.node.feedback.circuit import LIVE, Phasors, across
 from edgeopf.node.feedback.equations import Draw, Estimate, FlowKey, Observation
 from edgeopf.node.feedback.estimator import Estimator, by_conductor
-from edgeopf.node.feedback.messages import Room
+from edgeopf.node.feedback.messages import Exposure, Posterior, Room
 from edgeopf.node.feedback.plan import Plan
 from edgeopf.tables import MAX_ID
 from edgeopf.view import GROUND, Answer, Band, Cost, Generator, Line, Load, Source, Terminal, View
@@ -32,6 +32,8 @@ SOURCE_DROP = 0.01  # a source's price doubles over the flow that moves the volt
 # A limit that had pressed the agreed price to zero may have eased since.
 LEAST_PRICE_SHARE = 0.25
 SOURCE_REACH = 10  # its limits, in multiples of that flow
+STEADY_SUN = 0.05  # a smaller change of the live generators' power is taken for a lost one's too
+REVERTED = 0.3  # a change that comes within this share of the one on reverting is taken to be it
 
 Currents = Mapping[int, complex]  # leaving the bus, by conductor
 
@@ -44,19 +46,32 @@ class Boundary(NamedTuple):
     volts: Phasors = ()  # the real ones of the whole bus; empty if the line was open
     price: complex = 0j  # of P and of Q
     rooms: Mapping[int, Room] = {}  # by conductor, that keep the far side in its bands
-    reach: complex = 0j  # the impedance over which a change of the currents takes from them
-    spare: complex = 0j  # what the far node's generators add to their outputs when they revert
+    exposure: Exposure = Exposure(unsteady=inf)  # its `spare` is what has yet to revert
     traffic: float = 0.0  # of all loads and outputs beyond
 
     def rooms_at(self, currents: Currents, volts: Phasors) -> dict[int, Room]:
         """Of the conductors that the currents are on."""
-        found = {}
+        found, reach = {}, self.exposure.reach
         for k in self.rooms.keys() & currents.keys():
             then, (angle, down, up) = self.volts[k], self.rooms[k]
             change = volts[k] * currents[k].conjugate() - then * self.currents[k].conjugate()
-            rise = abs(volts[k]) - abs(then) - (self.reach * change.conjugate()).real / abs(then)
+            rise = abs(volts[k]) - abs(then) - (reach * change.conjugate()).real / abs(then)
             found[k] = Room(angle, down + rise, up - rise)
         return found
+
+    def moved_on(self, currents: Currents, sun: float) -> "Boundary":
+        """A lost line's, after a period with these currents and that relative change of the sun."""
+        _, spare, available, _ = self.exposure
+        if spare:
+            gained = _total(self.currents, self.volts) - _total(currents, self.volts)
+            spare *= 1 - max(0.0, min((gained / spare).real, 1.0))
+        if abs(sun) <= STEADY_SUN:
+            rise, available = available * sun, available * (1 + sun)
+            everywhere = {tuple(currents): _total(currents, self.volts) - rise}
+            currents = _as_measured(dict(currents), everywhere, self.volts)
+        exposure = self.exposure._replace(spare=spare, available=available)
+        rooms = self.rooms_at(currents, self.volts)
+        return self._replace(currents=currents, rooms=rooms, exposure=exposure)
 
 
 class Model(NamedTuple):
@@ -102,6 +117,7 @@ class StandIns:
         self._latest: dict[tuple[int, Terminal], complex] = {}  # in an earlier round of this period
         self._supply: _Supply | None = None  # if the way to the reference bus is lost
         self._grounded = True
+        self._steady = True  # the sun, in the last period and in this one so far
 
     def begin(
         self,
@@ -133,12 +149,17 @@ class StandIns:
             volts = agreed.volts or (plan.volts if plan else [1 + 0j] * count)
             currents = dict.fromkeys(circuit.ends(line, view.id)[0], 0j) | dict(agreed.currents)
             legs = _legs(_as_measured(currents, measured, volts), volts, self._grounded)
-            share = agreed.traffic / max(len(legs), 1)
+            share, exposure = agreed.traffic / max(len(legs), 1), agreed.exposure
             draws = []
             for leg in legs:
                 power = _power(leg)
                 latest = self._latest.get((line.row, leg.terminal), power)
-                draws.append(Draw(leg, max(share, abs(power)) * (not measured), 0j, power - latest))
+                sigma, jump = max(share, abs(power)), 0j
+                if self._steady and exposure.unsteady < sigma:
+                    sigma, jump = exposure.unsteady, exposure.spare
+                draws.append(
+                    Draw(leg, sigma * (not measured), 0j, power - latest, jump * (not measured))
+                )
             self._lost.append(_Lost(line.row, volts, draws))
         return degradations
 
@@ -147,12 +168,26 @@ class StandIns:
         sources = [self._equivalent(self._supply)] if self._supply else seen.sources
         return seen._replace(draws=draws, sources=sources)
 
+    def surprised(self, above: Posterior) -> bool:
+        """Whether the estimate took a lost side for steady, and the sun has proved not to be."""
+        surprised = (
+            self._steady and bool(self._lost and above.moments) and abs(above.sun) > STEADY_SUN
+        )
+        self._steady &= not surprised
+        return surprised
+
     def build(self, view: View, bias: Mapping[Terminal, float], estimate: Estimate | None) -> Model:
         """The estimate's last draws are the stand-ins'."""
         changes = iter(estimate.draws[len(loads_of(view)) :] if estimate else ())
         solved, source, loads, self._estimated = view, None, [], {}
         for row, volts, draws in self._lost:
-            powers = [(own.load.terminal, _power(own.load) + next(changes, 0j)) for own in draws]
+            found = [next(changes, 0j) for _ in draws]
+            if any(own.jump for own in draws):
+                found = _reverted(found, draws[0].jump)
+            powers = [
+                (own.load.terminal, _power(own.load) + s)
+                for own, s in zip(draws, found, strict=True)
+            ]
             self._latest |= {(row, terminal): power for terminal, power in powers}
             loads += [Load(terminal, power.real, power.imag) for terminal, power in powers]
             self._estimated[row] = circuit.summed(
@@ -178,12 +213,11 @@ class StandIns:
 
     def remember(self, answer: Answer, plan: Plan, estimator: Estimator, now: float) -> None:
         """Only a line to another node can be lost."""
-        self._latest = {}
+        sun = estimator.above.sun
+        self._latest, self._steady = {}, abs(sun) <= STEADY_SUN
         for row in self._estimated.keys() & self._boundaries.keys():
-            old, currents = self._boundaries[row], self._estimated[row]
-            if old.volts:
-                rooms = old.rooms_at(currents, old.volts)
-                self._boundaries[row] = old._replace(currents=currents, rooms=rooms)
+            if self._boundaries[row].volts:
+                self._boundaries[row] = self._boundaries[row].moved_on(self._estimated[row], sun)
         for far in (far for far in estimator.greetings if far not in estimator.hosted):
             port, beyond = estimator.ports[far], estimator.subtrees.get(far)
             volts = plan.real_volts()
@@ -191,15 +225,15 @@ class StandIns:
                 old = self._boundaries.get(line.row, Boundary(now))
                 # If the answer is not optimal, its prices are those of the violations.
                 price = _price(answer, volts) if answer.status == "optimal" else old.price
-                new = Boundary(now, plan.currents(line.row), volts, price, reach=port.impedance)
-                if beyond:
-                    traffic = abs(beyond.totals.traffic) / len(port.lines)
-                    reach = beyond.reach or port.impedance
-                    new = new._replace(reach=reach, spare=beyond.spare, traffic=traffic)
+                new = Boundary(now, plan.currents(line.row), volts, price)
+                exposure = beyond.exposure if beyond else new.exposure
+                exposure = exposure._replace(reach=exposure.reach or port.impedance)
+                traffic = abs(beyond.totals.traffic) / len(port.lines) if beyond else 0.0
+                new = new._replace(exposure=exposure, traffic=traffic)
                 if beyond and beyond.rooms and len(old.volts) == len(volts):
                     # They are the rooms of the plan before this one.
                     rooms = by_conductor(beyond.rooms, old.volts)
-                    old = old._replace(rooms=rooms, reach=new.reach)
+                    old = old._replace(rooms=rooms, exposure=exposure)
                     rooms = old.rooms_at(new.currents, volts)
                 else:
                     _, _, low, high, _ = estimator.greetings[far]
@@ -270,6 +304,18 @@ def _power(load: Load) -> complex:
     return complex(load.p, load.q)
 
 
+def _total(currents: Currents, volts: Phasors) -> complex:
+    return sum((volts[k] * own.conjugate() for k, own in currents.items()), 0j)
+
+
+def _reverted(changes: list[complex], spare: complex) -> list[complex]:
+    """The other sensors tell far better whether the generators have reverted than by how much."""
+    missing = -spare - sum(changes)
+    if abs(missing) > REVERTED * abs(spare):
+        return changes
+    return [own + missing * abs(own) / sum(map(abs, changes)) for own in changes]
+
+
 def _price(answer: Answer, volts: Phasors) -> complex:
     """The mean of the live phases'."""
     if not answer.conductors:
@@ -297,7 +343,7 @@ def _as_measured(
     """A total's difference from the currents is shared equally among its phases."""
     for conductors, flow in flows.items():
         live = [k for k in conductors if abs(volts[k]) > LIVE]
-        missing = flow - sum(volts[k] * currents.get(k, 0j).conjugate() for k in conductors)
+        missing = flow - _total({k: currents.get(k, 0j) for k in conductors}, volts)
         for k in live:
             currents[k] = currents.get(k, 0j) + (missing / len(live) / volts[k]).conjugate()
     return currents

@@ -63,6 +63,7 @@ class Draw(NamedTuple):
     sigma: float  # of P and of Q, beside the error that all loads share
     common: complex = 0j  # the sigma of that error
     offset: complex = 0j  # its power less that in the latest correction
+    jump: complex = 0j  # the sigma of one more error, in that direction
 
 
 class Output(NamedTuple):
@@ -190,7 +191,8 @@ class BusEquations:
         shared, draws, load_scores = front.shared(_LOADS), [], []
         for draw, responses in zip(seen.draws, self._responses, strict=True):
             p, q = (self._error(own) for own in responses)
-            draws.append(complex(p, q) * draw.sigma**2 + shared * draw.common)
+            jump = draw.jump * (p * draw.jump.real + q * draw.jump.imag)
+            draws.append(complex(p, q) * draw.sigma**2 + shared * draw.common + jump)
             score, error, _ = self._score(*responses, (MAX_LOAD_SHIFT * traffic) ** -2)
             load_scores.append(score * (UNLIKELY if abs(error) > traffic else 1.0))
         magnitudes: list[float] = []
@@ -248,8 +250,8 @@ class BusEquations:
 
         nominal = complex(load.p, load.q)
         self._add_power(load.terminal, _each(law, nominal), _each(slope, nominal))
-        for direction in (1, 1j) if draw.sigma else ():
-            front.add_error(currents(draw.sigma * direction), IN_CHANGE)
+        for error in filter(None, (draw.sigma, 1j * draw.sigma, draw.jump)):
+            front.add_error(currents(error), IN_CHANGE)
         if draw.common:
             front.add_shared(currents(draw.common), IN_CHANGE, _LOADS)
         if draw.offset:

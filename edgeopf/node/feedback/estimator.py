@@ -8,7 +8,7 @@ from cmath import phase
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from contextlib import suppress
 from functools import reduce
-from math import cos
+from math import cos, inf
 from operator import xor
 from typing import NamedTuple
 
@@ -25,6 +25,7 @@ from edgeopf.node.feedback.equations import (
     Surroundings,
 )
 from edgeopf.node.feedback.messages import (
+    Exposure,
     Greeting,
     Posterior,
     Room,
@@ -41,6 +42,7 @@ from edgeopf.view import Line, View
 # After a larger change of the outputs, as a share of all traffic, the flows around a loop are no
 # longer the planned ones. The last correction then stands for one more period.
 MAX_SURPRISE = 0.1
+STEADY_SHARE = 0.02  # of a generator's power, by which it may stray from the others' sun
 SAME_PHASE = 0.75  # the least |cos| of the angle between two voltages that move together
 _HASH_RANGE = 1 << 48  # a double holds these whole numbers exactly
 
@@ -143,7 +145,8 @@ class Estimator:
             with suppress(ArithmeticError):
                 moments = turn(subtree.equations)
         traffic = totals.traffic + subtree.loop_traffic or 1.0
-        self._descend(Posterior(measured, measured and self.own.idle, traffic, moments))
+        sun = totals.available / totals.was_available - 1 if totals.was_available > 0 else inf
+        self._descend(Posterior(measured, measured and self.own.idle, traffic, sun, moments))
 
     def _ascend(self) -> Subtree:
         """Lines outside the tree are taken to carry what the last answer planned for them."""
@@ -181,22 +184,32 @@ class Estimator:
             self._equations = equations
         return subtree
 
-    def _exposure(self) -> tuple[complex, complex, list[Room]]:
-        """Were this node to fail, other nodes with generators would still protect themselves."""
-        plan, view = self.own.plan, self.own.view
+    def _exposure(self) -> tuple[Exposure, list[Room]]:
+        """Were this node to fail, other nodes with generators would still protect themselves.
+
+        They would also dispatch on their own, so that their part's draw could be anything.
+        """
+        plan, view, totals = self.own.plan, self.own.view, self.own.totals
         if plan is None or self._parent is None:
-            return 0j, 0j, []
-        rooms, spare = list(plan.rooms(circuit.bands(view))), plan.spare(view)
-        reaches = [0j] if circuit.units(view) else []
+            return Exposure(unsteady=inf), []
+        rooms, available = list(plan.rooms(circuit.bands(view))), totals.available
+        reaches, spare = [0j] if circuit.units(view) else [], plan.spare(view)
+        unsteady = sum(abs(own.common) + own.sigma for own in self.own.seen.draws)
+        unsteady += STEADY_SHARE * available
         for far, child in self.subtrees.items():
             if far in self.hosted or not child.totals.controlled:
                 rooms += child.rooms
-            if far in self.hosted and child.reach:
-                reaches.append(child.reach)
-                spare += child.spare
+            if far not in self.hosted:
+                unsteady += abs(child.totals.traffic)
+                continue
+            reaches += [child.exposure.reach] if child.exposure.reach else []
+            spare += child.exposure.spare
+            available += child.exposure.available
+            unsteady += child.exposure.unsteady
         own = self.ports[self._parent].impedance * (1 + self.own.seen.line.error)
         reach = max(reaches, key=abs) + own if reaches else 0j
-        return reach, spare, list(by_conductor(rooms, plan.volts).values())
+        exposure = Exposure(reach, spare, available, unsteady)
+        return exposure, list(by_conductor(rooms, plan.volts).values())
 
     def _descend(self, above: Posterior) -> None:
         moments = dict.fromkeys(self._children, b"")

@@ -50,6 +50,17 @@ class Totals(NamedTuple):
     new_sensors: float = 0.0  # voltages that were not in the last estimates
     surprise: float = 0.0  # by how much the outputs differ from the last answer's
     controlled: float = 0.0  # buses that measure their voltage and have a generator that can move
+    available: float = 0.0  # the generators' upper limits of P, as far as they are finite
+    was_available: float = 0.0  # the same in the last plan
+
+
+class Exposure(NamedTuple):
+    """What would matter to the parent, were the sender's node to fail."""
+
+    reach: complex = 0j  # the impedance from the parent to the node's farthest generator, or 0
+    spare: complex = 0j  # what the node's generators would add to their outputs on reverting
+    available: float = 0.0  # their active power then
+    unsteady: float = 0.0  # the sigma of the subtree's draw from period to period, in steady sun
 
 
 class Subtree(NamedTuple):
@@ -58,21 +69,22 @@ class Subtree(NamedTuple):
     totals: Totals
     loops: float  # the XOR of a hash of each line outside the tree: 0 unless one leads out of it
     loop_traffic: float  # the sum of those lines' currents
-    reach: complex  # the impedance from the parent to the node's farthest generator there, or 0
-    spare: complex  # what those generators would add to their outputs, were the node to fail
+    exposure: Exposure
     rooms: Sequence[Room]  # of the buses that no other node would then protect
     demand: Sequence[complex] = ()  # the currents from the parent's conductors, but for errors
     equations: bytes = b""  # both are empty if the subtree has no model
 
     def encode(self) -> bytes:
-        head = [*self.totals, self.loops, self.loop_traffic, *parts([self.reach, self.spare])]
+        head = [*self.totals, self.loops, self.loop_traffic, *parts(self.exposure[:2])]
         rooms = (number for room in self.rooms for number in room)
-        return pack_numbers([*head, len(self.rooms), *rooms, *parts(self.demand)]) + self.equations
+        head += [*self.exposure[2:], len(self.rooms)]
+        return pack_numbers([*head, *rooms, *parts(self.demand)]) + self.equations
 
     @classmethod
     def decode(cls, payload: bytes, conductors: int) -> Self:
-        start = len(Totals._fields) + 7
-        *totals, loops, traffic, r, x, p, q, count = unpack_numbers(payload[: 8 * start], start)
+        start = len(Totals._fields) + 9
+        head = unpack_numbers(payload[: 8 * start], start)
+        *totals, loops, traffic, r, x, p, q, available, unsteady, count = head
         if count not in range(MAX_CONDUCTORS + 1):
             raise WireError("malformed", f"a subtree with {count} phases")
         middle = start + 3 * int(count)
@@ -81,8 +93,8 @@ class Subtree(NamedTuple):
         rooms = [Room(*numbers[k : k + 3]) for k in range(0, middle - start, 3)]
         equations = _checked(payload[8 * end :], up_bytes(conductors) * (end > middle))
         demand = joined(numbers[middle - start :])
-        head = Totals(*totals), loops, traffic, complex(r, x), complex(p, q)
-        return cls(*head, rooms, demand, equations)
+        exposure = Exposure(complex(r, x), complex(p, q), available, unsteady)
+        return cls(Totals(*totals), loops, traffic, exposure, rooms, demand, equations)
 
 
 class Posterior(NamedTuple):
@@ -91,6 +103,7 @@ class Posterior(NamedTuple):
     measured: float  # 1 if anything in the tree is
     again: float = 0.0  # 1 if there is no estimate, and another round would make one
     traffic: float = 0.0  # of the whole tree
+    sun: float = LARGEST  # the relative change of its available power, if it has any
     moments: bytes = b""  # of the unknowns that the two share; empty if there is no estimate
 
     def encode(self) -> bytes:
@@ -98,9 +111,9 @@ class Posterior(NamedTuple):
 
     @classmethod
     def decode(cls, payload: bytes, conductors: int) -> Self:
-        measured, again, traffic = unpack_numbers(payload[:24], 3)
-        moments = _checked(payload[24:], down_bytes(conductors) * (len(payload) > 24))
-        return cls(measured, again, traffic, moments)
+        measured, again, traffic, sun = unpack_numbers(payload[:32], 4)
+        moments = _checked(payload[32:], down_bytes(conductors) * (len(payload) > 32))
+        return cls(measured, again, traffic, sun, moments)
 
 
 class Verdict(NamedTuple):

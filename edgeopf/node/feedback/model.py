@@ -23,7 +23,7 @@ from edgeopf.node.feedback.equations import (
 )
 from edgeopf.node.feedback.estimator import Estimator
 from edgeopf.node.feedback.messages import Totals, Verdict
-from edgeopf.node.feedback.plan import Plan
+from edgeopf.node.feedback.plan import Plan, available
 from edgeopf.node.feedback.sensor import FlowMeters, Sensor, band_of, gain
 from edgeopf.node.feedback.wiring import Wiring, possible_moves
 from edgeopf.view import GROUND, Band, Generator, Line, Load, Terminal, View
@@ -141,6 +141,8 @@ class Feedback:
             surprise=abs(sum(self.outputs.get(g.row, 0j) - planned.get(g.row, 0j) for g in units)),
             controlled=bool(believed)
             and any(g.p_min < g.p_max or g.q_min < g.q_max for g in units),
+            available=available(view),
+            was_available=self.plan.available if self.plan else 0.0,
         )
 
     def review(self, view: View, estimator: Estimator) -> Verdict:

@@ -2,7 +2,7 @@
 
 from cmath import phase
 from collections.abc import Iterable, Iterator, Mapping
-from math import isfinite
+from math import inf, isfinite
 from typing import NamedTuple, Self
 
 from edgeopf.node.feedback import circuit
@@ -16,13 +16,14 @@ class Plan(NamedTuple):
     volts: Phasors  # the model's
     bias: Mapping[Terminal, float]
     outputs: Mapping[int, complex]  # by row
+    available: float
     flows: Mapping[int, tuple[Line, Flow]]  # by row, each with its line as it was solved
 
     @classmethod
     def of(cls, view: View, answer: Answer, bias: Mapping[Terminal, float]) -> Self:
         outputs = {row: complex(p, q) for row, p, q in answer.outputs}
         flows = {f.row: (line, f) for line, f in zip(view.lines, answer.flows, strict=True)}
-        return cls(view.id, circuit.phasors(answer), bias, outputs, flows)
+        return cls(view.id, circuit.phasors(answer), bias, outputs, available(view), flows)
 
     def vm(self, terminal: Terminal) -> float:
         return abs(across(self.volts, terminal)) + self.bias.get(terminal, 0.0)
@@ -52,3 +53,7 @@ class Plan(NamedTuple):
             ),
             0j,
         )
+
+
+def available(view: View) -> float:
+    return sum(unit.p_max for unit in circuit.units(view) if 0 < unit.p_max < inf)
