@@ -141,6 +141,8 @@ class BusController:
                 answer = answer._replace(status="not_converged")
         elif answer.status == "infeasible" and blind:  # the unknown side may well supply it
             answer = answer._replace(status="not_converged", violations=())
+        if raw.status == "not_converged" and view.phases and not (news.path or causes):
+            reasons.append("no source reaches its island")
         self._stand_ins.relax(self.model.solved, answer)
         self._path = news.path or (self._path if causes else None)
         usable = answer.status != "not_converged" and not blind

@@ -139,7 +139,7 @@ class BusEquations:
     """Any method raises ArithmeticError where the numbers make no sense."""
 
     def __init__(self, seen: Observation, shunt: Matrix, around: Surroundings) -> None:
-        self._seen, self._around, supply = seen, around, around.supply
+        self._seen, self._around, supply = seen, around._replace(children=()), around.supply
         own, parent = len(seen.volts), len(supply.far) if supply else 0
         keys: list[Terminal | FlowKey] = [*seen.voltages, *around.flows]
         self._meters = {key: own + parent + k for k, key in enumerate(keys)}

@@ -136,6 +136,8 @@ class Estimator:
         if self._reported or not self.greeted or len(self.subtrees) < len(self._children):
             return
         self._reported, subtree = True, self._ascend()
+        for far, child in self.subtrees.items():  # most of its size has served
+            self.subtrees[far] = child._replace(demand=(), equations=b"")
         if self._parent is not None:
             self._send(self._parent, SUBTREE, subtree.encode())
             return
