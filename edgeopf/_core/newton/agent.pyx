@@ -379,13 +379,14 @@ cdef int build_fronts(NewtonAgent self, const eo_entry* own) except -1 nogil:
 cdef bint resume_front(NewtonAgent self) except -1 nogil:
     """Lay out the front as in the last solve; false if this bus or a child has changed since."""
     cdef eo_front* front = front_of(self)
+    cdef int size = block_of(self, 0).size
     self.map, self.map_length = self.warm.map, <int>self.kept.map_length
     if not eo_front_measure(front, self.map, self.map_length):
         return False
     self.boundary = front.size - front.pivot_count
-    if front.contributions[0].size != block_of(self, 0).size or self.parent < 0 and self.boundary > 0:
+    if front.contributions[0].size != size or self.parent < 0 and self.boundary > 0:
         return False
-    cdef Message* scratch = borrow(self.pool, block_of(self, 0).size * sizeof(eo_entry))
+    cdef Message* scratch = borrow(self.pool, size * sizeof(eo_entry))
     eo_bus_block_pattern(block_of(self, 0), <eo_entry*>scratch.data)
     build_fronts(self, <eo_entry*>scratch.data)
     recycle(self.pool, scratch)
