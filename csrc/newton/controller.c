@@ -75,6 +75,7 @@
 
 #define SHORT_STEP 0.01 /* as a share of the Newton step */
 #define PROGRESS 0.9    /* a step is idle unless it takes the error below this share of its least */
+#define NEARER 0.5      /* or the mismatch below this one */
 #define EXPLOSION 1e4   /* a growth of the error and the prices that means infeasibility */
 
 /* How many short or idle steps in a row an attempt survives. An early attempt is given up soon, as
@@ -115,8 +116,8 @@ static void finish(eo_controller *c, eo_ending ending) {
 
 static void start(eo_controller *c, eo_action action, double mu) {
     c->steps = c->short_steps = c->idle_steps = c->regularised_steps = 0;
-    c->regularisation = c->last_regularisation = 0;
-    c->best_error = c->convex_cost = INFINITY;
+    c->regularisation = c->last_regularisation = c->leap.primal = 0;
+    c->best_error = c->least_mismatch = c->convex_cost = INFINITY;
     issue(c, action,
           (eo_command){.start = {mu * c->power, c->cost_weight, is_elastic(c), EO_FIX_NONE}});
 }
@@ -242,7 +243,23 @@ static void refactor(eo_controller *c) {
           (eo_command){.step = {.regularisation = c->regularisation, .nudge = nudge(c)}});
 }
 
+/* The last step may have leapt from a gap too wide to tell the inertia of the optimum, to one at
+ * which rounding spoils the count. Then go back along it, to a gap in between. */
+static bool steps_back(eo_controller *c) {
+    const double between = LOOSER / 2 * gap_tolerance(c), gap = c->totals.gap;
+    const eo_step leap = c->leap;
+    c->leap.primal = 0;
+    if (leap.primal == 0 || c->totals.broken || is_elastic(c) || was_convex_here(c) ||
+        !(gap < between / 2 && c->gap_before_leap > 2 * between))
+        return false;
+    const double back = (between - gap) / (c->gap_before_leap - gap);
+    issue(c, EO_STEP,
+          (eo_command){.step = {.primal = -back * leap.primal, .dual = -back * leap.dual}});
+    return true;
+}
+
 static void regularise(eo_controller *c) {
+    if (steps_back(c)) return;
     const bool has_fallen = c->regularisation < c->last_regularisation;
     if (c->regularisation > 0)
         c->regularisation *= has_fallen ? REGULARISATION_FALL : REGULARISATION_RISE;
@@ -270,6 +287,10 @@ static bool has_stalled(eo_controller *c) {
     const bool descends = nudge(c) > 0 && t->cost < c->best_cost - t->gap;
     c->idle_steps = descends || error < PROGRESS * c->best_error ? 0 : c->idle_steps + 1;
     if (c->idle_steps == 0) c->best_error = error, c->best_cost = t->cost;
+    /* On a congested grid the prices, and the error with them, grow until the flows fit. */
+    if (!c->one_sweep && t->mismatch < NEARER * c->least_mismatch &&
+        t->mismatch > NEARLY_BALANCED * island_load(c))
+        c->least_mismatch = t->mismatch, c->idle_steps = 0;
 
     const bool prices_explode = error + t->turnover > EXPLOSION * c->first_error;
     if (c->attempt == EO_ONE_SWEEP)
@@ -388,6 +409,8 @@ static void step(eo_controller *c, const eo_step_bounds *bounds) {
         issue(c, EO_DIRECT, (eo_command){.direction = {mu, 0}}); /* the correction did harm */
         return;
     }
+    c->leap = (eo_step){.primal = c->regularisation == 0 ? primal : 0, .dual = dual};
+    c->gap_before_leap = t->gap;
     c->short_steps = primal < SHORT_STEP ? c->short_steps + 1 : 0;
     c->regularised_steps = c->regularisation > 0 ? c->regularised_steps + 1 : 0;
     if (c->regularisation > 0) c->last_regularisation = c->regularisation;

@@ -28,7 +28,9 @@ typedef struct {
     double cost_weight;
     double regularisation, last_regularisation, predicted_length;
     int steps, short_steps, idle_steps, regularised_steps;
-    double first_error, best_error, best_cost;
+    double first_error, best_error, best_cost, least_mismatch;
+    eo_step leap; /* the last one, if it set out from a right inertia */
+    double gap_before_leap;
     double convex_cost; /* at the last right inertia, if the gap had nearly closed by then */
 } eo_controller;
 
