@@ -3,7 +3,6 @@
 Voltages start flat, and generators in the middle of their ranges.
 """
 
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import zip_longest
@@ -157,25 +156,55 @@ class Model:
         return p, q, back_p, back_q
 
 
-class IpoptPeer:
+class Peer:
     """Building the derivatives takes far longer than a solve, and is never timed."""
 
-    def __init__(self, views: Sequence[View]) -> None:
-        model = Model(views)
-        problem = {"x": model.x, "g": model.g, "f": model.cost}
-        self.solver = casadi.nlpsol(
-            "opf", "ipopt", problem, {"ipopt": OPTIONS, "print_time": False}
-        )
-        arguments = model.bounds | {"x0": model.start}
+    def __init__(self, problem: dict, arguments: dict, options: dict) -> None:
+        self.problem, self.options = problem, options
         self.arguments = {name: casadi.DM(values) for name, values in arguments.items()}
+        self.solver = self.tuned()
 
-    def solve(self) -> tuple[float | None, float, int]:
+    def tuned(self, **tuning: object) -> casadi.Function:
+        """Ipopt with more options. It takes the derivatives of the first, and no extra ones."""
+        options = {"ipopt": self.options | tuning, "print_time": False, "record_time": True}
+        options |= {"calc_lam_p": False, "no_nlp_grad": True}
+        if tuning:
+            names = {"grad_f": "nlp_grad_f", "jac_g": "nlp_jac_g", "hess_lag": "nlp_hess_l"}
+            options |= {key: self.solver.get_function(name) for key, name in names.items()}
+        return casadi.nlpsol("opf", "ipopt", self.problem, options)
+
+    def solve(self, solver: casadi.Function | None = None) -> tuple[float | None, float, int]:
         """Return the cost (None on failure), the seconds and the iterations."""
-        began = time.perf_counter()
-        solution = self.solver(**self.arguments)
-        seconds = time.perf_counter() - began
-        stats = self.solver.stats()
-        return float(solution["f"]) if stats["success"] else None, seconds, stats["iter_count"]
+        solver = self.solver if solver is None else solver
+        return outcome(solver, solver(**self.arguments))
+
+    def loads(self, views: Sequence[View]) -> dict[str, casadi.DM]:
+        """The arguments that change if the same grid has the loads of these views."""
+        raise NotImplementedError
+
+
+def outcome(solver: casadi.Function, solution: dict) -> tuple[float | None, float, int]:
+    """The seconds are CasADi's own count, which leaves out its Python wrapper."""
+    stats = solver.stats()
+    cost = float(solution["f"]) if stats["success"] else None
+    return cost, stats["t_wall_total"], stats["iter_count"]
+
+
+class IpoptPeer(Peer):
+    def __init__(self, views: Sequence[View]) -> None:
+        model, self._stated = Model(views), self._drawn(views)
+        problem = {"x": model.x, "g": model.g, "f": model.cost}
+        super().__init__(problem, model.bounds | {"x0": model.start}, OPTIONS)
+
+    def loads(self, views: Sequence[View]) -> dict[str, casadi.DM]:
+        """The power balances are the last constraints, so new loads only move their bounds."""
+        change = self._stated - self._drawn(views)
+        shift = casadi.DM(np.pad(change, (self.arguments["lbg"].numel() - len(change), 0)))
+        return {side: self.arguments[side] + shift for side in ("lbg", "ubg")}
+
+    @staticmethod
+    def _drawn(views: Sequence[View]) -> np.ndarray:
+        return np.array([view.p_load for view in views] + [view.q_load for view in views])
 
 
 def race(views: Sequence[View], limit: float) -> tuple[bool, float, int]:

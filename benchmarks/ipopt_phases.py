@@ -5,7 +5,6 @@ solution with loads as impedances. Of the forms and options tried, TUNING was th
 works. The largest feeders need ROBUST's options on top of it.
 """
 
-import time
 from collections import defaultdict
 from collections.abc import Sequence
 
@@ -14,7 +13,7 @@ import numpy as np
 import scipy.sparse as sparse
 from scipy.sparse.linalg import spsolve
 
-from benchmarks.ipopt_peer import OPTIONS, Rows
+from benchmarks.ipopt_peer import OPTIONS, Peer, Rows
 from edgeopf.view import GROUND, Admittance, Piece, Terminal, View
 
 TUNING = {
@@ -136,8 +135,8 @@ class PhaseModel:
                 for piece, value in zip(near[-2::-1], values[-2::-1], strict=True):
                     total = casadi.if_else(square <= piece.up_to**2, value, total)
                 share[members] = total
-        powers = np.array([(load.p, load.q) for load in loads]).T
-        return self._drawn(across, shares[0] * powers[0], shares[1] * powers[1])
+        self.powers = casadi.SX.sym("load", len(loads), 2)
+        return self._drawn(across, shares[0] * self.powers[:, 0], shares[1] * self.powers[:, 1])
 
     def _inverters(self) -> list[casadi.SX]:
         ratings = np.array([unit.s_max for _, unit in self.units])
@@ -154,27 +153,20 @@ class PhaseModel:
         self.constraints.add((legs @ self.e) ** 2 + (legs @ self.f) ** 2, *limits)
 
 
-class IpoptPhases:
-    """Building the derivatives and the start takes far longer than a solve, and is never timed."""
+class IpoptPhases(Peer):
+    """Finding its start is not timed either. The loads' powers are parameters."""
 
-    def __init__(self, views: Sequence[View], **tuning: object) -> None:
-        self.model = model = PhaseModel(views)
+    def __init__(self, views: Sequence[View]) -> None:
+        model = PhaseModel(views)
         x, g = model.variables, model.constraints
         problem = {"x": casadi.vertcat(*x.expressions), "g": casadi.vertcat(*g.expressions)}
-        options = {"ipopt": OPTIONS | TUNING | tuning, "print_time": False}
-        self.solver = casadi.nlpsol("opf", "ipopt", problem | {"f": model.cost}, options)
-        sides = {
-            "lbx": x.lower,
-            "ubx": x.upper,
-            "lbg": g.lower,
-            "ubg": g.upper,
-            "x0": [model.start],
-        }
-        self.arguments = {name: casadi.DM(np.concatenate(parts)) for name, parts in sides.items()}
+        problem |= {"f": model.cost, "p": casadi.vec(model.powers)}
+        sides = {"lbx": x.lower, "ubx": x.upper, "lbg": g.lower, "ubg": g.upper}
+        arguments = {name: np.concatenate(parts) for name, parts in sides.items()}
+        super().__init__(
+            problem, arguments | {"x0": model.start} | self.loads(views), OPTIONS | TUNING
+        )
 
-    def solve(self) -> tuple[float | None, float, int]:
-        """Return the cost (None on failure), the seconds and the iterations."""
-        began = time.perf_counter()
-        self.solution = self.solver(**self.arguments)
-        seconds, stats = time.perf_counter() - began, self.solver.stats()
-        return float(self.solution["f"]) if stats["success"] else None, seconds, stats["iter_count"]
+    def loads(self, views: Sequence[View]) -> dict[str, casadi.DM]:
+        powers = [(load.p, load.q) for view in views for load in view.phases.loads]
+        return {"p": casadi.DM(np.ravel(powers, order="F"))}

@@ -3,8 +3,10 @@
 Without arguments: eight feeders and PGLib-OPF's cases of up to 1,000 buses. Case files take the
 feeders' place. `--medium` runs PGLib-OPF's cases of 1,000 to 3,500 buses, without PYPOWER.
 
-`newton` is timed twice: the agents alone (`solve_seconds`), and the whole call of `edgeopf.solve`
-on a loaded case, with validation, the AC check and the result. Ipopt's time is its solve alone.
+`newton` is timed as the agents alone (`solve_seconds`), as the whole call of `edgeopf.solve` on a
+loaded case, with validation and the AC check, and as that call with every record of the result
+read. Ipopt's time is its solve alone. Each is the least of some rounds. following.py describes the
+repeated solves.
 """
 
 import argparse
@@ -12,26 +14,27 @@ import re
 import sys
 import time
 import warnings
-from statistics import geometric_mean
 
 import numpy as np
 from pypower.api import ppoption, runopf
 
 import edgeopf
+from benchmarks import following
 from benchmarks.ipopt_peer import IpoptPeer
+from benchmarks.ratios import summarise, timed_solve
 from edgeopf.formats import load
 from edgeopf.grid import Case, build
 from edgeopf.grid.columns import Branch
 from tests.support import cases, der
 
-TARGET_RATIO = 10
 SAME_COST = 1e-4
-RATIOS = (
-    "Ipopt against solve_seconds",
-    "Ipopt against the whole call",
-    "PYPOWER against solve_seconds",
-    "The whole call against solve_seconds",
-)
+TARGETS = {
+    "Ipopt against solve_seconds": 15,
+    "Ipopt against the whole call": 6,
+    "Ipopt against the whole call and all its records": None,
+    "The warm-started Ipopt against update and solve": 10,
+    "PYPOWER against solve_seconds": None,
+}
 
 
 def pglib_cases(fewest: int, most: int) -> list[Case]:
@@ -56,36 +59,26 @@ def pypower_seconds(case: Case, cost: float) -> float | None:
     return seconds if solved["success"] and abs(solved["f"] / cost - 1) < 1e-3 else None
 
 
-def timed_solve(case: Case) -> tuple[edgeopf.Result, float]:
-    with warnings.catch_warnings(action="ignore"):
-        began = time.perf_counter()
-        return edgeopf.solve(case), time.perf_counter() - began
-
-
 def compare(case: Case, rounds: int, with_pypower: bool) -> list[float | None]:
-    """Print one row, and return the RATIOS. A peer has one only where the costs agree."""
+    """Print one row, and return the ratios of TARGETS. A peer has none where the costs differ."""
     peer = IpoptPeer(build(case).views)
-    runs = [(timed_solve(case), peer.solve()) for _ in range(rounds)]
-    ours = min((result for (result, _), _ in runs), key=lambda result: result.solve_seconds)
-    whole = min(seconds for (_, seconds), _ in runs)
-    cost, ipopt, iterations = min((run for _, run in runs), key=lambda run: run[1])
-    if ours.status != "optimal":
-        raise SystemExit(f"{case.name}: newton ended as {ours.status}")
+    ours, (agents, whole, read) = timed_solve(case, rounds)
+    cost, ipopt, iterations = min((peer.solve() for _ in range(rounds)), key=lambda run: run[1])
     gap = None if cost is None else ours.objective / cost - 1
-    peers = (
-        ipopt if gap is not None and abs(gap) < SAME_COST else None,
-        pypower_seconds(case, ours.objective) if with_pypower else None,
-    )
-    by_ipopt, by_pypower = (seconds and seconds / ours.solve_seconds for seconds in peers)
-    by_ipopt_whole = peers[0] and peers[0] / whole
+    agrees = gap is not None and abs(gap) < SAME_COST
+    ratios = [ipopt / seconds if agrees else None for seconds in (agents, whole, read)]
+    runs = following.follow(edgeopf.Solver(case), peer, SAME_COST * abs(ours.objective), rounds)
+    repeated, by_warm_ipopt = following.row(*runs)
+    pypower = pypower_seconds(case, ours.objective) if with_pypower else None
+    by_pypower = pypower and pypower / agents
     print(
         f"{case.name.removeprefix('pglib_opf_'):20} {ours.iterations:5} "
-        f"{ours.messages / len(ours.buses):8.0f} {ours.solve_seconds * 1e3:9.2f} "
-        f"{whole * 1e3:9.2f} {iterations:9} {ipopt * 1e3:9.1f} {show(gap, '+.0e'):>8} "
-        f"{show(by_ipopt, '.1f'):>7} {show(by_ipopt_whole, '.1f'):>7} {show(by_pypower, '.0f'):>9}",
+        f"{ours.messages / len(ours.buses):8.0f} {agents * 1e3:9.2f} {whole * 1e3:8.2f} | "
+        f"{iterations:5} {ipopt * 1e3:8.1f} {show(gap, '+.0e'):>8} {show(ratios[0], '.1f'):>6} "
+        f"{show(ratios[1], '.1f'):>7} | {repeated} | {show(by_pypower, '.0f'):>7}",
         flush=True,
     )
-    return [by_ipopt, by_ipopt_whole, by_pypower, whole / ours.solve_seconds]
+    return [*ratios, by_warm_ipopt, by_pypower]
 
 
 def show(number: float | None, style: str) -> str:
@@ -96,26 +89,22 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("files", nargs="*", metavar="CASE")
     parser.add_argument("--medium", action="store_true")
+    parser.add_argument("--rounds", type=int, help="by default 5, or 1 with --medium")
+    parser.add_argument("--no-pypower", action="store_true")
     args = parser.parse_args()
+    warnings.simplefilter("ignore")  # notices about the cases
+    print(f"{'':21}{'newton':34}| {'Ipopt':39}| {'repeated solves':43}| PYPOWER")
     print(
-        f"{'case':20} iter. msg./bus newton ms  whole ms Ipopt it.  Ipopt ms cost gap "
-        "x Ipopt (whole) x PYPOWER"
+        f"{'case':20} iter. msg./bus agents ms whole ms | iter.       ms cost gap  ratio (whole) | "
+        f"{following.HEADING} |   ratio"
     )
     if args.medium:
-        rows = [compare(case, 1, False) for case in pglib_cases(1000, 3500)]
-    else:
-        feeders = [load(path) for path in args.files] or der.feeders()
-        rows = [compare(case, 3, True) for case in feeders + pglib_cases(0, 999)]
-    columns = [[ratio for ratio in column if ratio] for column in zip(*rows, strict=True)]
-    for title, ratios in zip(RATIOS, columns, strict=True):
-        if ratios:
-            print(
-                f"{title}: {geometric_mean(ratios):.1f} times as long (geometric mean; "
-                f"{min(ratios):.1f} to {max(ratios):.1f}), on {len(ratios)} of {len(rows)} cases"
-            )
-    by_ipopt = columns[0]
-    met = min(by_ipopt) > 1 if args.medium else geometric_mean(by_ipopt) >= TARGET_RATIO
-    return 0 if met else 1
+        rows = [compare(case, args.rounds or 1, False) for case in pglib_cases(1000, 3500)]
+        summarise(dict.fromkeys(TARGETS), rows)
+        return 0 if min(row[0] for row in rows if row[0]) > 1 else 1
+    chosen = ([load(path) for path in args.files] or der.feeders()) + pglib_cases(0, 999)
+    rows = [compare(case, args.rounds or 5, not args.no_pypower) for case in chosen]
+    return 0 if summarise(TARGETS, rows) else 1
 
 
 if __name__ == "__main__":

@@ -1,30 +1,22 @@
 """A solve by phase on a feeder ten times the size: `python -m benchmarks.unbalanced_scale`.
 
-The feeders are synthetic, with three-phase trunks and one-phase laterals. Each solve runs in a
-fresh process. Memory is the process's peak less what it held before the agents were built.
+The feeders are synthetic, with three-phase trunks and one-phase laterals. scaling.py says how
+they are measured.
 """
 
-import multiprocessing
-import pickle
 import random
-import resource
 import sys
 import tempfile
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
-from statistics import median
-
-import psutil
 
 import edgeopf
+from benchmarks import scaling
 from edgeopf.grid.feeder_options import FeederOptions
 from edgeopf.grid.feeder_views import build_feeder
-from edgeopf.in_process import solve_in_process
-from edgeopf.view import Settings
+from edgeopf.view import View
 
-SIZES = (2_000, 20_000)
-ROUNDS = 5
-TARGET_RATIO = 13
 TRUNK_BUSES = 500  # with their laterals, on each of the circuits that leave the source
 
 
@@ -49,40 +41,12 @@ def script(buses: int) -> str:
     return "\n".join([*lines, "Set VoltageBases=[12.47]", "CalcVoltageBases"])
 
 
-def store_views(path: Path) -> None:
-    path.write_text(script(int(path.stem)))
-    with warnings.catch_warnings(action="ignore"):
-        views = build_feeder(edgeopf.load(path), FeederOptions()).views
-    path.write_bytes(pickle.dumps(views))
-
-
-def measure(path: Path) -> tuple[float, float, int]:
-    """Return the milliseconds, the MiB and the iterations."""
-    with path.open("rb") as file:
-        views = pickle.load(file)
-    before = psutil.Process().memory_info().rss
-    answers, seconds = solve_in_process(views, Settings("newton"))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
-    if answers[0].status != "optimal":
-        raise RuntimeError(f"{path.stem} buses: {answers[0].status}")
-    return 1e3 * seconds, (peak - before) / 2**20, answers[0].iterations
-
-
-def main() -> int:
-    context = multiprocessing.get_context("spawn")
-    with tempfile.TemporaryDirectory() as folder, context.Pool(1, maxtasksperchild=1) as pool:
-        paths = [Path(folder, f"{buses}.dss") for buses in SIZES]
-        pool.map(store_views, paths, chunksize=1)  # a child's peak starts at its parent's
-        runs = pool.map(measure, paths * ROUNDS, chunksize=1)
-    small, large = ([median(column) for column in zip(*runs[k::2], strict=True)] for k in range(2))
-    for buses, (milliseconds, memory, iterations) in zip(SIZES, (small, large), strict=True):
-        print(
-            f"{buses:6,} buses: {iterations} iterations in {milliseconds:.0f} ms, {memory:.0f} MiB"
-        )
-    time_ratio, memory_ratio = large[0] / small[0], large[1] / small[1]
-    print(f"time grows {time_ratio:.1f} times, and memory {memory_ratio:.1f}")
-    return 0 if max(time_ratio, memory_ratio) <= TARGET_RATIO else 1
+def views(buses: int) -> Sequence[View]:
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+        path = Path(folder, "scale.dss")
+        path.write_text(script(buses))
+        return build_feeder(edgeopf.load(path), FeederOptions()).views
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(scaling.compare(views, (2_000, 20_000), per_iteration=False))

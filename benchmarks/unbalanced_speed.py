@@ -4,6 +4,7 @@ Without files it takes five of distopf's feeders, at a light load and with seede
 Ipopt solves the agents' own views, and its time is its solve alone. distopf minimises curtailment
 on its linear model. Both its set-points and edgeopf's are replayed in OpenDSS: "error" is the
 largest distance from the voltage that the tool predicted, and "excess" the largest beyond the band.
+following.py describes the repeated solves.
 """
 
 import argparse
@@ -18,21 +19,25 @@ from dataclasses import replace
 from math import nan
 from operator import itemgetter
 from pathlib import Path
-from statistics import geometric_mean
 
 import distopf
 
 import edgeopf
+from benchmarks import following
 from benchmarks.ipopt_phases import ROBUST, IpoptPhases
+from benchmarks.ratios import summarise, timed_solve
 from edgeopf.grid.feeder_options import FeederOptions
 from edgeopf.grid.feeder_views import build_feeder
-from edgeopf.view import View
 from tests.support.opendss import WIDE, public, settled, voltages, worst_gap
 
-TARGET_RATIO = 3
+TARGETS = {
+    "Ipopt against solve_seconds": 6,
+    "Ipopt against the whole call": None,
+    "The warm-started Ipopt against update and solve": None,
+}
 SAME_COST = 2e-4  # of the available solar power
-ROUNDS = 3
 MAX_PLANTS = 300
+REPEATED_BUSES = 2000  # beyond these, trying the tunings of a warm Ipopt takes many minutes
 DISTOPF_BUSES = 1000  # beyond these, building its model takes many minutes
 FEEDERS = {
     "ieee13": "ieee13_dss/IEEE13Nodeckt.dss",
@@ -137,28 +142,35 @@ def by_distopf(ours: edgeopf.Result, feeder: edgeopf.Feeder, scratch: Path) -> s
     return f"{seconds * 1e3:9.0f} {error:8.1e} {excess:8.1e}"
 
 
-def by_ipopt(ours: edgeopf.Result, views: tuple[View, ...]) -> tuple[float, float, int]:
-    """The gap in cost, the seconds and the iterations of its fastest tuning that agrees with us."""
-    available = sum(unit.available_mw or 0 for unit in ours.generators)
+def by_ipopt(
+    ours: edgeopf.Result, peer: IpoptPhases, available: float, rounds: int
+) -> tuple[float, float, int, dict]:
+    """The gap in cost, the seconds, iterations and options of its fastest tuning that agrees."""
 
-    def run(**tuning: object) -> tuple[float, float, int]:
-        peer = IpoptPhases(views, **tuning)
-        cost, seconds, iterations = min((peer.solve() for _ in range(ROUNDS)), key=itemgetter(1))
-        return nan if cost is None else (ours.objective - cost) / available, seconds, iterations
+    def run(tuning: dict, **limit: float) -> tuple[float, float, int, dict]:
+        solver = peer.tuned(**tuning, **limit)
+        runs = (peer.solve(solver) for _ in range(rounds))
+        cost, seconds, iterations = min(runs, key=itemgetter(1))
+        gap = nan if cost is None else (ours.objective - cost) / available
+        return gap, seconds, iterations, tuning
 
-    robust = run(**ROBUST)
-    runs = robust, run(max_wall_time=2 * robust[1])
+    robust = run(ROBUST)
+    runs = robust, run({}, max_wall_time=2 * robust[1])
     return min(runs, key=lambda found: (not abs(found[0]) < SAME_COST, found[1]))
 
 
-def compare(path: Path, band: dict[str, float], scratch: Path) -> float | None:
-    """Print one row, and return Ipopt's time over newton's if their costs agree."""
+def compare(path: Path, band: dict[str, float], scratch: Path, rounds: int) -> list[float | None]:
+    """Print one row, and return the ratios of TARGETS. Ipopt has one only where the costs agree."""
     feeder = edgeopf.load(path)
-    results = [edgeopf.solve(feeder, **band) for _ in range(ROUNDS)]
-    ours = min(results, key=lambda result: result.solve_seconds)
-    if ours.status != "optimal":
-        raise SystemExit(f"{feeder.name}: newton ended as {ours.status}")
-    gap, seconds, iterations = by_ipopt(ours, build_feeder(feeder, FeederOptions(**band)).views)
+    ours, (agents, whole, _) = timed_solve(feeder, rounds, **band)
+    available = sum(unit.available_mw or 0 for unit in ours.generators)
+    peer = IpoptPhases(build_feeder(feeder, FeederOptions(**band)).views)
+    gap, seconds, iterations, tuning = by_ipopt(ours, peer, available, rounds)
+    repeated, by_warm_ipopt = "not run".ljust(len(following.HEADING)), None
+    if len(ours.buses) <= REPEATED_BUSES:
+        solver = edgeopf.Solver(feeder, **band)
+        runs = following.follow(solver, peer, SAME_COST * available, rounds, **tuning)
+        repeated, by_warm_ipopt = following.row(*runs)
     circuit, excess = replayed(ours, feeder, scratch)
     error = worst_gap(ours, circuit)
     try:
@@ -169,34 +181,32 @@ def compare(path: Path, band: dict[str, float], scratch: Path) -> float | None:
         linear = f"fails: {type(failure).__name__} {str(failure)[:40]}"
     print(
         f"{feeder.name:15} {len(feeder.nodes):5} {ours.iterations:5} "
-        f"{ours.solve_seconds * 1e3:9.1f} "
-        f"{error:8.1e} {excess:8.1e} | {iterations:5} {seconds * 1e3:9.1f} {gap:+8.0e} "
-        f"{seconds / ours.solve_seconds:6.1f} | {linear}",
+        f"{agents * 1e3:9.1f} {whole * 1e3:8.1f} {error:8.1e} {excess:8.1e} | {iterations:5} "
+        f"{seconds * 1e3:9.1f} {gap:+8.0e} {seconds / agents:6.1f} {seconds / whole:7.1f} | "
+        f"{repeated} | {linear}",
         flush=True,
     )
-    return seconds / ours.solve_seconds if abs(gap) < SAME_COST else None
+    agrees = abs(gap) < SAME_COST
+    return [*(seconds / own if agrees else None for own in (agents, whole)), by_warm_ipopt]
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("files", nargs="*", metavar="FILE", help="or some of " + ", ".join(FEEDERS))
-    chosen = [x if x in FEEDERS else Path(x).resolve() for x in parser.parse_args().files]
+    parser.add_argument("--rounds", type=int, default=3)
+    args = parser.parse_args()
+    chosen = [x if x in FEEDERS else Path(x).resolve() for x in args.files]
     warnings.simplefilter("ignore")
-    print(f"{'':22}{'newton':34}| {'Ipopt':32}| distopf")
+    print(f"{'':22}{'newton':43}| {'Ipopt':40}| {'repeated solves':43}| distopf")
     print(
-        f"{'feeder':15} nodes iter.        ms    error   excess | iter.        ms cost gap  ratio "
-        "|        ms    error   excess"
+        f"{'feeder':15} nodes iter. agents ms whole ms    error   excess | iter.        ms "
+        f"cost gap  ratio (whole) | {following.HEADING} |        ms    error   excess"
     )
     with tempfile.TemporaryDirectory() as name, chdir(name):
         scratch = Path(name)
         cases = (with_solar(x, scratch) if x in FEEDERS else (x, {}) for x in chosen or FEEDERS)
-        found = [compare(path, band, scratch) for path, band in cases]
-    ratios = [ratio for ratio in found if ratio]
-    mean = geometric_mean(ratios)
-    print(
-        f"Ipopt takes {mean:.1f} times as long (geometric mean), on {len(ratios)} of {len(found)}"
-    )
-    return 0 if mean >= TARGET_RATIO else 1
+        rows = [compare(path, band, scratch, args.rounds) for path, band in cases]
+    return 0 if summarise(TARGETS, rows) else 1
 
 
 if __name__ == "__main__":
