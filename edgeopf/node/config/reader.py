@@ -79,8 +79,10 @@ def load_toml(path: Path, newest: int = FORMAT) -> dict[str, Any]:
         raise InputError(f"{path}: not valid TOML: {error}") from None
     except RecursionError:
         raise InputError(f"{path}: not valid TOML: it is nested too deeply") from None
-    version = document.get("format")
-    if type(version) is int and version > newest:
+    version = document.get("format", 1)
+    if type(version) is not int:  # the other keys cannot be judged without it
+        raise InputError(f"{path}: format must be a whole number, not {shown(version)}")
+    if version > newest:
         raise InputError(
             f"{path}: format {shown(version)} needs a newer edgeopf; this one reads up to {newest}"
         )

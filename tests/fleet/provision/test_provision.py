@@ -105,6 +105,17 @@ def test_a_new_bus_needs_its_own_files_and_its_neighbours(site):
     }
 
 
+def test_a_balanced_case_gets_a_node_at_each_device_and_keeps_format_1(site):
+    assert site.run("--areas", "devices") == 0
+    assert site.run(buses=5) == 0
+    assert read_monitor_config(site.folder / "monitor.toml").buses == {
+        "bus-1": (1, 2),
+        "bus-3": (3, 4, 5),
+    }
+    for name in ("nodes/bus-3.toml", "monitor.toml"):
+        assert tomllib.loads((site.folder / name).read_text())["format"] == 1
+
+
 def test_a_removed_node_is_revoked_and_its_edits_are_saved(site):
     serial = authority.serial_number((site.folder / "nodes/bus-4.crt").read_bytes())
     site.append("nodes/bus-4.toml", "# key under the mat\n")

@@ -89,6 +89,7 @@ def test_reading_needs_neither_numpy_nor_opendss():
 @pytest.mark.parametrize(
     ("old", "new", "words"),
     [
+        ("format = 2", 'format = "2"', "^[^\n]*format must be a whole number, not '2'$"),
         ('"newton"', '"admm"', "admm cannot solve by phase"),
         ("nodes = [1, 2, 3, -1]", "nodes = [1, 2, 2, -1]", "bus 2: nodes must be a list of 1 to"),
         (
