@@ -31,8 +31,8 @@ static double *row_of(const eo_estimate *f, int row) {
     return f->matrix + (size_t)row * width_of(f);
 }
 
-static int place(const eo_estimate *f, eo_unknown unknown, int at) {
-    const int kind = (int)unknown, response = kind >= EO_BIAS;
+static int place(const eo_estimate *f, eo_estimate_unknown unknown, int at) {
+    const int kind = (int)unknown, response = kind >= EO_ESTIMATE_BIAS;
     if (at < f->own) return 2 * (kind * f->own + response * f->meters + at);
     if (is_meter(f, at)) return 2 * (f->own + at - f->parent);
     return own_size(f) + 2 * (kind * f->parent + at - f->own) + response * THETA;
@@ -44,7 +44,7 @@ static int child_place(const eo_estimate *f, const int *conductors, int count, i
         if (k < symmetric_of(count)) return theta_at(f) + k - 4 * count;
         k -= THETA;
     }
-    return place(f, (eo_unknown)(k / (2 * count)), conductors[k / 2 % count]) + k % 2;
+    return place(f, (eo_estimate_unknown)(k / (2 * count)), conductors[k / 2 % count]) + k % 2;
 }
 
 size_t eo_estimate_matrix_size(const eo_estimate *f) { return (size_t)size_of(f) * width_of(f); }
@@ -72,25 +72,26 @@ static void add_block(eo_estimate *f, int row, int column, double a, double b, d
 
 void eo_estimate_couple(eo_estimate *f, int equation, int conductor, eo_complex a, eo_complex b) {
     const double rr = a.re + b.re, ri = b.im - a.im, ir = a.im + b.im, ii = a.re - b.re;
-    const int row = place(f, EO_MULTIPLIER, equation), column = place(f, EO_VOLTAGE, conductor);
+    const int row = place(f, EO_ESTIMATE_MULTIPLIER, equation),
+              column = place(f, EO_ESTIMATE_VOLTAGE, conductor);
     add_block(f, row, column, rr, ri, ir, ii);
     add_block(f, column, row, rr, ir, ri, ii);
     if (is_meter(f, equation)) return;
-    for (eo_unknown kind = EO_BIAS; kind <= EO_CHANGE; kind++)
+    for (eo_estimate_unknown kind = EO_ESTIMATE_BIAS; kind <= EO_ESTIMATE_CHANGE; kind++)
         add_block(f, place(f, kind, equation), place(f, kind, conductor), rr, ri, ir, ii);
 }
 
 /* The rows in which a current counts. Returns how many there are. */
 static int rows_of(const eo_estimate *f, int at, int where, int rows[3]) {
     int count = 0;
-    if (where & EO_IN_BALANCE) rows[count++] = place(f, EO_MULTIPLIER, at);
-    if (where & EO_IN_BIAS && !is_meter(f, at)) rows[count++] = place(f, EO_BIAS, at);
-    if (where & EO_IN_CHANGE && !is_meter(f, at)) rows[count++] = place(f, EO_CHANGE, at);
+    if (where & EO_IN_BALANCE) rows[count++] = place(f, EO_ESTIMATE_MULTIPLIER, at);
+    if (where & EO_IN_BIAS && !is_meter(f, at)) rows[count++] = place(f, EO_ESTIMATE_BIAS, at);
+    if (where & EO_IN_CHANGE && !is_meter(f, at)) rows[count++] = place(f, EO_ESTIMATE_CHANGE, at);
     return count;
 }
 
-static void add_column(eo_estimate *f, const eo_entry *currents, int count, int where, int column,
-                       double factor) {
+static void add_column(eo_estimate *f, const eo_estimate_entry *currents, int count, int where,
+                       int column, double factor) {
     for (int i = 0, rows[3]; i < count; i++)
         for (int k = rows_of(f, currents[i].at, where, rows); k--;) {
             row_of(f, rows[k])[column] += factor * currents[i].value.re;
@@ -98,24 +99,26 @@ static void add_column(eo_estimate *f, const eo_entry *currents, int count, int 
         }
 }
 
-void eo_estimate_add_known(eo_estimate *f, const eo_entry *currents, int count, int where) {
+void eo_estimate_add_known(eo_estimate *f, const eo_estimate_entry *currents, int count,
+                           int where) {
     add_column(f, currents, count, where, size_of(f), -1);
 }
 
-void eo_estimate_add_error(eo_estimate *f, const eo_entry *currents, int count, int where) {
+void eo_estimate_add_error(eo_estimate *f, const eo_estimate_entry *currents, int count,
+                           int where) {
     for (int j = 0; j < count; j++) {
-        const int column = place(f, EO_MULTIPLIER, currents[j].at);
+        const int column = place(f, EO_ESTIMATE_MULTIPLIER, currents[j].at);
         add_column(f, currents, count, where | EO_IN_BALANCE, column, -currents[j].value.re);
         add_column(f, currents, count, where | EO_IN_BALANCE, column + 1, -currents[j].value.im);
     }
 }
 
-void eo_estimate_add_shared(eo_estimate *f, const eo_entry *currents, int count, int where,
+void eo_estimate_add_shared(eo_estimate *f, const eo_estimate_entry *currents, int count, int where,
                             int which) {
     const int theta = theta_at(f) + which;
     add_column(f, currents, count, where | EO_IN_BALANCE, theta, 1);
     for (int j = 0; j < count; j++) {
-        double *transposed = row_of(f, theta) + place(f, EO_MULTIPLIER, currents[j].at);
+        double *transposed = row_of(f, theta) + place(f, EO_ESTIMATE_MULTIPLIER, currents[j].at);
         transposed[0] += currents[j].value.re, transposed[1] += currents[j].value.im;
     }
 }
@@ -146,9 +149,10 @@ void eo_estimate_add_metered(eo_estimate *f, eo_estimate *element, const eo_clam
     for (int by_columns = 0; by_columns < 2; by_columns++)
         for (int k = 0; k < count; k++) {
             const size_t apart = by_columns ? 1 : width, step = by_columns ? width : 1;
-            add_multiple(element->matrix + apart * place(f, EO_MULTIPLIER, clamps[k].meter),
-                         element->matrix + apart * place(f, EO_MULTIPLIER, clamps[k].conductor),
-                         clamps[k].factor, apart, step, n + !by_columns);
+            add_multiple(
+                element->matrix + apart * place(f, EO_ESTIMATE_MULTIPLIER, clamps[k].meter),
+                element->matrix + apart * place(f, EO_ESTIMATE_MULTIPLIER, clamps[k].conductor),
+                clamps[k].factor, apart, step, n + !by_columns);
         }
     for (size_t k = eo_estimate_matrix_size(f); k--;) f->matrix[k] += element->matrix[k];
 }
@@ -230,7 +234,7 @@ bool eo_estimate_substitute(eo_estimate *f, const double *message) {
 /* A child's shared unknown is the bus's own plus, for a multiplier, a share of each meter's.
  * Returns the share of the two numbers of this clamp's meter. */
 static eo_complex share_of(const eo_estimate *f, const eo_clamp_on *clamp, int at) {
-    const int part = at - place(f, EO_MULTIPLIER, clamp->conductor);
+    const int part = at - place(f, EO_ESTIMATE_MULTIPLIER, clamp->conductor);
     return part == 0 ? clamp->factor : part == 1 ? cx_times_j(clamp->factor) : cx(0, 0);
 }
 
@@ -238,7 +242,7 @@ static double inverse_with_meters(const eo_estimate *f, const eo_clamp_on *clamp
                                   int j) {
     double sum = inverse_at(f, i, j);
     for (int k = 0; k < count; k++) {
-        const int meter = place(f, EO_MULTIPLIER, clamps[k].meter);
+        const int meter = place(f, EO_ESTIMATE_MULTIPLIER, clamps[k].meter);
         sum += cx_dot(share_of(f, clamps + k, j),
                       cx(inverse_at(f, i, meter), inverse_at(f, i, meter + 1)));
     }
@@ -254,14 +258,14 @@ bool eo_estimate_marginal(const eo_estimate *f, const int *conductors, int count
         message[i] = f->moments[places[i]];
         for (int k = 0; k < clamp_count; k++)
             message[i] += cx_dot(share_of(f, clamps + k, places[i]),
-                                 eo_estimate_mean(f, EO_MULTIPLIER, clamps[k].meter));
+                                 eo_estimate_mean(f, EO_ESTIMATE_MULTIPLIER, clamps[k].meter));
     }
     double *inverse = message + n;
     for (int i = 0; i < c; i++)
         for (int j = 0; j <= i; j++) {
             double sum = inverse_with_meters(f, clamps, clamp_count, places[i], places[j]);
             for (int k = 0; k < clamp_count; k++) {
-                const int meter = place(f, EO_MULTIPLIER, clamps[k].meter);
+                const int meter = place(f, EO_ESTIMATE_MULTIPLIER, clamps[k].meter);
                 sum +=
                     cx_dot(share_of(f, clamps + k, places[i]),
                            cx(inverse_with_meters(f, clamps, clamp_count, meter, places[j]),
@@ -272,7 +276,7 @@ bool eo_estimate_marginal(const eo_estimate *f, const int *conductors, int count
     return in_range(message, eo_estimate_down_size(count));
 }
 
-eo_complex eo_estimate_mean(const eo_estimate *f, eo_unknown unknown, int at) {
+eo_complex eo_estimate_mean(const eo_estimate *f, eo_estimate_unknown unknown, int at) {
     const double *pair = f->moments + place(f, unknown, at);
     return cx(pair[0], pair[1]);
 }
@@ -282,11 +286,11 @@ double eo_estimate_shared(const eo_estimate *f, int which) {
 }
 
 static int form_place(const eo_estimate *f, int at) {
-    return at < 0 ? place(f, EO_VOLTAGE, ~at) : place(f, EO_MULTIPLIER, at);
+    return at < 0 ? place(f, EO_ESTIMATE_VOLTAGE, ~at) : place(f, EO_ESTIMATE_MULTIPLIER, at);
 }
 
-double eo_estimate_inverse(const eo_estimate *f, const eo_entry *a, int a_count, const eo_entry *b,
-                           int b_count) {
+double eo_estimate_inverse(const eo_estimate *f, const eo_estimate_entry *a, int a_count,
+                           const eo_estimate_entry *b, int b_count) {
     double sum = 0;
     for (int p = 0; p < a_count; p++)
         for (int q = 0; q < b_count; q++) {

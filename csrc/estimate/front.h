@@ -29,7 +29,12 @@
 
 /* Where a current counts, as a set of bits. */
 enum { EO_IN_BALANCE = 1, EO_IN_BIAS = 2, EO_IN_CHANGE = 4 };
-typedef enum { EO_VOLTAGE, EO_MULTIPLIER, EO_BIAS, EO_CHANGE } eo_unknown;
+typedef enum {
+    EO_ESTIMATE_VOLTAGE,
+    EO_ESTIMATE_MULTIPLIER,
+    EO_ESTIMATE_BIAS,
+    EO_ESTIMATE_CHANGE
+} eo_estimate_unknown;
 
 typedef struct {
     int own, parent, meters; /* counts of conductors, and of meters */
@@ -41,7 +46,7 @@ typedef struct {
 typedef struct {
     int at; /* an equation; in a form, ~at is the voltage of that conductor */
     eo_complex value;
-} eo_entry;
+} eo_estimate_entry;
 
 /* A meter reads the sum of `factor` times the current from `conductor` into one element. */
 typedef struct {
@@ -60,10 +65,12 @@ size_t eo_estimate_down_size(int conductors);
 void eo_estimate_couple(eo_estimate *front, int equation, int conductor, eo_complex a,
                         eo_complex b);
 /* Add currents to the left side: known ones, those times a new error, or times a shared one. */
-void eo_estimate_add_known(eo_estimate *front, const eo_entry *currents, int count, int where);
-void eo_estimate_add_error(eo_estimate *front, const eo_entry *currents, int count, int where);
-void eo_estimate_add_shared(eo_estimate *front, const eo_entry *currents, int count, int where,
-                            int which);
+void eo_estimate_add_known(eo_estimate *front, const eo_estimate_entry *currents, int count,
+                           int where);
+void eo_estimate_add_error(eo_estimate *front, const eo_estimate_entry *currents, int count,
+                           int where);
+void eo_estimate_add_shared(eo_estimate *front, const eo_estimate_entry *currents, int count,
+                            int where, int which);
 /* Add a child's message, which is over these of the bus's own conductors. */
 void eo_estimate_absorb(eo_estimate *front, const int *conductors, int count,
                         const double *message);
@@ -80,11 +87,11 @@ bool eo_estimate_substitute(eo_estimate *front, const double *message);
 bool eo_estimate_marginal(const eo_estimate *front, const int *conductors, int count,
                           const eo_clamp_on *clamps, int clamp_count, double *message);
 
-eo_complex eo_estimate_mean(const eo_estimate *front, eo_unknown unknown, int at);
+eo_complex eo_estimate_mean(const eo_estimate *front, eo_estimate_unknown unknown, int at);
 double eo_estimate_shared(const eo_estimate *front, int which);
 /* a^T K^-1 b for the matrix K above, and two forms that are sums of dot products. That is the
  * covariance of voltages, and minus the covariance of multipliers. */
-double eo_estimate_inverse(const eo_estimate *front, const eo_entry *a, int a_count,
-                           const eo_entry *b, int b_count);
+double eo_estimate_inverse(const eo_estimate *front, const eo_estimate_entry *a, int a_count,
+                           const eo_estimate_entry *b, int b_count);
 
 #endif

@@ -19,9 +19,9 @@ static void drop(eo_estimate *front) {
 }
 
 static void add_meter(eo_estimate *front, int meter, double reading, double sigma) {
-    eo_estimate_add_known(front, &(eo_entry){meter, {-reading, 0}}, 1, EO_IN_BALANCE);
-    eo_estimate_add_error(front, &(eo_entry){meter, {sigma, 0}}, 1, 0);
-    eo_estimate_add_error(front, &(eo_entry){meter, {0, sigma}}, 1, 0);
+    eo_estimate_add_known(front, &(eo_estimate_entry){meter, {-reading, 0}}, 1, EO_IN_BALANCE);
+    eo_estimate_add_error(front, &(eo_estimate_entry){meter, {sigma, 0}}, 1, 0);
+    eo_estimate_add_error(front, &(eo_estimate_entry){meter, {0, sigma}}, 1, 0);
 }
 
 /* A source of 1 p.u. behind 1 / g feeds a current of 0.5 +- 0.2 over a line of conductance y. The
@@ -32,13 +32,13 @@ static void test_two_buses(double y) {
     eo_estimate child = make(1, 1, 1), parent = make(1, 0, 1), element = make(1, 0, 1);
     for (int k = 0; k < 4; k++)
         eo_estimate_couple(&child, k / 2, k % 2, cx(k % 3 ? -y : y, 0), none);
-    eo_estimate_add_known(&child, &(eo_entry){0, {0.5, 0}}, 1, EO_IN_BALANCE);
-    eo_estimate_add_error(&child, &(eo_entry){0, {0.12, 0}}, 1, EO_IN_CHANGE);
-    eo_estimate_add_shared(&child, &(eo_entry){0, {0.16, 0}}, 1, EO_IN_BIAS, 0);
+    eo_estimate_add_known(&child, &(eo_estimate_entry){0, {0.5, 0}}, 1, EO_IN_BALANCE);
+    eo_estimate_add_error(&child, &(eo_estimate_entry){0, {0.12, 0}}, 1, EO_IN_CHANGE);
+    eo_estimate_add_shared(&child, &(eo_estimate_entry){0, {0.16, 0}}, 1, EO_IN_BIAS, 0);
     eo_estimate_couple(&child, 2, 0, cx(0.5, 0), cx(0.5, 0));
     add_meter(&child, 2, vm, 0.001);
     eo_estimate_couple(&parent, 0, 0, cx(g, 0), none);
-    eo_estimate_add_known(&parent, &(eo_entry){0, {-g, 0}}, 1, EO_IN_BALANCE);
+    eo_estimate_add_known(&parent, &(eo_estimate_entry){0, {-g, 0}}, 1, EO_IN_BALANCE);
     add_meter(&parent, 1, current, 0.05);
 
     double up[110], down[46], top[6], turned[6];
@@ -56,10 +56,10 @@ static void test_two_buses(double y) {
     const double weight = 25 + 400 + 1e6 * z * z;
     const double drawn = (25 * 0.5 + 400 * current + 1e6 * z * (1 - vm)) / weight;
     const double fall = z * (drawn - 0.5);
-    const eo_entry form = {~0, {1, 0}};
-    EXPECT(fabs(eo_estimate_mean(&child, EO_VOLTAGE, 0).re - (1 - z * drawn)) < 1e-9);
-    EXPECT(fabs(eo_estimate_mean(&child, EO_CHANGE, 0).re + 0.36 * fall) < 1e-9);
-    EXPECT(fabs(eo_estimate_mean(&child, EO_BIAS, 0).re + 0.64 * fall) < 1e-9);
+    const eo_estimate_entry form = {~0, {1, 0}};
+    EXPECT(fabs(eo_estimate_mean(&child, EO_ESTIMATE_VOLTAGE, 0).re - (1 - z * drawn)) < 1e-9);
+    EXPECT(fabs(eo_estimate_mean(&child, EO_ESTIMATE_CHANGE, 0).re + 0.36 * fall) < 1e-9);
+    EXPECT(fabs(eo_estimate_mean(&child, EO_ESTIMATE_BIAS, 0).re + 0.64 * fall) < 1e-9);
     EXPECT(fabs(eo_estimate_inverse(&child, &form, 1, &form, 1) * weight / (z * z) - 1) < 1e-6);
     drop(&child), drop(&parent), drop(&element);
 }

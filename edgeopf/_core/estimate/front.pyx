@@ -17,14 +17,14 @@ cdef extern from "estimate/front.h" nogil:
     const double EO_ESTIMATE_LARGEST
     enum:
         EO_IN_BALANCE, EO_IN_BIAS, EO_IN_CHANGE
-    ctypedef enum eo_unknown:
-        EO_VOLTAGE, EO_MULTIPLIER, EO_BIAS, EO_CHANGE
+    ctypedef enum eo_estimate_unknown:
+        EO_ESTIMATE_VOLTAGE, EO_ESTIMATE_MULTIPLIER, EO_ESTIMATE_BIAS, EO_ESTIMATE_CHANGE
     ctypedef struct eo_estimate:
         int own, parent, meters
         double* matrix
         double* gains
         double* moments
-    ctypedef struct eo_entry:
+    ctypedef struct eo_estimate_entry:
         int at
         eo_complex value
     ctypedef struct eo_clamp_on:
@@ -37,18 +37,20 @@ cdef extern from "estimate/front.h" nogil:
     size_t eo_estimate_up_size(int)
     size_t eo_estimate_down_size(int)
     void eo_estimate_couple(eo_estimate*, int, int, eo_complex, eo_complex)
-    void eo_estimate_add_known(eo_estimate*, const eo_entry*, int, int)
-    void eo_estimate_add_error(eo_estimate*, const eo_entry*, int, int)
-    void eo_estimate_add_shared(eo_estimate*, const eo_entry*, int, int, int)
+    void eo_estimate_add_known(eo_estimate*, const eo_estimate_entry*, int, int)
+    void eo_estimate_add_error(eo_estimate*, const eo_estimate_entry*, int, int)
+    void eo_estimate_add_shared(eo_estimate*, const eo_estimate_entry*, int, int, int)
     void eo_estimate_absorb(eo_estimate*, const int*, int, const double*)
     void eo_estimate_add_metered(eo_estimate*, eo_estimate*, const eo_clamp_on*, int)
     bint eo_estimate_eliminate(eo_estimate*, double*)
     bint eo_estimate_turn(const double*, double*)
     bint eo_estimate_substitute(eo_estimate*, const double*)
     bint eo_estimate_marginal(const eo_estimate*, const int*, int, const eo_clamp_on*, int, double*)
-    eo_complex eo_estimate_mean(const eo_estimate*, eo_unknown, int)
+    eo_complex eo_estimate_mean(const eo_estimate*, eo_estimate_unknown, int)
     double eo_estimate_shared(const eo_estimate*, int)
-    double eo_estimate_inverse(const eo_estimate*, const eo_entry*, int, const eo_entry*, int)
+    double eo_estimate_inverse(
+        const eo_estimate*, const eo_estimate_entry*, int, const eo_estimate_entry*, int
+    )
 
 cdef enum:
     MOST = 4 * EO_MAX_CONDUCTORS  # meters at a bus, and entries of one call
@@ -154,12 +156,12 @@ cdef class Front:
         )
 
     def add_known(self, currents, int where):
-        cdef eo_entry entries[MOST]
+        cdef eo_estimate_entry entries[MOST]
         in_turn(self.front.matrix)
         eo_estimate_add_known(&self.front, entries, self.read(currents, entries, 0), where)
 
     def add_error(self, currents, int where, double across=0):
-        cdef eo_entry entries[MOST]
+        cdef eo_estimate_entry entries[MOST]
         cdef eo_complex value
         cdef int k, count = self.read(currents, entries, 0)
         in_turn(self.front.matrix)
@@ -171,7 +173,7 @@ cdef class Front:
             eo_estimate_add_error(&self.front, entries, count, where)
 
     def add_shared(self, currents, int where, int which):
-        cdef eo_entry entries[MOST]
+        cdef eo_estimate_entry entries[MOST]
         cdef int count = self.read(currents, entries, 0)
         in_turn(self.front.matrix)
         eo_estimate_add_shared(&self.front, entries, count, where, within(which, 0, 2))
@@ -216,18 +218,19 @@ cdef class Front:
         free(self.front.gains)
         self.front.gains = NULL
         require(fine)
-        return self.means(EO_VOLTAGE), self.means(EO_BIAS), self.means(EO_CHANGE)
+        volts = self.means(EO_ESTIMATE_VOLTAGE)
+        return volts, self.means(EO_ESTIMATE_BIAS), self.means(EO_ESTIMATE_CHANGE)
 
     def multipliers(self):
-        return self.means(EO_MULTIPLIER)
+        return self.means(EO_ESTIMATE_MULTIPLIER)
 
     def shared(self, int which):
         in_turn(self.front.moments)
         return eo_estimate_shared(&self.front, within(which, 0, 2))
 
     def inverse(self, a, b):
-        cdef eo_entry first[MOST]
-        cdef eo_entry second[MOST]
+        cdef eo_estimate_entry first[MOST]
+        cdef eo_estimate_entry second[MOST]
         cdef int count = self.read(a, first, -self.conductors)
         cdef int other = self.read(b, second, -self.conductors)
         in_turn(self.front.moments)
@@ -244,21 +247,21 @@ cdef class Front:
         require(eo_estimate_marginal(&self.front, places, count, found, clamp_count, data))
         return message
 
-    cdef list means(self, eo_unknown unknown):
+    cdef list means(self, eo_estimate_unknown unknown):
         cdef eo_complex mean
         cdef list found = []
         cdef int at
         in_turn(self.front.moments)
-        for at in range(self.equations if unknown == EO_MULTIPLIER else self.front.own):
+        for at in range(self.equations if unknown == EO_ESTIMATE_MULTIPLIER else self.front.own):
             mean = eo_estimate_mean(&self.front, unknown, at)
             found.append(PyComplex_FromDoubles(mean.re, mean.im))
         return found
 
-    cdef int read(self, pairs, eo_entry* entries, int lowest) except -1:
+    cdef int read(self, pairs, eo_estimate_entry* entries, int lowest) except -1:
         cdef int count = 0
         for at, value in pairs:
             within(count, 0, MOST)
-            entries[count] = eo_entry(within(at, lowest, self.equations), number(value))
+            entries[count] = eo_estimate_entry(within(at, lowest, self.equations), number(value))
             count += 1
         return count
 

@@ -1,6 +1,6 @@
 """One bus from period to period: its corrected model, the check of its answer, its set-points."""
 
-from collections.abc import Container, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from math import inf
 from typing import NamedTuple
 
@@ -64,16 +64,17 @@ class BusController:
         self._unsettled = False  # a correction has moved in this period
         self._cautious = False  # so that one is likely to move again: wait for the estimate
         self._idle_periods = 0
+        self._reported_taps: set[int] = set()  # by row
 
     def begin(
         self,
         view: View,
         lost: Sequence[Line],
         snapshot: Snapshot,
-        regulators: Container[int],
+        regulators: Mapping[int, Line],
         oldest: float,
     ) -> tuple[Situation, list[Degradation]]:
-        """`view` has the live lines, and `regulators` the rows of those with a tap changer."""
+        """`view` has the live lines, and `regulators` the config's lines with a tap changer."""
         feedback, bus = self.feedback, view.id
         view = feedback.measure(view, snapshot)
         self._view, self.model, self._built = view, Model(view, view), False
@@ -86,7 +87,7 @@ class BusController:
         }
         degradations = self._stand_ins.begin(view, lost, path, flows, feedback.plan, oldest)
         self._waits = self._cautious or bool(lost)
-        regulated = path is not None and path.row in regulators
+        regulated = self._may_have_stepped(view, path, regulators)
         grounded = path is None or path.grounded
         seen = feedback.observe(view, flows, snapshot.metered.get(bus, ()), regulated, grounded)
         seen = self._stand_ins.add_to(seen)
@@ -199,6 +200,19 @@ class BusController:
             yield f"line {row}: its measured flow contradicts the voltages, and is left out"
         if defended:
             yield f"bus {view.id}: its local defence has moved its set-points"
+
+    def _may_have_stepped(
+        self, view: View, path: Path | None, regulators: Mapping[int, Line]
+    ) -> bool:
+        """Whether the bus is behind a regulator of which no input has ever told another tap."""
+        supply = {own.far_end(view.id) for own in view.lines if path and own.row == path.row}
+        lines = [
+            own for own in view.lines if own.row in regulators and own.far_end(view.id) in supply
+        ]
+        for line in lines:
+            if circuit.line_admittance(line) != circuit.line_admittance(regulators[line.row]):
+                self._reported_taps.add(line.row)
+        return bool(lines) and self._reported_taps.isdisjoint(line.row for line in lines)
 
     def _remarks(self) -> Iterator[str]:
         """What a person should know, though the model is as true as ever."""

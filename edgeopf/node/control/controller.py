@@ -36,7 +36,9 @@ class Round(Solve):
         self.buses, self.method = buses, config.settings.method
         self.news = {view.id: News(view, buses[view.id].path_for(view)) for view in views}
         self.estimators: dict[int, Estimator] = {}
-        oldest, regulators = now - config.timing.stand_in_seconds, config.regulators
+        oldest = now - config.timing.stand_in_seconds
+        stated = config.lines() if config.regulators else {}
+        regulators = {row: stated[row] for row in config.regulators}
         for view in views:
             bus, news = view.id, self.news[view.id]
             own, send = buses[bus], partial(self._send, bus)

@@ -138,7 +138,7 @@ def ends(line: Line, bus: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
     return (at_from, at_to) if bus == line.from_bus else (at_to, at_from)
 
 
-def _admittance(line: Line) -> Matrix:
+def line_admittance(line: Line) -> Matrix:
     """Over the from and then the to conductors."""
     if coupling := line.coupling:
         count = len(coupling.from_conductors) + len(coupling.to_conductors)
@@ -155,7 +155,7 @@ def currents(line: Line, bus: int, volts: Phasors, flow: Flow) -> dict[int, comp
     if not line.coupling:
         return {0: (complex(flow.p, flow.q) / volts[0]).conjugate()}
     near, far = ends(line, bus)[0], far_phasors(flow)
-    own, rows = [volts[k] for k in near], _admittance(line)
+    own, rows = [volts[k] for k in near], line_admittance(line)
     both, rows = (own + far, rows) if bus == line.from_bus else (far + own, rows[len(far) :])
     return summed(zip(near, times(rows, both), strict=False))
 
@@ -193,7 +193,7 @@ class Port(NamedTuple):
             here = [self.near.index(k) for k in near]
             there = [len(self.near) + self.far.index(k) for k in far]
             places = here + there if self.bus == line.from_bus else there + here
-            add(total, places, _admittance(line))
+            add(total, places, line_admittance(line))
         return total
 
 

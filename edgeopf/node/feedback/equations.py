@@ -89,7 +89,7 @@ class Observation(NamedTuple):
     outputs: Sequence[Output]
     sources: Sequence[Source]
     line: LineMemory
-    regulated: bool  # its line to the parent has a tap changer
+    regulated: bool  # its lines to the parent have a tap changer whose steps are not reported
     moves: Sequence[Move]  # that its houses may need
     grounded: bool  # if not, a flow by phase is taken against the star point of the phases
 
