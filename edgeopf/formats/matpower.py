@@ -61,7 +61,7 @@ def from_fields(
         bus_names=names,
         other_fields={str(key): value for key, value in fields.items() if key not in _READ},
         source=source,
-        line_numbers={key: lines[key] for key in _LEAST_COLUMNS if key in lines},
+        line_numbers={key: lines[key] for key in (*_LEAST_COLUMNS, "storage") if key in lines},
         notices=notices,
         gen_s_max=(s_max.ravel() if 1 in s_max.shape else s_max) if s_max.size else None,
         gen_capability=half_planes if half_planes.size else None,

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from edgeopf.grid.columns import Branch, Bus, BusType, Gen
+from edgeopf.grid.store import Store
 
 Matrix = NDArray[np.float64]
 Mask = NDArray[np.bool_]
@@ -46,6 +47,10 @@ class Case:
     # edgeopf's own limits, with one entry or row for each row of `gen`.
     gen_s_max: Matrix | None = None  # the apparent-power rating in MVA; 0 is none
     gen_capability: Matrix | None = None  # triples for a P + b Q <= c, padded with zeros
+
+    # For plans alone. `mpc.storage` stays among the other fields.
+    stores: tuple[Store, ...] = ()
+    fixed_output: Matrix | None = None  # by bus: the MW and MVAr of units that PD and QD net off
 
     def __repr__(self) -> str:
         counts = f"{len(self.bus)} buses, {len(self.gen)} generators, {len(self.branch)} branches"

@@ -1,5 +1,6 @@
 """An unbalanced feeder as its source states it, in volts, amperes, siemens and volt-amperes."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from math import inf
 from typing import Literal, NamedTuple
@@ -7,6 +8,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from edgeopf.grid.store import Store
+from edgeopf.text import printable, some_of
 from edgeopf.view import GROUND, Cost, Piece
 
 Phasors = NDArray[np.complex128]
@@ -63,6 +66,7 @@ class Demand(NamedTuple):
     law: tuple[Piece, ...] = ()
     least_volts: float = 0.0  # the law holds only above this
     generates: bool = False
+    follows_load: bool = True  # whether a profile's load scales it
 
 
 class Inverter(NamedTuple):
@@ -79,6 +83,8 @@ class Inverter(NamedTuple):
     costs: tuple[Cost, Cost] = (Cost(), Cost())  # per hour, of its MW and its MVAr
     window: tuple[float, float] = (0.0, inf)  # the leg voltages at which it holds its set-point
     nameplate: float = 0.0  # the power of which its file states a limit as a share
+    cut_out: float = 0.0  # the share of the file's sun below which it is off
+    has_vars_when_off: bool = True
 
 
 class Supply(NamedTuple):
@@ -110,6 +116,7 @@ class Feeder:
     source: str = ""
     files: tuple[str, ...] = ()  # all that an OpenDSS script read; none for any other source
     notices: tuple[str, ...] = ()
+    stores: tuple[Store, ...] = ()  # for plans alone; each is also a demand or an inverter
 
     def __repr__(self) -> str:
         counts = (
@@ -120,6 +127,11 @@ class Feeder:
     def across(self, leg: Leg) -> complex:
         """The rough voltage across a leg."""
         return complex(self.volts[leg[0]] - (0 if leg[1] == GROUND else self.volts[leg[1]]))
+
+
+def fixed_notices(demands: Iterable[Demand]) -> list[str]:
+    fixed = some_of(demand.name for demand in demands if demand.generates)
+    return [printable(f"fixed at the file's output, and not dispatched: {fixed}")] if fixed else []
 
 
 def merged(nodes: list[int], admittance: Phasors) -> tuple[tuple[int, ...], Phasors]:

@@ -23,6 +23,7 @@ _OPTIONAL = {
     "reserves": "reserve requirements",
     "if": "interface flow limits",
     "softlims": "soft limits",
+    "storage": "batteries, which only a schedule uses",
 }
 RECORDS_OF_A_SOLVE = {
     *("f", "et", "success", "iterations", "order", "om", "x", "mu", "raw", "var", "lin"),

@@ -13,6 +13,7 @@ import numpy as np
 from edgeopf.codec import MAX_PROBLEMS
 from edgeopf.errors import InputError
 from edgeopf.formats.opendss import laws
+from edgeopf.formats.opendss.storage import store_of
 from edgeopf.grid.feeder import (
     Demand,
     Element,
@@ -24,8 +25,10 @@ from edgeopf.grid.feeder import (
     Phasors,
     Supply,
     TapChanger,
+    fixed_notices,
     merged,
 )
+from edgeopf.grid.store import Store
 from edgeopf.text import printable, some_of, storable
 from edgeopf.view import GROUND, law_at
 
@@ -79,6 +82,7 @@ def to_feeder(found: Record, path: Path) -> Feeder:
         source=str(path),
         files=tuple(found["files"]),
         notices=tuple(printable(notice) for notice in _notices(found, circuit)),
+        stores=tuple(circuit.stores),
     )
 
 
@@ -91,8 +95,7 @@ def _notices(found: Record, circuit: "_Circuit") -> list[str]:
         notices.append(
             f"OpenDSS's voltage base does not fit, and is replaced, at {some_of(circuit.rebased)}"
         )
-    if fixed := [demand.name for demand in circuit.demands if demand.generates]:
-        notices.append(f"fixed at the file's output, and not dispatched: {some_of(fixed)}")
+    notices += fixed_notices(circuit.demands)
     names = (record["name"] for record in found["elements"])
     if controls := [name for name in names if name.startswith(_INVERTER_CONTROLS)]:
         notices.append(f"the set-points take the place of these controls: {some_of(controls)}")
@@ -129,6 +132,7 @@ class _Circuit:
         self.demands: list[Demand] = []
         self.inverters: list[Inverter] = []
         self.supplies: list[Supply] = []
+        self.stores: list[Store] = []
         self.node_names: list[str] = found["nodes"]
         self.regulators: Record = found.get("regulators", {})
         self.capacitors: Record = found.get("capacitors", {})
@@ -162,7 +166,7 @@ class _Circuit:
             "Load": self._load,
             "PVSystem": self._inverter,
             "Generator": self._fixed_unit,
-            "Storage": self._fixed_unit,
+            "Storage": self._storage,
         }
         if kind not in _LINEAR and kind not in injections:
             raise InputError(f"the class {kind} is not modelled")
@@ -286,8 +290,15 @@ class _Circuit:
         # Without the power flow's last digits, an edit elsewhere leaves this unit's node as it is.
         stated = -1e3 * complex(given["kW"], given["kvar"]) / len(legs)
         power = stated if abs(power - stated) <= AGREEMENT / 10 * abs(stated) else power
-        unit = Demand(record["name"], tuple(legs), power, volts, law, generates=True)
+        unit = Demand(
+            record["name"], tuple(legs), power, volts, law, generates=True, follows_load=False
+        )
         self._demand(record, nodes, unit)
+
+    def _storage(self, record: Record, nodes: list[int], admittance: Phasors) -> None:
+        self._fixed_unit(record, nodes, admittance)
+        unit = self.demands[-1]
+        self.stores.append(store_of(len(self.stores) + 1, record, unit.legs, unit.rated_volts))
 
     def _demand(self, record: Record, nodes: list[int], demand: Demand) -> None:
         """Keep a demand, if the engine's currents bear out its law."""
@@ -340,6 +351,8 @@ class _Circuit:
                 available=available,
                 window=(given["VMinpu"] * volts, given["VMaxpu"] * volts),
                 nameplate=1e3 * given["Pmpp"],
+                cut_out=kva * given["pctCutOut"] / 100 / panel if panel > 0 else 0.0,
+                has_vars_when_off=not given["VarFollowInverter"],
             )
         )
 

@@ -7,6 +7,7 @@ from edgeopf.formats.pandapower.curves import curve_of
 from edgeopf.formats.pandapower.network import Element
 
 GENERATING = ("ext_grid", "gen", "sgen", "asymmetric_sgen")  # the others count load as positive
+UNITS = (*GENERATING, "storage")  # the others are loads
 ADDED_UP = "without --unbalanced, the three phases are added up, and taken as balanced"
 _VOLTAGE_DEPENDENCE = [f"const_{kind}{part}_percent" for kind in "zi" for part in ("", "_p", "_q")]
 

@@ -6,7 +6,7 @@ from math import copysign, hypot, inf, isfinite, pi, radians, sqrt
 import numpy as np
 
 from edgeopf.formats.pandapower.circuit import FREE_BAND, Circuit, Link, Node, Section, Unit
-from edgeopf.formats.pandapower.injections import ADDED_UP, GENERATING, phase_powers
+from edgeopf.formats.pandapower.injections import ADDED_UP, GENERATING, UNITS, phase_powers
 from edgeopf.formats.pandapower.network import Element as Row
 from edgeopf.grid import feeder
 from edgeopf.grid.case import Case
@@ -86,6 +86,7 @@ class _Translation:
             volts=np.concatenate([_volts(node) * _TO_PHASES[:, 1] for node in circuit.nodes]),
             source=self.case.source or self.case.name,
             notices=tuple(f"{text}: {some_of(names, 10)}" for text, names in remarks.items()),
+            stores=self.case.stores,
         )
 
     def _bus(self, node: Node, is_source: bool) -> feeder.FeederBus:
@@ -212,7 +213,7 @@ class _Translation:
         legs, volts = self._legs(row, node)
         powers = phase_powers(row) if row.table.startswith("asymmetric") else [constant / 3] * 3
         self.demands += [
-            feeder.Demand(str(row), (leg,), 1e6 * power, volts)
+            feeder.Demand(str(row), (leg,), 1e6 * power, volts, follows_load=row.table not in UNITS)
             for leg, power in zip(legs, powers, strict=True)
             if power
         ]

@@ -10,6 +10,7 @@ from edgeopf.formats.pandapower import branches, injections, transformers
 from edgeopf.formats.pandapower.circuit import Circuit, Link
 from edgeopf.formats.pandapower.costs import cost_matrix
 from edgeopf.formats.pandapower.network import Element, NetTables
+from edgeopf.formats.pandapower.storage import stores_of
 from edgeopf.grid.case import Case, Matrix
 from edgeopf.grid.columns import NO_LIMIT, Branch, Bus, BusType, Gen
 from edgeopf.grid.validate import validate
@@ -57,6 +58,8 @@ def translate(network: NetTables) -> tuple[Case, Circuit]:
             "gencost": cost_titles,
         },
         notices=tuple(f"{text}: {some_of(names, 10)}" for text, names in circuit.remarks.items()),
+        stores=tuple(stores_of(circuit)),
+        fixed_output=_fixed_output(circuit),
     )
     if network.problems:
         problems = network.error(*dict.fromkeys(network.problems)).problems
@@ -142,6 +145,15 @@ def _bus_matrix(circuit: Circuit) -> Matrix:
     for link in circuit.links:
         _guarded(link.element, partial(add_stub, link))
     return bus
+
+
+def _fixed_output(circuit: Circuit) -> Matrix:
+    output = np.zeros((len(circuit.nodes), 2))
+    rows = dict(zip(circuit.nodes, output, strict=True))
+    for demand in circuit.demands:
+        if demand.element.table in injections.UNITS:
+            rows[demand.node] -= demand.constant.real, demand.constant.imag
+    return output
 
 
 def _gen_matrix(circuit: Circuit) -> Matrix:
