@@ -10,8 +10,10 @@ if TYPE_CHECKING:
     from edgeopf.formats import load, write_result
     from edgeopf.formats.pandapower.results import to_pandapower
     from edgeopf.grid import Case, Feeder
+    from edgeopf.plan.scheduler import schedule
     from edgeopf.repeated import Solver
     from edgeopf.result import Result
+    from edgeopf.result.schedule import Schedule
     from edgeopf.solver import solve
 
 __version__ = "0.2.0"
@@ -23,9 +25,11 @@ __all__ = [
     "Feeder",
     "InputError",
     "Result",
+    "Schedule",
     "Solver",
     "TransportError",
     "load",
+    "schedule",
     "solve",
     "to_pandapower",
     "write_result",
@@ -36,8 +40,10 @@ _HOMES = {
     "Case": "edgeopf.grid",
     "Feeder": "edgeopf.grid",
     "Result": "edgeopf.result",
+    "Schedule": "edgeopf.result.schedule",
     "Solver": "edgeopf.repeated",
     "load": "edgeopf.formats",
+    "schedule": "edgeopf.plan.scheduler",
     "solve": "edgeopf.solver",
     "to_pandapower": "edgeopf.formats.pandapower.results",
     "write_result": "edgeopf.formats",

@@ -96,9 +96,9 @@ def choose_settings(
         problems.append(f"form and penalty belong to the method paper, not to {method}")
     if form is not None and form not in get_args(Form):
         problems.append(f"the form must be rect or polar, not {form!r}")
-    if penalty is not None and not _is_within(penalty, Real, math.ulp(0), math.inf):
+    if penalty is not None and not is_within(penalty, Real, math.ulp(0), math.inf):
         problems.append(f"the penalty must be a finite number above 0, not {penalty!r}")
-    if max_iterations is not None and not _is_within(max_iterations, Integral, 1, MAX_ITERATIONS):
+    if max_iterations is not None and not is_within(max_iterations, Integral, 1, MAX_ITERATIONS):
         problems.append(
             f"the iteration limit must be a whole number from 1 to {MAX_ITERATIONS - 1:,}, "
             f"not {max_iterations!r}"
@@ -113,7 +113,7 @@ def choose_settings(
     )
 
 
-def _is_within(value: Any, kind: type, least: float, beyond: float) -> bool:
+def is_within(value: Any, kind: type, least: float, beyond: float) -> bool:
     is_number = isinstance(value, kind) and not isinstance(value, bool)
     return is_number and bool(least <= value < beyond)
 

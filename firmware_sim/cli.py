@@ -102,7 +102,7 @@ def _run(args: argparse.Namespace) -> int:
 
 
 def _read(args: argparse.Namespace) -> "Scenario":
-    from edgeopf.cli.solve import check_destination
+    from edgeopf.cli.options import check_destination
     from edgeopf.fleet.provision import areas
     from firmware_sim.scenario.reader import read_scenario
 

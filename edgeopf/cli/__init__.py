@@ -15,6 +15,7 @@ from edgeopf.cli.frame import guarded
 COMMANDS = {
     "demo": "solve a bundled feeder over MQTT, with one process for each bus",
     "solve": "solve a case",
+    "schedule": "plan batteries and generators over a profile",
     "convert": "write a case as plain MATPOWER literals",
     "provision": "write the configs and credentials of a field deployment",
     "probe": "show what a node would make of a meter or an inverter",

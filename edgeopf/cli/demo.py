@@ -9,8 +9,9 @@ import numpy as np
 from edgeopf import formats
 from edgeopf._core.methods import NODE_METHODS
 from edgeopf.cli.frame import say
+from edgeopf.cli.options import check_destination
 from edgeopf.cli.progress import ProgressLine
-from edgeopf.cli.solve import check_destination, write_report
+from edgeopf.cli.solve import write_report
 from edgeopf.demo import FEEDER
 from edgeopf.fleet.launch.broker import EmbeddedBroker
 from edgeopf.grid import Grid, build

@@ -6,7 +6,7 @@ from pathlib import Path
 from edgeopf import formats, solver
 from edgeopf._core.methods import NODE_METHODS
 from edgeopf.cli.frame import say
-from edgeopf.cli.solve import FEEDER_FLAGS
+from edgeopf.cli.options import FEEDER_FLAGS
 from edgeopf.fleet.provision import areas
 from edgeopf.fleet.provision.deployment import Choices, provision, remembered
 from edgeopf.grid import Feeder

@@ -13,6 +13,7 @@ from edgeopf.formats import matfile, matpower, matpower_writer, opendss, pandapo
 from edgeopf.formats.opendss import edits
 from edgeopf.grid import Case, Feeder
 from edgeopf.result import Result
+from edgeopf.result.schedule import Schedule
 
 Source = str | os.PathLike[str] | Mapping[str, Any] | Case | Feeder
 
@@ -103,26 +104,31 @@ def save(case: Case, path: Path) -> list[str]:
     return notices
 
 
-def check_output(path: Path, case: Case | Feeder) -> None:
+def check_output(path: Path, case: Case | Feeder, *, of_schedule: bool = False) -> None:
     """Refuse a name that `write_result` would refuse, so that no solve is wasted."""
     own = [".m"] if isinstance(case, Case) else [".dss"] if case.files else []
-    *others, last = suffixes = [".json", ".csv", *own]
+    *others, last = suffixes = [".json", ".csv", *([] if of_schedule else own)]
     if path.suffix.lower() not in suffixes:
         raise InputError(f"{path}: the name of a result must end in {', '.join(others)} or {last}")
     for source in (case.source, *(case.files if isinstance(case, Feeder) else ())):
         _protect(source, path)
 
 
-def write_result(result: Result, case: Source, path: str | os.PathLike[str]) -> list[str]:
+def write_result(
+    result: Result | Schedule, case: Source, path: str | os.PathLike[str]
+) -> list[str]:
     """Write the result of solving `case`, and return notices of what the format cannot hold.
 
     The suffix chooses the form: `.json`, `.csv` for a set of tables, `.m` for a solved case, or
-    `.dss` for an OpenDSS feeder's set-points.
+    `.dss` for an OpenDSS feeder's set-points. A schedule has the first two.
     """
     path, case = Path(path), load(case)
-    check_output(path, case)
+    check_output(path, case, of_schedule=isinstance(result, Schedule))
     if path.suffix.lower() == ".json":
         files.write_atomically(path, result.to_json() + "\n")
+        return []
+    if isinstance(result, Schedule):
+        tables.write_schedule(result, case, path)
         return []
     if path.suffix.lower() == ".csv":
         tables.write(result, case, path)

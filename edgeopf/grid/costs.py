@@ -1,5 +1,6 @@
 """One row of `gencost`: what can be wrong with it, and its per-unit form."""
 
+from bisect import bisect_left
 from itertools import pairwise
 from math import isfinite
 
@@ -92,3 +93,15 @@ def convex_hull(points: list[Point]) -> list[Point]:
             hull.pop()
         hull.append(point)
     return hull
+
+
+def cost_at(cost: Cost, power: float) -> float:
+    """The cost per hour of a power in p.u."""
+    if points := cost.points:
+        after = bisect_left(points, power, 1, len(points) - 1, key=lambda point: point[0])
+        (x0, y0), (x1, y1) = points[after - 1], points[after]
+        return y0 + (y1 - y0) * (power - x0) / (x1 - x0)
+    total = 0.0
+    for coefficient in reversed(cost.coefficients):
+        total = total * power + coefficient
+    return total

@@ -43,10 +43,7 @@ def with_batteries(case: Stated) -> tuple[Stated, tuple[Store, ...]]:
     Batteries that were no generators take the next rows. Raises InputError if any is unfit.
     """
     stores = [*case.stores, *(_from_table(case) if isinstance(case, Case) else ())]
-    remarks = defaultdict(list)
-    for store in stores:
-        for remark in store.remarks:
-            remarks[remark].append(store.name)
+    remarks: list[str] = _remarks(stores)
     stores = [store for store in stores if not store.is_fixed]
     problems = [
         printable(f"{store.place or case.source or case.name}: {store.name}: {problem}")
@@ -55,8 +52,7 @@ def with_batteries(case: Stated) -> tuple[Stated, tuple[Store, ...]]:
     ]
     if problems:
         raise InputError(*problems[:MAX_LISTED])
-    notices = (printable(f"{remark}: {some_of(names)}") for remark, names in remarks.items())
-    case = replace(case, stores=(), notices=(*case.notices, *notices))
+    case = replace(case, stores=(), notices=(*case.notices, *remarks))
     stores = list(map(_within_circle, stores))
     if isinstance(case, Feeder):
         return _as_inverters(case, stores)
@@ -107,6 +103,14 @@ def generator_buses(grid: Grid) -> dict[int, int]:
     views = table(grid.packed, View)
     rows = table(grid.packed, Generator, "generators")["row"].tolist()
     return dict(zip(rows, views["id"].repeat(views["generators"]["count"]).tolist(), strict=True))
+
+
+def _remarks(stores: Sequence[Store]) -> list[str]:
+    names = defaultdict(list)
+    for store in stores:
+        for remark in store.remarks:
+            names[remark].append(store.name)
+    return [printable(f"{remark}: {some_of(own)}") for remark, own in names.items()]
 
 
 def _from_table(case: Case) -> Iterator[Store]:

@@ -1,4 +1,4 @@
-"""One bus, one solve: the process that `edgeopf solve --transport mqtt` starts for each bus.
+"""One bus, one solve or plan: the process that `--transport mqtt` starts for each bus.
 
 The first line on standard input is the job. The process prints JSON events, one a line: `ready`
 when its links are up; then, once a second line has come, `progress` and `answer`; or `error`. It
@@ -15,7 +15,8 @@ import time
 from collections import Counter
 from typing import Any, NamedTuple
 
-from edgeopf._core import agent_type
+from edgeopf._core import agent_type, make_planners
+from edgeopf._core.agent import answers_of
 from edgeopf._core.methods import METHODS
 from edgeopf._core.wire import WireError
 from edgeopf.codec import decode, dumps, encode, loads
@@ -26,7 +27,7 @@ from edgeopf.transport.frames import Drops
 from edgeopf.transport.link import Link
 from edgeopf.transport.mqtt import Connection, random_nonce
 from edgeopf.transport.topics import Topics
-from edgeopf.view import Answer, Settings, View
+from edgeopf.view import Answer, Horizon, Settings, View
 
 TIMEOUT_SECONDS = 60.0  # long, as hundreds of processes may share a few cores
 BROKER_SECONDS = 5.0  # how long the broker may stay out of reach
@@ -38,9 +39,10 @@ _STDIN = 0
 
 class Job(NamedTuple):
     broker: Broker  # with no files
-    view: View
+    views: tuple[View, ...]  # of this bus, for each period
     settings: Settings
-    start: Answer | None
+    start: Answer | None = None
+    horizon: Horizon | None = None  # of a plan, with this bus's devices alone
 
     def line(self) -> bytes:
         return f"{dumps(encode(self))}\n".encode()
@@ -53,7 +55,8 @@ def _emit(event: str, **details: Any) -> None:
 
 class _Worker:
     def __init__(self, job: Job) -> None:
-        broker, view, settings, start = job
+        broker, views, settings, start, horizon = job
+        view, self._periods = views[0], len(views)
         drops: Drops = Counter()
         far_buses = {line.far_end(view.id) for line in view.lines}
         links = {
@@ -65,7 +68,11 @@ class _Worker:
         self._outbound = [(topics.link(str(far), name), link) for far, link in links.items()]
         self._links, self._bus = links, view.id
         self._solve = Solve([view], settings, links)
-        self._solve.build(view, start)
+        if horizon is None:
+            self._solve.build(view, start)
+        else:
+            (planner,) = make_planners([[own] for own in views], horizon, settings)
+            self._solve.agents[view.id] = planner
         self._agent = self._solve.agents[view.id]
         self._connection = Connection(broker, f"bus-{name}", [topics.link(name, "+")])
         self._sessions: list[int] | None = None  # of the links, once all are up
@@ -95,7 +102,8 @@ class _Worker:
             deadline = self._flush(now) if connection.ready else housekeeping_at
             if self._solve.done and not self._answered:
                 self._answered = True
-                _emit("answer", answer=encode(self._agent.answer()))
+                answers = (answers_of([self._agent], True, at)[0] for at in range(self._periods))
+                _emit("answer", answers=encode(tuple(answers)))
 
     def _start(self) -> None:
         if not self._started:

@@ -29,6 +29,8 @@ _DATE = re.compile(r"(\d{1,4})[-/.](\d{1,2})[-/.](\d{1,4})")
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _MONTH = re.compile(rf"\b({'|'.join(_MONTHS)})[a-z]*")
 _ORDERS = ((1, 2, 3), (3, 2, 1), (3, 1, 2))  # where the year, the month and the day stand
+# A spreadsheet saves a stamp that has lost its format as days from this one: 1954 to 2119 here.
+_SERIAL_ZERO, _SERIAL_DAYS = date(1899, 12, 30), (20_000, 80_000)
 
 # Without UTC offsets, an hour that is missing or comes twice is a change of the clocks if it
 # begins at one of these hours, on a Sunday in one of these months.
@@ -97,6 +99,10 @@ def _step_problems(
 
 def _plain_hours(faults: Faults, header: Row, rows: list[Row], index: int) -> _Stamps:
     hours = [number(row.cell(index)) for row in rows]
+    if all(_SERIAL_DAYS[0] < (serial or 0) < _SERIAL_DAYS[1] for serial in hours):
+        first = int(hours[0] or 0)
+        times = [float(round(((serial or 0) - first) * DAY)) for serial in hours]
+        return _Stamps(times, [None] * len(rows), frozenset({_SERIAL_ZERO + timedelta(first)}))
     times = [float(round((hour or 0.0) * HOUR)) for hour in hours]
     for row, hour in zip(rows, hours, strict=True):
         if hour is None or not 0 <= hour < 10_000:

@@ -83,8 +83,12 @@ def line_chart(
     spans: Sequence[Span] = (),
     log_y: bool = False,
     width: int = FULL_WIDTH,
+    x_ticks: Sequence[tuple[float, str]] = (),
 ) -> Html:
-    """A chart with its legend. Inside `side_by_side`, pass `width=HALF_WIDTH`."""
+    """A chart with its legend. Inside `side_by_side`, pass `width=HALF_WIDTH`.
+
+    `x_ticks` are places on the x axis with their labels, in place of round numbers.
+    """
     curves = [[_point(x, y, log_y) for x, y in zip(s.x, s.y, strict=True)] for s in series]
     points = [point for curve in curves for point in curve if point]
     levels = [(at[1], limit.label) for limit in limits if (at := _point(0, limit.y, log_y))]
@@ -93,11 +97,12 @@ def line_chart(
     across = _Axis(xs, (_LEFT, width - _RIGHT), width // 80, least_step=1 if is_counted else 0)
     up = _Axis(ys, (HEIGHT - _BOTTOM, _TOP), 7, least_step=1 if log_y else 0)
     up.widen_to_ticks()
+    ticks = [(across.pixel(x), label) for x, label in x_ticks]
     palette = cycle(COLOURS)
     coloured = [one._replace(colour=one.colour or next(palette)) for one in series]
     drawing = tag(
         "svg",
-        *_frame(across, up, width, log_y),
+        *_frame(ticks or across.ticks(), up, width, log_y),
         tag("text", x_label, x=(_LEFT + width - _RIGHT) / 2, y=HEIGHT - 4, text_anchor="middle"),
         tag("text", y_label, x=0, y=11),
         *_spans(spans, across),
@@ -116,11 +121,13 @@ def _point(x: float, y: float | None, log_y: bool) -> tuple[float, float] | None
     return x, math.log10(y) if log_y else y
 
 
-def _frame(across: _Axis, up: _Axis, width: int, log_y: bool) -> Iterator[Html]:
+def _frame(
+    x_ticks: Iterable[tuple[float, str]], up: _Axis, width: int, log_y: bool
+) -> Iterator[Html]:
     for y, label in up.ticks():
         yield tag("line", x1=_LEFT, x2=width - _RIGHT, y1=y, y2=y, class_="grid")
         yield tag("text", f"1e{label}" if log_y else label, x=_LEFT - 6, y=y + 4, text_anchor="end")
-    for x, label in across.ticks():
+    for x, label in x_ticks:
         yield tag("line", x1=x, x2=x, y1=_TOP, y2=HEIGHT - _BOTTOM, class_="grid")
         yield tag("text", label, x=x, y=HEIGHT - _BOTTOM + 16, text_anchor="middle")
 

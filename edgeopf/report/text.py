@@ -1,12 +1,13 @@
 """A result in words, for the terminal. The HTML report opens with the same facts."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from operator import attrgetter
 
 from edgeopf._core.methods import METHODS
 from edgeopf.report.phase_facts import phase_facts
 from edgeopf.report.units import columns, counted, data_size, decimals_for, duration, fixed, number
-from edgeopf.result.records import BandResult, Finding, PhaseResult, Result
+from edgeopf.result.records import BandResult, PhaseResult, Result
+from edgeopf.result.schedule import Schedule
 from edgeopf.text import printable
 
 MAX_ROWS = 12
@@ -16,33 +17,34 @@ def summary(result: Result) -> str:
     """The status, the main figures, what went wrong if anything did, and the dispatch."""
     lines = [headline(result), *filter(None, [warning(result)]), ""]
     lines += (f"  {label:<16}{value}" for label, value in facts(result))
-    if result.violations:
-        lines += ["", f"{violations_title(result)}:", *_findings(result.violations)]
-    elif result.status != "optimal" and result.notes:
-        lines += ["", "Notes:", *(f"  {note}" for note in result.notes[-MAX_ROWS:])]
+    lines += shortfalls(result)
     if result.generators:
         lines += ["", *_dispatch(result)]
     return "\n".join(map(printable, lines))
 
 
-def headline(result: Result) -> str:
+def headline(result: Result | Schedule) -> str:
     """Such as `case9: optimal (newton, in one process)`."""
-    method = f"{result.method} {result.form}" if result.form else result.method
+    if isinstance(result, Schedule):
+        method = f"a plan of {len(result.periods):,} periods"
+    else:
+        method = f"{result.method} {result.form}" if result.form else result.method
     where = "in one process" if result.transport == "local" else "over MQTT"
     status = result.status.replace("_", " ")
     return f"{result.name or 'Result'}: {status} ({method}, {where})"
 
 
-def warning(result: Result) -> str | None:
+def warning(result: Result | Schedule) -> str | None:
     """What the figures are worth, unless they are optimal."""
-    if result.status == "infeasible" and METHODS[result.method].exact:
+    is_exact = isinstance(result, Schedule) or METHODS[result.method].exact
+    if result.status == "infeasible" and is_exact:
         return "No dispatch that meets every limit was found; this one breaks them least."
     if result.status != "optimal":
         return "The figures are those of the last iterate. Do not use them as set-points."
     return None
 
 
-def violations_title(result: Result) -> str:
+def violations_title(result: Result | Schedule) -> str:
     """What the violations mean, which depends on the status."""
     return "Limits that cannot be met" if result.status == "infeasible" else "Where it falls short"
 
@@ -66,8 +68,8 @@ def facts(result: Result) -> Iterator[tuple[str, str]]:
         fullest = max(rated, key=attrgetter("loading"))
         share, name = 100 * (fullest.loading or 0), fullest.name or f"branch {fullest.row}"
         yield "Loading", f"up to {fixed(share, 1)}% of a rating ({name})"
-    yield "AC check", _check_outcome(result)
-    yield "Work", _work(result)
+    yield "AC check", check_outcome(result)
+    yield "Work", work(result)
     if absent := _out_of_service(result):
         yield "Out of service", absent
 
@@ -99,7 +101,7 @@ def has_prices(result: Result) -> bool:
     return result.status != "infeasible" or any(bus.price_p for bus in result.buses)
 
 
-def _check_outcome(result: Result) -> str:
+def check_outcome(result: Result | Schedule) -> str:
     check = result.check
     if check is None:
         return "not recorded"
@@ -138,7 +140,7 @@ def _span(result: Result, field: str, decimals: int, unit: str) -> str:
     return f"{low} to {high} {unit} (buses {ends[0].id} and {ends[1].id})"
 
 
-def _work(result: Result) -> str:
+def work(result: Result | Schedule) -> str:
     return (
         f"{counted(result.iterations, 'iteration')}, {counted(result.messages, 'message')} "
         f"({data_size(result.bytes)}), {counted(result.hops, 'hop')}, "
@@ -146,8 +148,14 @@ def _work(result: Result) -> str:
     )
 
 
-def _findings(findings: Sequence[Finding]) -> list[str]:
-    return [f"  {finding.text}" for finding in findings[:MAX_ROWS]] + _rest(len(findings))
+def shortfalls(result: Result | Schedule) -> list[str]:
+    """The lines that say what went wrong, if anything did."""
+    if findings := result.violations:
+        listed = (f"  {finding.text}" for finding in findings[:MAX_ROWS])
+        return ["", f"{violations_title(result)}:", *listed, *_rest(len(findings))]
+    if result.status != "optimal" and result.notes:
+        return ["", "Notes:", *(f"  {note}" for note in result.notes[-MAX_ROWS:])]
+    return []
 
 
 def _dispatch(result: Result) -> list[str]:

@@ -1,6 +1,5 @@
 """Put the agents' answers together, and let the AC check judge them."""
 
-from bisect import bisect_left
 from collections.abc import Iterable, Iterator, Sequence
 from operator import attrgetter
 from typing import TYPE_CHECKING
@@ -14,7 +13,7 @@ from edgeopf.result.findings import Describer, finite
 from edgeopf.result.parts import BalancedParts, FeederParts, Parts, islands_of
 from edgeopf.result.records import FORMAT, CheckResult, Finding, Result, deferred
 from edgeopf.result.totals import Totals
-from edgeopf.view import Answer, Cost, Form, Method, Violation
+from edgeopf.view import Answer, Form, Method, Violation
 
 if TYPE_CHECKING:
     from edgeopf.grid.check_phases import PhaseCheck
@@ -54,10 +53,11 @@ def assemble(
     elif status != "optimal":
         from edgeopf.grid.hints import unit_hints  # scipy is slow to import
 
-        remarks += _unexplained_stops(ordered)
+        remarks += unexplained_stops(ordered)
         remarks += [] if grid.problem else unit_hints(Network(grid.packed), grid.base_mva)
     describer = Describer(grid)
     return deferred(
+        Result,
         parts,
         format=FORMAT,
         name=grid.name,
@@ -83,18 +83,6 @@ def assemble(
     )
 
 
-def cost_at(cost: Cost, power: float) -> float:
-    """The cost per hour of a power in p.u."""
-    if points := cost.points:
-        after = bisect_left(points, power, 1, len(points) - 1, key=lambda point: point[0])
-        (x0, y0), (x1, y1) = points[after - 1], points[after]
-        return y0 + (y1 - y0) * (power - x0) / (x1 - x0)
-    total = 0.0
-    for coefficient in reversed(cost.coefficients):
-        total = total * power + coefficient
-    return total
-
-
 def _in_order(grid: Grid, answers: Iterable[Answer]) -> Packed[Answer]:
     by_id = {answer.id: answer for answer in answers}
     for view in grid.views:
@@ -103,7 +91,7 @@ def _in_order(grid: Grid, answers: Iterable[Answer]) -> Packed[Answer]:
     return pack(Answer, (by_id[view.id] for view in grid.views))
 
 
-def _unexplained_stops(answers: Sequence[Answer]) -> Iterator[str]:
+def unexplained_stops(answers: Sequence[Answer]) -> Iterator[str]:
     """Give a reason for each island whose agents gave up with neither a place nor a note."""
     explained = {answer.root for answer in answers if answer.violations or answer.notes}
     for island in islands_of([answer for answer in answers if answer.root not in explained]):

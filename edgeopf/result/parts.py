@@ -110,6 +110,10 @@ class BalancedParts(Parts):
         buses, generators, branches = map(tuple, self.grid.absent)
         return OutOfService(buses=buses, generators=generators, branches=branches)
 
+    def voltage_range(self) -> tuple[float, float]:
+        levels = table(self.answers, Answer)["vm"]
+        return float(levels.min()), float(levels.max())
+
 
 class FeederParts(Parts):
     def __init__(
@@ -134,6 +138,13 @@ class FeederParts(Parts):
 
     def out_of_service(self) -> OutOfService:
         return phases.out_of_service(self._problem)
+
+    def voltage_range(self) -> tuple[float, float]:
+        """Of the voltages that a band holds on."""
+        volts = self._found.volts.tolist()
+        limits = (limit for own in self._problem.limits.values() for limit in own)
+        levels = [abs(volts[start] - volts[end]) / base for (start, end), _, _, base in limits]
+        return min(levels, default=1.0), max(levels, default=1.0)
 
 
 def islands_of(answers: Iterable[Answer]) -> tuple[IslandResult, ...]:

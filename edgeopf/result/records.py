@@ -4,7 +4,7 @@ import json
 import os
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 from edgeopf.codec import decode, encode, is_whole, loads
 from edgeopf.errors import InputError
@@ -156,18 +156,19 @@ class OutOfService:
     branches: tuple[int, ...] = ()
 
 
-class _Deferring:
+class Deferring:
     """Fills a field that `deferred` left unset, when it is first read.
 
     Comparing, copying and pickling read every field, so they cannot tell the difference.
     """
 
     __slots__ = ("_parts",)
+    _deferred: ClassVar[frozenset[str]]  # the names of those fields
 
     if not TYPE_CHECKING:  # type checkers would take it to mean that any name exists
 
         def __getattr__(self, name: str) -> Any:
-            if name not in DEFERRED:
+            if name not in self._deferred:
                 kind = type(self).__name__
                 raise AttributeError(
                     f"{kind!r} object has no attribute {name!r}", name=name, obj=self
@@ -177,9 +178,43 @@ class _Deferring:
             return value
 
 
+class Document(Deferring):
+    """A record that is stored as JSON, with the number of its format."""
+
+    __slots__ = ()
+    _noun: ClassVar[str]
+    _format: ClassVar[int]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The record as plain dictionaries, lists, numbers and strings."""
+        plain: dict[str, Any] = encode(self)
+        return plain
+
+    def to_json(self) -> str:
+        """The record as one strict JSON object, on one line."""
+        return json.dumps(self.to_dict(), allow_nan=False)
+
+    @classmethod
+    def read(cls, path: str | os.PathLike[str]) -> Self:
+        """Read its JSON file, of this release or an earlier one."""
+        source = os.fspath(path)
+        plain = loads(read_text(Path(source), MAX_FILE_BYTES), source)
+        version = plain.get("format", 0) if isinstance(plain, dict) else 0
+        if not is_whole(version) or version < 1:
+            raise InputError(f'{source}: not a {cls._noun} of edgeopf: it has no "format" number')
+        if version > cls._format:
+            raise InputError(
+                f"{source}: its format is {version}, and this release reads up to {cls._format}; "
+                "upgrade edgeopf"
+            )
+        return decode(cls, plain, source)
+
+
 @dataclass(frozen=True, slots=True, kw_only=True)
-class Result(_Deferring):
+class Result(Document):
     """The outcome of a solve. Use its set-points only if `status` is "optimal"."""
+
+    _deferred, _noun, _format = DEFERRED, "result", FORMAT
 
     format: int = field(default=FORMAT, repr=False)
     name: str = ""
@@ -210,34 +245,13 @@ class Result(_Deferring):
             return parts.grid.problem is not None
         return bool(self.buses and self.buses[0].phases)
 
-    def to_dict(self) -> dict[str, Any]:
-        """The result as plain dictionaries, lists, numbers and strings."""
-        plain: dict[str, Any] = encode(self)
-        return plain
 
-    def to_json(self) -> str:
-        """The result as one strict JSON object, on one line."""
-        return json.dumps(self.to_dict(), allow_nan=False)
-
-    @classmethod
-    def read(cls, path: str | os.PathLike[str]) -> "Result":
-        """Read a result's JSON file, of this release or an earlier one."""
-        source = os.fspath(path)
-        plain = loads(read_text(Path(source), MAX_FILE_BYTES), source)
-        version = plain.get("format", 0) if isinstance(plain, dict) else 0
-        if not is_whole(version) or version < 1:
-            raise InputError(f'{source}: not a result of edgeopf: it has no "format" number')
-        if version > FORMAT:
-            raise InputError(
-                f"{source}: its format is {version}, and this release reads up to {FORMAT}; "
-                "upgrade edgeopf"
-            )
-        return decode(cls, plain, source)
+Record = TypeVar("Record", bound=Deferring)
 
 
-def deferred(parts: "Parts", **fields: Any) -> Result:
-    """A result with these fields, which takes those in DEFERRED from the methods of `parts`."""
-    result, put = object.__new__(Result), object.__setattr__
+def deferred(kind: type[Record], parts: object, /, **fields: Any) -> Record:
+    """A record with these fields, which takes its deferred ones from the methods of `parts`."""
+    result, put = object.__new__(kind), object.__setattr__
     put(result, "_parts", parts)
     for name, value in fields.items():
         put(result, name, value)

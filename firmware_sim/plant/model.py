@@ -12,13 +12,11 @@ from edgeopf.grid import Case, Feeder, Grid, build
 from edgeopf.grid.columns import Bus, Gen
 from edgeopf.grid.feeder_options import FeederOptions
 from edgeopf.grid.feeder_views import build_feeder
+from edgeopf.grid.roles import is_solar, source_among
 from edgeopf.profile.model import Profile
-from edgeopf.result.assembly import cost_at
 from edgeopf.view import Generator, Line, View, lines_by_bus
 from firmware_sim.plant.state import Conditions, Instrument
 from firmware_sim.scenario.day import shares_at
-
-SOLAR_PRICE_SHARE = 0.1  # a unit this much cheaper than the source is taken to be solar
 
 
 class InverterModel(NamedTuple):
@@ -139,7 +137,7 @@ def prepare(case: Case, source_voltage: float | None) -> PlantModel:
     if bare := [view.id for view in references if not view.generators]:
         cause = "has no generator, and the plant needs its source there"
         raise InputError(*(f"{where}: reference bus {bus} {cause}" for bus in bare))
-    sources = {view.id: max(view.generators, key=lambda own: own.p_max) for view in references}
+    sources = {view.id: source_among(view.generators) for view in references}
     notices = list(grid.notices)
     views = tuple(
         _held(case, view, sources[view.id], source_voltage, notices) if view.id in sources else view
@@ -189,20 +187,13 @@ def _unit(
 ) -> InverterModel:
     g = generator
     rating = math.hypot(max(-g.p_min, g.p_max), max(-g.q_min, g.q_max))
-    solar = g.p_min == 0 < g.p_max < math.inf and all(
-        _mean_price(g, g.p_max) <= SOLAR_PRICE_SHARE * _mean_price(source, g.p_max)
-        for source in sources.values()
-    )
+    solar = is_solar(g, sources.values())
     p, q = (case.gen[g.row - 1, [Gen.PG, Gen.QG]] / case.base_mva).tolist()
     if g.p_min < 0 == g.p_max:  # left alone, a dispatchable load takes all that it wants
         p = g.p_min
     p = max(g.p_min, min(p, g.p_max))
     q = max(g.q_min, min(q, g.q_max)) if g.q_per_p is None else g.q_per_p * p
     return InverterModel(view.id, g, solar, complex(p, q), rating)
-
-
-def _mean_price(generator: Generator, power: float) -> float:
-    return (cost_at(generator.cost_p, power) - cost_at(generator.cost_p, 0.0)) / power
 
 
 def own_output(unit: InverterModel, available: float) -> complex:

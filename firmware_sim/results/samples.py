@@ -4,9 +4,9 @@ from collections.abc import Callable, Mapping
 from types import MappingProxyType
 from typing import NamedTuple
 
+from edgeopf.grid.costs import cost_at
 from edgeopf.node.devices.driver import Ratings
 from edgeopf.node.devices.safety import narrow, pin
-from edgeopf.result.assembly import cost_at
 from edgeopf.view import Generator
 from firmware_sim.devices.personalities import INVERTERS
 from firmware_sim.plant.model import InverterModel, PlantModel, own_output

@@ -16,7 +16,7 @@ from tests.support.brokers import Mosquitto
 
 def start(launcher, broker, view, method="newton"):
     process = launcher.start("bus", python_command("edgeopf.node.once"), pipes=True).process
-    process.stdin.write(Job(broker, view, Settings(method), None).line())
+    process.stdin.write(Job(broker, (view,), Settings(method), None).line())
     return process
 
 
@@ -36,7 +36,7 @@ def test_workers_give_the_in_process_answer_and_end_with_their_parent(method, by
         assert [next_event(worker)["event"] for worker in workers] == ["ready"] * 6
         for worker in workers:
             worker.stdin.write(b"go\n")
-        answers = [decode(Answer, next_event(worker)["answer"]) for worker in workers]
+        answers = [decode(Answer, next_event(worker)["answers"][0]) for worker in workers]
         for worker in workers:
             worker.stdin.close()
         assert [worker.wait(90) for worker in workers] == [0] * 6

@@ -45,6 +45,7 @@ SPELLINGS = {
     "date column": "date," + PLAIN.strip().replace("\n", "\n21 June 2030,"),
     "total row": PLAIN + "Total,1.875,1.1\nAverage,0.625,0.367\n",
     "month's name": with_times(*(f"21 Jun 2030 {t}" for t in ("06:00", "12:30", "18:00"))),
+    "serial days": with_times("47655.25", "47655.5208333333", "47655.75"),
     "hours": with_times("6", "12.5", "18"),
     "am and pm": with_times("6:00:00 AM", "12:30:00 PM", "6:00:00 PM"),
     "iso stamps": with_times(*(f"2030-06-21T{t}:00+02:00" for t in ("06:00", "12:30", "18:00"))),

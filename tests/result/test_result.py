@@ -7,8 +7,8 @@ from dataclasses import replace
 import pytest
 
 from edgeopf import InputError, Result, TransportError
+from edgeopf.grid.costs import cost_at
 from edgeopf.report.text import summary
-from edgeopf.result.assembly import cost_at
 from edgeopf.result.starts import starts_from
 from edgeopf.view import Cost, Violation
 from tests.support.planted import changed, result_of, ring, with_bus, with_part

@@ -10,8 +10,8 @@ from edgeopf.formats import load
 from edgeopf.grid import build
 from edgeopf.grid.check_network import Network
 from edgeopf.grid.check_replay import replay
+from edgeopf.grid.costs import cost_at
 from edgeopf.node.devices import Snapshot
-from edgeopf.result.assembly import cost_at
 from edgeopf.solver import solve_grid
 from edgeopf.view import BALANCED, Settings
 from tests.support.simulation import TIMING, Simulation, configs

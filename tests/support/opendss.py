@@ -39,10 +39,15 @@ def public(name):
     return Path(find_spec("distopf").origin).parent / "cases/dss" / name
 
 
-def settled(path, edits=None):
-    """The circuit after its controls have acted, and after a file of edits if there is one."""
+def new_engine():
     engine = DSS.NewContext()
     engine.AllowChangeDir = engine.AllowEditor = engine.AllowForms = False
+    return engine
+
+
+def settled(path, edits=None, engine=None):
+    """The circuit after its controls have acted, and after a file of edits if there is one."""
+    engine = engine or new_engine()
     engine.Text.Command = f'Redirect "{path}"'
     engine.Text.Command = "Set Mode=Snapshot MaxControlIter=200 MaxIterations=300"
     converged = _solve(engine)

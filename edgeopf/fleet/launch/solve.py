@@ -1,6 +1,6 @@
-"""One solve over MQTT, with a process for each bus.
+"""One solve or plan over MQTT, with a process for each bus.
 
-This process hands each child its own view, says when to begin and collects the answers, all
+This process hands each child its own views, says when to begin and collects the answers, all
 through pipes. The iterates go from child to child through the broker, and never pass here.
 """
 
@@ -8,7 +8,7 @@ import os
 import secrets
 import selectors
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from typing import Any
 
@@ -21,7 +21,7 @@ from edgeopf.fleet.launch.processes import Child, Launcher, python_command
 from edgeopf.grid import Grid
 from edgeopf.node.once import Job
 from edgeopf.transport.address import Broker, parse_url
-from edgeopf.view import Answer, Progress, Settings
+from edgeopf.view import Answer, Horizon, Progress, Settings, View
 
 MAX_PROCESSES = 300  # each takes about 25 MiB, and two of this process's file descriptors
 PASSWORD_VARIABLE = "EDGEOPF_BROKER_PASSWORD"
@@ -41,10 +41,46 @@ def solve_over_mqtt(
     progress: Callable[[Progress], None] | None = None,
 ) -> tuple[list[Answer], float]:
     """Return the buses' answers, and the seconds from the start signal to the last of them."""
-    if len(grid.views) > MAX_PROCESSES:
+    start_of = (starts or {}).get
+
+    def job(broker: Broker, index: int) -> Job:
+        view = grid.views[index]
+        return Job(broker, (view,), settings, start_of(view.id))
+
+    (answers,), seconds = _run(grid.views, job, settings, broker_url, progress)
+    return answers, seconds
+
+
+def plan_over_mqtt(
+    periods: Sequence[Sequence[View]],
+    horizon: Horizon,
+    settings: Settings,
+    broker_url: str | None = None,
+    progress: Callable[[Progress], None] | None = None,
+) -> tuple[list[list[Answer]], float]:
+    """The same for a plan, with the views and the answers of each period."""
+
+    def job(broker: Broker, index: int) -> Job:
+        views = tuple(own[index] for own in periods)
+        batteries = tuple(own for own in horizon.batteries if own.bus == views[0].id)
+        ramps = tuple(own for own in horizon.ramps if own.bus == views[0].id)
+        return Job(broker, views, settings, horizon=Horizon(horizon.hours, batteries, ramps))
+
+    return _run(periods[0], job, settings, broker_url, progress)
+
+
+def _run(
+    views: Sequence[View],
+    job: Callable[[Broker, int], Job],
+    settings: Settings,
+    broker_url: str | None,
+    progress: Callable[[Progress], None] | None,
+) -> tuple[list[list[Answer]], float]:
+    """`job` makes that of the bus with this index among the views."""
+    if len(views) > MAX_PROCESSES:
         raise InputError(
             f"a solve over MQTT starts a process for each bus, {MAX_PROCESSES} at most, and this "
-            f"case has {len(grid.views):,} buses: solve it in-process, or provision it with --areas"
+            f"case has {len(views):,} buses: solve it in-process, or provision it with --areas"
         )
     with ExitStack() as stack:
         own_broker = None
@@ -52,15 +88,16 @@ def solve_over_mqtt(
             embedded = stack.enter_context(EmbeddedBroker())
             broker_url, own_broker = embedded.url, embedded.child
         broker = _settings_of_run(broker_url)
-        start_of = (starts or {}).get
-        jobs = {view.id: Job(broker, view, settings, start_of(view.id)) for view in grid.views}
+        jobs = {view.id: job(broker, index) for index, view in enumerate(views)}
         workers = _WorkerPool(
             stack.enter_context(Launcher()), list(jobs), settings.method, own_broker
         )
         workers.link_up(jobs)
         began = time.perf_counter()
-        answers = workers.solve(progress)
-        return [answers[view.id] for view in grid.views], time.perf_counter() - began
+        plain = workers.solve(progress)
+        seconds = time.perf_counter() - began
+    periods = zip(*(plain[view.id] for view in views), strict=True)
+    return [[codec.decode(Answer, answer) for answer in own] for own in periods], seconds
 
 
 def _settings_of_run(url: str) -> Broker:
@@ -100,13 +137,14 @@ class _WorkerPool:
         for bus, _ in self._events(waiting, _READY_SECONDS + len(waiting), task):
             waiting.discard(bus)
 
-    def solve(self, progress: Callable[[Progress], None] | None) -> dict[int, Answer]:
+    def solve(self, progress: Callable[[Progress], None] | None) -> dict[int, list[Any]]:
+        """Each bus's answers as it wrote them, period by period."""
         for child in self._children.values():
             _tell(child, b"go\n")
         answers, waiting, speaker = {}, set(self._children), None
         for bus, event in self._events(waiting, _SILENCE_SECONDS, "answer"):
             if event["event"] == "answer":
-                answers[bus] = codec.decode(Answer, event["answer"])
+                answers[bus] = event["answers"]
                 waiting.discard(bus)
             elif progress and (bus == speaker or speaker not in waiting):  # one island at a time
                 speaker = bus

@@ -1,0 +1,1 @@
+"""Plan a horizon of periods that batteries and ramp limits join."""
