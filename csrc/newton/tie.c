@@ -6,8 +6,10 @@
 
 #define FLOW_ROOM 1.05 /* d and c may pass the generator's bounds, so that only those bind */
 #define DUAL_REGULARISATION 1e-12 /* all of a tie's variables may be fixed */
-#define LEAST_RAMP 1e-7           /* in typical loads; equal limits would leave no interior */
+#define LEAST_RANGE 1e-7          /* in typical loads; equal limits would leave no interior */
 #define WIDEST_RAMP 1e9
+#define ENERGY_WEIGHT                                                                              \
+    0.5 /* of a generator's bounds: a charge is missed before a rating is broken */
 
 /* Of a typical load: less overlap is the barrier's doing, and a smaller change says nothing. */
 #define SLIGHT 1e-5
@@ -88,18 +90,23 @@ static int ramp_count(const eo_tie *tie) { return !tie->data->is_battery && tie-
 static double ramp_sign(int k) { return k ? -1 : 1; }
 
 static double ramp_limit(const eo_tie *tie, int k, const eo_scales *scales) {
-    return eo_clamp(k ? tie->data->upper : -tie->data->lower, LEAST_RAMP * scales->power,
+    return eo_clamp(k ? tie->data->upper : -tie->data->lower, LEAST_RANGE * scales->power,
                     WIDEST_RAMP);
 }
 
 void eo_tie_centre(eo_tie *tie, const eo_scales *scales, const eo_command *command, double margin) {
     const double mu = command->start.mu, price = command->start.cost_weight;
     if (tie->data->is_battery) {
-        eo_scales hard = *scales;
-        hard.penalty = 0;
+        eo_scales hard = *scales, soft = *scales;
+        hard.penalty = 0, soft.penalty *= ENERGY_WEIGHT;
+        /* An energy that must be met exactly would stay fixed, and could not be found wanting. */
+        tie->bounds[1].p_min =
+            eo_min(tie->data->lower,
+                   tie->data->upper - (scales->penalty > 0) * LEAST_RANGE * scales->power);
+        bound(tie, &tie->store, scales);
         if (command->start.fixes) fix_direction(tie, scales, command->start.fixes == EO_FIX_ALL);
         eo_injection_centre(&tie->flows, &hard, margin, mu);
-        eo_injection_centre(&tie->store, scales, margin, mu);
+        eo_injection_centre(&tie->store, &soft, margin, mu);
         tie->x[EO_LEVEL] = price / tie->data->hours, tie->x[EO_PREMIUM] = -price;
         return;
     }

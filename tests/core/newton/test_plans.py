@@ -115,12 +115,13 @@ def test_a_full_battery_destroys_no_energy_where_that_would_pay(price):
     assert_within_limits(plan(pair([price] * 6, Generator(STORE, -1, 1, 0, 0)), horizon), horizon)
 
 
-def test_an_impossible_plan_names_its_period_and_amount():
+@pytest.mark.parametrize(("final", "efficiency"), [(0.8, 0.5), (1, 0.5), (1, 1)])
+def test_an_impossible_plan_names_its_period_and_amount(final, efficiency):
     """The source gives 0.6 at most, so the battery can gain 0.1 in each of three hours."""
-    horizon = Horizon((1, 1, 1), (Battery(2, STORE, 0, 0, 1, 0.8, 0.5, 1),))
+    horizon = Horizon((1, 1, 1), (Battery(2, STORE, 0, 0, 1, final, efficiency, 1),))
     answers = plan(pair([10] * 3, Generator(STORE, -1, 1, 0, 0), most=0.6), horizon, "infeasible")
     found = [(t, *v[:3]) for t, period in enumerate(answers) for a in period for v in a.violations]
-    assert found == [(2, "energy_min", STORE, pytest.approx(0.8 - 3 * 0.1 * 0.5, abs=1e-4))]
+    assert found == [(2, "energy_min", STORE, pytest.approx(final - 0.3 * efficiency, abs=1e-4))]
 
 
 def test_an_impossible_ramp_is_named():
