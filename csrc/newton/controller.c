@@ -70,8 +70,9 @@
 #define FEEDER_WARM_STEPS 10
 #define MESHED_WARM_STEPS 30
 
-#define MOST_OVERLAP 1e-6 /* in p.u. times a period, over all of a plan's batteries */
-#define PARTIAL_FIXINGS 2 /* after these, every period's direction is fixed */
+#define MOST_OVERLAP 1e-6   /* in p.u. times a period, over all of a plan's batteries */
+#define LASTING_OVERLAP 200 /* times the gap and the mismatch */
+#define PARTIAL_FIXINGS 2   /* after these, every period's direction is fixed */
 
 #define SHORT_STEP 0.01 /* as a share of the Newton step */
 #define PROGRESS 0.9    /* a step is idle unless it takes the error below this share of its least */
@@ -148,6 +149,7 @@ eo_controller eo_control_begin(double buses, double lines, int periods, double p
                        power,
                        max_iterations,
                        .is_feeder = lines - buses + 1 < sqrt(buses),
+                       .is_plan = periods > 1,
                        .attempt = EO_FROM_EARLIER,
                        .one_sweep = level == EO_MULTIPLIERS,
                        .cost_weight = 1};
@@ -218,6 +220,13 @@ static void judge_violation(eo_controller *c) {
 
 static bool overlaps(const eo_controller *c) {
     return c->totals.overlap > eo_min(TOLERANCE * island_load(c), MOST_OVERLAP);
+}
+
+/* The barrier alone leaves an overlap in proportion to the gap. More is there to stay, and the last
+ * digits of such a plan are not worth finding. */
+static bool overlap_lasts(const eo_controller *c) {
+    const eo_kkt_totals *t = &c->totals;
+    return !is_elastic(c) && t->overlap > LASTING_OVERLAP * (t->gap + t->mismatch);
 }
 
 /* Where one period's direction is fixed, a battery may begin to overlap in another. */
@@ -341,7 +350,7 @@ void eo_control_point(eo_controller *c, const eo_kkt_totals *totals) {
     }
     c->totals = *totals;
     note_inertia(c);
-    if (has_converged(c) && overlaps(c) && c->iteration < c->max_iterations)
+    if (overlaps(c) && (has_converged(c) || overlap_lasts(c)) && c->iteration < c->max_iterations)
         fix_directions(c);
     else if (!is_elastic(c) && has_converged(c) && !overlaps(c))
         finish(c, EO_SOLVED);
@@ -391,7 +400,9 @@ static void correct(eo_controller *c, const eo_step_bounds *predicted) {
     const double sigma = eo_min(eo_max(left * left * left, least_sigma), 1);
     c->predicted_length = eo_min(primal, dual);
     const double dual_left = (regularised ? 1 : 1 - c->predicted_length) * t->weighted_dual;
-    const double guard = eo_min(rule_of(c)->dual_guard * dual_left, MAX_RECENTRING * t->gap);
+    /* In a plan, one period after another can be on its way down from a saddle. */
+    const double share = (regularised && c->is_plan ? &CAUTIOUS : rule_of(c))->dual_guard;
+    const double guard = eo_min(share * dual_left, MAX_RECENTRING * t->gap);
     const double mu = eo_max(eo_max(sigma * t->gap, guard) / pairs(c), least_mu(c));
     issue(c, EO_DIRECT,
           (eo_command){.direction = {mu, eo_min(CORRECTED_GAIN * c->predicted_length, 1)}});

@@ -18,7 +18,7 @@ typedef enum {
 typedef struct {
     double buses, power; /* the island's size times the periods, and its typical bus load */
     int max_iterations, iteration;
-    bool is_feeder;
+    bool is_feeder, is_plan;
     eo_command command;   /* the last one given */
     eo_kkt_totals totals; /* at the present point */
 

@@ -42,6 +42,7 @@ cdef struct Hello:
 
 cdef enum:
     USUAL_ITERATIONS = 500  # several times what all attempts need on the hardest public cases
+    PLAN_ITERATIONS = 1500  # at negative prices, each period has saddles of its own
 
 cdef int MOST_TIES = MAX_TIES
 
@@ -74,7 +75,7 @@ cdef class NewtonAgent(KeptTreeAgent):
 
     cdef int configure(self, settings, const Earlier* start) except -1:
         self.works_in_sweeps = True
-        self.max_iterations = min(settings.max_iterations or USUAL_ITERATIONS, MAX_ITERATIONS)
+        self.max_iterations = min(settings.max_iterations or 0, MAX_ITERATIONS)
         self.warm = read_start(start, &self.bus, &self.arena)
         self.is_cold = self.warm == NULL
         if not self.is_cold:
@@ -411,6 +412,8 @@ cdef int take_first_command(NewtonAgent self) except -1 nogil:
     """Every bus can tell what the root would say first, which saves a sweep."""
     cdef eo_controller own
     cdef int level = EO_MULTIPLIERS
+    if self.max_iterations == 0:
+        self.max_iterations = USUAL_ITERATIONS if self.plan == NULL else PLAN_ITERATIONS
     if self.stage == ELECTING and self.island.cold_buses + self.island.rough_buses > 0:
         level = EO_COLD if self.island.cold_buses > 0 else EO_POINT
     own = eo_control_begin(
