@@ -67,7 +67,7 @@ def batteries_of(
     buses, base, batteries = generator_buses(grid), grid.base_mva, []
     for store in stores:
         if store.generator in buses:
-            final = store.energy if final_charge is None else store.energy_max * final_charge / 100
+            final = store.energy if final_charge is None else final_charge / 100 * store.energy_max
             energies = store.energy, store.energy_min, store.energy_max, final
             start, least, most, final = (energy / base for energy in energies)
             batteries.append(

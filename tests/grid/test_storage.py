@@ -34,6 +34,12 @@ def test_powermodels_table(tmp_path, row):
     assert "only a schedule uses" in build(case).notices[0]
 
 
+def test_a_full_final_charge_is_never_rounded_above_the_capacity(tmp_path):
+    rows = "; ".join(ROW.replace(" 50 ", f" {10 + k / 7} ") for k in range(50))
+    batteries = converted(four_bus.case(tmp_path, f"mpc.storage = [{rows}];"), 100)[1]
+    assert [own.final_energy for own in batteries] == [own.energy_max for own in batteries]
+
+
 def test_what_the_model_lacks_is_said(tmp_path):
     case = four_bus.case(tmp_path, f"mpc.storage = [{ROW}]; mpc.storage([13 16]) = 0.1;")
     converter, loss = converted(case)[0].notices
