@@ -16,7 +16,7 @@ from pathlib import Path
 ODD_NUMBERS = [0, -1, 1, 2, 3, 7, 0.5, 1e-300, 1e9, 2**31, 2**32, 2**53, 1e19, -1e19, 1e308]
 ODD_NUMBERS += [math.inf, math.nan]
 HOSTS = {1: "a", 2: "a", 3: "bad", 4: "b", 5: "c", 6: "c"}
-FEEDBACK = range(5, 10)  # the kinds of record from PATH to SUSPECT
+FEEDBACK = range(5, 10)  # the kinds of record from PATH to VERDICT
 KEYS = {  # of inputs; those in one text go together
     "bus": ["load_mw", "load_mvar", "shunt_mvar", "v_min_pu", "v_max_pu", "vm_pu", "vm_pu"],
     "generator": ["p_max_mw", "rating_mva", "in_service", "p_mw q_mvar"],
@@ -163,8 +163,64 @@ def fuzz_feedback(draw, tally):
     loop.run(6)
     tally.update(sum((engine.drops for engine in nodes.engines.values()), Counter()))
     nodes.tamper = lambda sender, to, frame: frame
+    if draw.random() < 0.5:  # its stand-ins are made of what it has said
+        loop.kill("bad")
+        loop.run(3)
+        nodes.start("bad")
+        nodes.run(1)
     loop.run(8)
     assert loop.excess() < 0.005
+
+
+def fuzz_estimates(draw, tally):
+    """By phase, the numbers of the estimate's records are spoilt, and then their sender dies.
+
+    The sensors read the optimum, so the nodes must come back to it.
+    """
+    from edgeopf.node.devices import Snapshot
+    from edgeopf.node.telemetry import results
+    from edgeopf.transport import frames
+    from edgeopf.view import GROUND
+    from tests.support import valley
+    from tests.support.simulation import Simulation, configs
+
+    def tamper(sender, to, frame):
+        header, data = frames.decode(frame)
+        spoilt = b""
+        for kind, row, payload in frames.take_records(bytearray(data)):
+            numbers = bytearray(payload)
+            if sender == "bad" and kind in FEEDBACK and draw.random() < rate:
+                at = 8 * draw.randrange(min(len(payload) // 8, draw.choice([30, 1000])))
+                struct.pack_into("<d", numbers, at, draw.choice([*ODD_NUMBERS, 1e60, -1e60]))
+                tally["spoilt"] += 1
+            spoilt += frames.RECORD.pack(kind, row, len(payload)) + numbers
+        return frames.encode(*header[1:], spoilt)
+
+    def measure(views):
+        voltages = {
+            bus: {(k, GROUND): draw.gauss(own.vm, 1e-5) for k, own in enumerate(answer.conductors)}
+            for bus, answer in expected.items()
+            if answer.outputs
+        }
+        outputs = {row: complex(p, q) for own in expected.values() for row, p, q in own.outputs}
+        return Snapshot(views, voltages, {}, (), outputs)
+
+    bad, rate, expected = draw.choice(sorted(valley.HOSTS)), draw.random() / 2, valley.optimum()
+    hosts = {bus: "bad" if name == bad else name for bus, name in valley.hosts().items()}
+    with Simulation(configs(valley.grid(), hosts=hosts), draw.random()) as grid:
+        grid.on_report = lambda r: results.payloads(grid.configs[r.node], "", r.outcome, [])
+        grid.measure, honest = measure, grid.tamper
+        grid.settle(2)
+        grid.tamper = tamper
+        grid.settle(3)
+        grid.kill("bad")
+        grid.settle(2)
+        grid.tamper = honest
+        grid.start("bad")
+        outcomes = grid.settle(8)
+    for bus, own in outcomes.items():
+        assert own.usable and abs(own.answer.vm - expected[bus].vm) < 0.05
+        tally[own.status] += 1
 
 
 def fuzz_nodes(draw, tally, by_phase=False):
@@ -241,6 +297,7 @@ def main(target, first, count, extensions=None):
         assert import_module("edgeopf._core.agent").__file__.startswith(extensions)
     targets = {"decoders": fuzz_decoders, "nodes": fuzz_nodes, "feedback": fuzz_feedback}
     targets |= {"phases": partial(fuzz_nodes, by_phase=True), "inputs": fuzz_inputs}
+    targets["estimates"] = fuzz_estimates
     fuzz = targets.get(target, lambda draw, tally: fuzz_agents(draw, tally, target))
     tally = Counter()
     for seed in range(int(first), int(first) + int(count)):

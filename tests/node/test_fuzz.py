@@ -67,6 +67,7 @@ def sanitized():
         ("phases", 3, ["malformed"]),
         ("inputs", 3, ["accepted", "refused"]),
         ("feedback", 3, ["malformed"]),
+        ("estimates", 2, ["spoilt"]),
     ],
 )
 def test_spoilt_messages_break_nothing(sanitized, target, seeds, signs):

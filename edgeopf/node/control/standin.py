@@ -9,7 +9,6 @@ injection. docs/node.md gives the reasons.
 import cmath
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from itertools import combinations
 from math import inf
 from typing import NamedTuple
 
@@ -18,10 +17,10 @@ from edgeopf.node.control.news import Cause, Degradation, Path
 from edgeopf.node.equipment import admittance_of, rows_of
 from edgeopf.node.feedback import circuit
 from edgeopf.node.feedback.circuit import LIVE, Phasors, across
-from edgeopf.node.feedback.equations import Draw, Estimate, FlowKey, Observation
-from edgeopf.node.feedback.estimator import Estimator, by_conductor
+from edgeopf.node.feedback.estimator import Estimator, by_terminal
 from edgeopf.node.feedback.messages import Exposure, Posterior, Room
 from edgeopf.node.feedback.plan import Plan
+from edgeopf.node.feedback.records import Draw, Estimate, FlowKey, Observation
 from edgeopf.tables import MAX_ID
 from edgeopf.view import GROUND, Answer, Band, Cost, Generator, Line, Load, Source, Terminal, View
 
@@ -45,18 +44,25 @@ class Boundary(NamedTuple):
     currents: Mapping[int, complex] = {}
     volts: Phasors = ()  # the real ones of the whole bus; empty if the line was open
     price: complex = 0j  # of P and of Q
-    rooms: Mapping[int, Room] = {}  # by conductor, that keep the far side in its bands
+    rooms: Mapping[Terminal, Room] = {}  # that keep the far side in its bands
     exposure: Exposure = Exposure(unsteady=inf)  # its `spare` is what has yet to revert
     traffic: float = 0.0  # of all loads and outputs beyond
 
-    def rooms_at(self, currents: Currents, volts: Phasors) -> dict[int, Room]:
-        """Of the conductors that the currents are on."""
-        found, reach = {}, self.exposure.reach
-        for k in self.rooms.keys() & currents.keys():
-            then, (angle, down, up) = self.volts[k], self.rooms[k]
-            change = volts[k] * currents[k].conjugate() - then * self.currents[k].conjugate()
-            rise = abs(volts[k]) - abs(then) - (reach * change.conjugate()).real / abs(then)
-            found[k] = Room(angle, down + rise, up - rise)
+    def rooms_at(self, currents: Currents, volts: Phasors) -> dict[Terminal, Room]:
+        """Of the terminals that the line is on."""
+
+        def far_vm(terminal: Terminal, currents: Currents, volts: Phasors) -> float:
+            flowing = across([currents.get(k, 0j) for k in range(len(volts))], terminal)
+            return abs(across(volts, terminal) - self.exposure.reach * flowing)
+
+        found = {}
+        for terminal, (angle, down, up) in self.rooms.items():
+            if currents.keys() >= set(terminal) - {GROUND}:
+                rise = far_vm(terminal, currents, volts) - far_vm(
+                    terminal, self.currents, self.volts
+                )
+                rise /= abs(across(self.volts, terminal)) or 1.0
+                found[terminal] = Room(angle, down + rise, up - rise)
         return found
 
     def moved_on(self, currents: Currents, sun: float) -> "Boundary":
@@ -131,7 +137,7 @@ class StandIns:
         """`flows` are measured. Boundaries from before `oldest` are not trusted."""
         self._lost, self._supply, degradations, count = [], None, [], circuit.size(view)
         self._leeway *= bool(lost)
-        self._grounded = not (path and lost) or path.grounded
+        self._grounded = path is None or path.grounded
         upstream = {line.far_end(view.id) for line in lost if path and line.row == path.row}
         for line in lost:
             if view.phases and not line.coupling:  # the neighbour's config alone has it
@@ -232,12 +238,14 @@ class StandIns:
                 new = new._replace(exposure=exposure, traffic=traffic)
                 if beyond and beyond.rooms and len(old.volts) == len(volts):
                     # They are the rooms of the plan before this one.
-                    rooms = by_conductor(beyond.rooms, old.volts)
+                    rooms = by_terminal(beyond.rooms, old.volts, self._grounded)
                     old = old._replace(rooms=rooms, exposure=exposure)
                     rooms = old.rooms_at(new.currents, volts)
                 else:
                     _, _, low, high, _ = estimator.greetings[far]
-                    rooms = by_conductor(list(_far_rooms(plan, line.row, low, high)), volts)
+                    rooms = by_terminal(
+                        list(_far_rooms(plan, line.row, low, high)), volts, self._grounded
+                    )
                 self._boundaries[line.row] = new._replace(rooms=rooms)
 
     def _protect(
@@ -250,14 +258,13 @@ class StandIns:
         rooms = agreed.rooms_at(self._estimated[row], agreed.volts)
         leeway = self._leeway + (0.0 if measured else LEEWAY)
         bands = {frozenset(band.terminal): band for band in circuit.bands(view)}
-        to_ground = [(k, GROUND) for k in sorted(rooms)]
-        for terminal in to_ground if self._grounded else combinations(sorted(rooms), 2):
-            vm, own = abs(across(agreed.volts, terminal)), [rooms[k] for k in terminal if k >= 0]
+        for terminal, (_, down, up) in sorted(rooms.items()):
+            vm = abs(across(agreed.volts, terminal)) or 1.0
             band = bands.get(frozenset(terminal), Band(terminal, 0.0, inf, vm))
             vm = (vm - bias.get(band.terminal, 0.0)) / band.base
             least = min(LEEWAY, band.v_max - band.v_min)
-            high = min(band.v_max, max(vm + min(r.up for r in own) + leeway, band.v_min + least))
-            low = max(band.v_min, min(vm - min(r.down for r in own) - leeway, high - least))
+            high = min(band.v_max, max(vm + up + leeway, band.v_min + least))
+            low = max(band.v_min, min(vm - down - leeway, high - least))
             if low > band.v_min or high < min(band.v_max, 2 * vm):
                 bands[frozenset(terminal)] = band._replace(v_min=low, v_max=high)
         return circuit.with_bands(view, list(bands.values()))
@@ -376,7 +383,8 @@ def _hidden_bus(
     bus: int, row: int, source: Source, current: complex, price: complex, reference_price: float
 ) -> View:
     """A balanced source that sells the agreed current at the agreed price."""
-    (vm,), (va,), impedance = source.vm, source.va, 1 / rows_of(source.admittance, 1)[0][0]
+    (vm,), (va,) = source.vm, source.va
+    impedance = 1 / (rows_of(source.admittance, 1)[0][0] or 1.0)
     power = cmath.rect(vm, va) * current.conjugate()
     size = max(abs(power), min(SOURCE_DROP / abs(impedance), 1.0))
     curvature = (max(abs(reference_price), abs(price.real)) or 1.0) / (2 * size)

@@ -15,7 +15,16 @@ from edgeopf.node.equipment import Matrix, rows_of
 from edgeopf.node.feedback import circuit
 from edgeopf.node.feedback.circuit import Phasors, Port, across, through
 from edgeopf.node.feedback.messages import Subtree
-from edgeopf.node.feedback.wiring import Move
+from edgeopf.node.feedback.records import (
+    Draw,
+    Estimate,
+    FlowKey,
+    LineMemory,
+    Observation,
+    Output,
+    Reading,
+    Residual,
+)
 from edgeopf.view import GROUND, Load, Source, Terminal
 
 # Standard deviations. Voltages are in p.u., and the others are shares.
@@ -44,75 +53,6 @@ RESOLUTION = 1e-9  # of a meter's weight, below which what else is known of it i
 _LOADS, _IMPEDANCES = range(2)  # the two errors that the whole tree shares
 
 Entries = list[tuple[int, complex]]
-FlowKey = tuple[int, tuple[int, ...]]  # a line's row, and the conductors whose power is summed
-
-
-class LineMemory(NamedTuple):
-    """What the last estimate showed of the lines to the parent."""
-
-    row: int = -1
-    error: float = 0.0  # the real voltage drop over the model's, less 1
-    drop: Phasors = ()  # the model's, on each of their conductors here
-    taps: Sequence[float] = ()  # of a regulator: the real voltage over the model's, less 1
-
-
-class Draw(NamedTuple):
-    """A load or a stand-in, as it is expected."""
-
-    load: Load
-    sigma: float  # of P and of Q, beside the error that all loads share
-    common: complex = 0j  # the sigma of that error
-    offset: complex = 0j  # its power less that in the latest correction
-    jump: complex = 0j  # the sigma of one more error, in that direction
-
-
-class Output(NamedTuple):
-    terminals: Sequence[Terminal]
-    power: complex
-    sigma: float
-    known: bool  # if not, its error is none of the model's: it will get a new set-point
-
-
-class Reading(NamedTuple):
-    value: complex
-    believed: bool
-    base: float = 1.0  # of a voltage
-
-
-class Observation(NamedTuple):
-    """All that a bus knows of its own state when a round begins, in per unit."""
-
-    volts: Phasors  # of the last plan; empty if there is none
-    voltages: Mapping[Terminal, Reading]
-    flows: Mapping[FlowKey, Reading]  # leaving the bus
-    draws: Sequence[Draw]
-    outputs: Sequence[Output]
-    sources: Sequence[Source]
-    line: LineMemory
-    regulated: bool  # its lines to the parent have a tap changer whose steps are not reported
-    moves: Sequence[Move]  # that its houses may need
-    grounded: bool  # if not, a flow by phase is taken against the star point of the phases
-
-
-class Residual(NamedTuple):
-    error: complex  # the reading less what all else implies
-    sigma: float  # of that difference
-    score: float  # the squared normalised residual; of P and Q together
-    misfit: complex  # the reading less its estimate
-
-
-class Estimate(NamedTuple):
-    volts: Phasors
-    bias: Phasors  # the part of `volts` that the model lacks, at the estimated loads and sources
-    change: Phasors  # the part that is owed to new values of those, against the latest correction
-    draws: Sequence[complex]  # to add to each
-    sources: Sequence[float]  # the magnitudes of their voltages
-    supply: Mapping[int, complex]  # the currents from them, by conductor
-    line: LineMemory
-    voltages: Mapping[Terminal, Residual]
-    flows: Mapping[FlowKey, Residual]
-    load_scores: Sequence[float]  # for each draw
-    phase_scores: Mapping[Move, float]  # by how much each move explains the measurements better
 
 
 class Surroundings(NamedTuple):
@@ -174,6 +114,7 @@ class BusEquations:
                 self._drawn[k] += current
         self.demand: list[complex] = []  # from the parent's conductors
         self._line, self._series = LineMemory(), list[_Series]()
+        self._steps: list[Entries] = []  # the currents of each regulator's ratio
         if supply:
             element = front.blank() if (clamps := self._clamps(supply)) else front
             self._add_supply(element, supply, shunt)
@@ -362,7 +303,7 @@ class BusEquations:
         known = seen.line
         if known.row != port.lines[0].row or len(known.drop) != len(near):
             known = LineMemory(drop=[0j] * len(near))
-        taps = (known.taps or [0.0] * len(near)) if seen.regulated else ()
+        taps = (known.taps or [0.0] * len(port.lines)) if seen.regulated else ()
         self._line = LineMemory(port.lines[0].row, RETENTION * known.error, drop, taps)
         front.add_known(_scaled(along, self._line.error), IN_BALANCE | IN_BIAS)
         # The error is learnt for the last drop, but for some drift, and not for what has changed.
@@ -371,21 +312,23 @@ class BusEquations:
         front.add_shared(currents(unseen), IN_BIAS, _IMPEDANCES)
         # Wrong impedances also move the flows around a loop.
         looping = abs(port.impedance) * self._around.loop_traffic
-        for at, k in enumerate(near):
+        for at in range(len(near)):
             column = [(c, row[at]) for c, row in zip(conductors, admittance, strict=True)]
             sigma = IMPEDANCE_SIGMA * (hypot(DRIFT * abs(drop[at]), abs(changed[at])) + looping)
             front.add_error(_scaled(column, sigma), IN_BIAS, 1.0)
             self._series.append(_Series(column, sigma, unseen[at]))
-            if taps:
-                front.add_known(_scaled(column, -taps[at] * seen.volts[k]), IN_BALANCE | IN_BIAS)
-                front.add_error(_scaled(column, TAP_SIGMA * seen.volts[k]), IN_BIAS)
+        for line, tap in zip(port.lines, taps, strict=False):  # a line's phases step together
+            wound = circuit.ends(line, port.bus)[0]
+            self._steps.append(currents([-seen.volts[k] * (k in wound) for k in near]))
+            front.add_known(_scaled(self._steps[-1], tap), IN_BALANCE | IN_BIAS)
+            front.add_error(_scaled(self._steps[-1], TAP_SIGMA), IN_BIAS)
 
     def _learnt(self) -> LineMemory:
         """A drop that is mostly across the voltage, or tiny, says little of the impedance."""
         line, supply = self._line, self._around.supply
         if not supply:
             return line
-        shared, surplus, weight, taps = self._front.shared(_IMPEDANCES), 0.0, 0.0, []
+        shared, surplus, weight = self._front.shared(_IMPEDANCES), 0.0, 0.0
         for at, (column, sigma, unseen) in enumerate(self._series):
             volts, drop = self._seen.volts[supply.near[at]], line.drop[at]
             own = -sum(current.conjugate() * self._multipliers[k] for k, current in column)
@@ -394,9 +337,10 @@ class BusEquations:
                 direction = volts.conjugate() / abs(volts)
                 surplus += (series * direction).real * (drop * direction).real
                 weight += (drop * direction).real ** 2 + (DRIFT * IMPEDANCE_SIGMA * abs(drop)) ** 2
-            if line.taps:
-                step = TAP_SIGMA**2 * self._error(_scaled(column, volts))
-                taps.append(_within(line.taps[at] - step, MAX_TAP_ERROR))
+        taps = [
+            _within(tap + TAP_SIGMA**2 * self._error(step), MAX_TAP_ERROR)
+            for tap, step in zip(line.taps, self._steps, strict=False)
+        ]
         error = line.error + (surplus / weight if weight else 0.0)
         return line._replace(error=_within(error, MAX_LINE_ERROR), taps=tuple(taps))
 

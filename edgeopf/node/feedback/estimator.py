@@ -5,9 +5,10 @@ only if its child says so and is the farther of the two, so no stale path can cl
 """
 
 from cmath import phase
-from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from contextlib import suppress
 from functools import reduce
+from itertools import combinations
 from math import cos, inf
 from operator import xor
 from typing import NamedTuple
@@ -16,14 +17,7 @@ from edgeopf._core.estimate.front import turn
 from edgeopf._core.wire import WireError
 from edgeopf.node.feedback import circuit
 from edgeopf.node.feedback.circuit import Phasors, Port
-from edgeopf.node.feedback.equations import (
-    BusEquations,
-    Estimate,
-    FlowKey,
-    LineMemory,
-    Observation,
-    Surroundings,
-)
+from edgeopf.node.feedback.equations import BusEquations, Surroundings
 from edgeopf.node.feedback.messages import (
     Exposure,
     Greeting,
@@ -36,8 +30,9 @@ from edgeopf.node.feedback.messages import (
     unpack_numbers,
 )
 from edgeopf.node.feedback.plan import Plan
+from edgeopf.node.feedback.records import Estimate, FlowKey, LineMemory, Observation
 from edgeopf.transport.frames import GREETING, POSTERIOR, SUBTREE, VERDICT
-from edgeopf.view import Line, View
+from edgeopf.view import GROUND, Line, Terminal, View
 
 # After a larger change of the outputs, as a share of all traffic, the flows around a loop are no
 # longer the planned ones. The last correction then stands for one more period.
@@ -211,7 +206,7 @@ class Estimator:
         own = self.ports[self._parent].impedance * (1 + self.own.seen.line.error)
         reach = max(reaches, key=abs) + own if reaches else 0j
         exposure = Exposure(reach, spare, available, unsteady)
-        return exposure, list(by_conductor(rooms, plan.volts).values())
+        return exposure, list(by_terminal(rooms, plan.volts, self.own.seen.grounded).values())
 
     def _descend(self, above: Posterior) -> None:
         moments = dict.fromkeys(self._children, b"")
@@ -237,14 +232,15 @@ class Estimator:
                 self._send(far, VERDICT, pack_numbers(self.verdict))
 
 
-def by_conductor(rooms: Sequence[Room], volts: Phasors) -> dict[int, Room]:
-    """The least room of each live conductor that has any limit."""
-    found = {}
-    for k, own in enumerate(volts):
-        angle = phase(own)
-        alike: Iterable[Room] = [r for r in rooms if abs(cos(r.angle - angle)) > SAME_PHASE]
-        if abs(own) > circuit.LIVE and (alike := rooms if len(volts) == 1 else alike):
-            found[k] = Room(angle, min(r.down for r in alike), min(r.up for r in alike))
+def by_terminal(rooms: Sequence[Room], volts: Phasors, grounded: bool) -> dict[Terminal, Room]:
+    """The least room of each phase to ground, or else of each pair, that has any limit."""
+    live, found = [k for k, own in enumerate(volts) if abs(own) > circuit.LIVE], {}
+    for terminal in [(k, GROUND) for k in live] if grounded else combinations(live, 2):
+        if abs(own := circuit.across(volts, terminal)) > circuit.LIVE:
+            angle = phase(own)
+            alike = [r for r in rooms if len(volts) == 1 or abs(cos(r.angle - angle)) > SAME_PHASE]
+            if alike:
+                found[terminal] = Room(angle, min(r.down for r in alike), min(r.up for r in alike))
     return found
 
 

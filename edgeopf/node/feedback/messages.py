@@ -85,7 +85,7 @@ class Subtree(NamedTuple):
         start = len(Totals._fields) + 9
         head = unpack_numbers(payload[: 8 * start], start)
         *totals, loops, traffic, r, x, p, q, available, unsteady, count = head
-        if count not in range(MAX_CONDUCTORS + 1):
+        if count not in range(MAX_CONDUCTORS**2):
             raise WireError("malformed", f"a subtree with {count} phases")
         middle = start + 3 * int(count)
         end = middle + 2 * conductors * (len(payload) > 8 * middle)

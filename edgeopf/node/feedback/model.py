@@ -8,11 +8,11 @@ from edgeopf.node.conductors import loads_of, with_loads
 from edgeopf.node.devices import Snapshot
 from edgeopf.node.feedback import circuit
 from edgeopf.node.feedback.circuit import across
-from edgeopf.node.feedback.equations import (
-    DRIFT,
-    LOAD_SIGMA,
-    MAX_LOAD_SHIFT,
-    RETENTION,
+from edgeopf.node.feedback.equations import DRIFT, LOAD_SIGMA, MAX_LOAD_SHIFT, RETENTION
+from edgeopf.node.feedback.estimator import Estimator
+from edgeopf.node.feedback.messages import Totals, Verdict
+from edgeopf.node.feedback.plan import Plan, available
+from edgeopf.node.feedback.records import (
     Draw,
     Estimate,
     FlowKey,
@@ -21,9 +21,6 @@ from edgeopf.node.feedback.equations import (
     Output,
     Reading,
 )
-from edgeopf.node.feedback.estimator import Estimator
-from edgeopf.node.feedback.messages import Totals, Verdict
-from edgeopf.node.feedback.plan import Plan, available
 from edgeopf.node.feedback.sensor import FlowMeters, Sensor, band_of, gain
 from edgeopf.node.feedback.wiring import Wiring, possible_moves
 from edgeopf.view import GROUND, Band, Generator, Line, Load, Terminal, View

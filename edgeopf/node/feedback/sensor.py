@@ -8,8 +8,8 @@ from math import hypot, inf
 
 from edgeopf.node.conductors import phases_of, stated_base
 from edgeopf.node.feedback import circuit
-from edgeopf.node.feedback.equations import FlowKey, Reading, Residual
 from edgeopf.node.feedback.plan import Plan
+from edgeopf.node.feedback.records import FlowKey, Reading, Residual
 from edgeopf.view import Band, Terminal, View
 
 WILD = 0.25  # p.u. beyond the band, where protection would have tripped long before
