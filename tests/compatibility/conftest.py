@@ -6,8 +6,9 @@ import shutil
 import socket
 import subprocess
 import sys
+import threading
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from importlib.metadata import entry_points
 from pathlib import Path
 
@@ -65,6 +66,24 @@ class Processes(ExitStack):
 
         self.start(shutil.which("mosquitto") or "/usr/sbin/mosquitto", "-c", config)
         self.wait_until(listening)
+
+    @staticmethod
+    @contextmanager
+    def repeating(action):
+        """Do it again and again in a thread, while the block lasts."""
+        done = threading.Event()
+
+        def repeat():
+            while not done.wait(0.05):
+                action()
+
+        thread = threading.Thread(target=repeat)
+        thread.start()
+        try:
+            yield
+        finally:
+            done.set()
+            thread.join()
 
     @staticmethod
     def wait_until(condition):

@@ -2,7 +2,6 @@
 
 import json
 import sys
-import threading
 from pathlib import Path
 
 import pytest
@@ -71,21 +70,15 @@ def test_the_site_runs_and_takes_inputs(shell, processes, connect, lost_keys):
     assert not any(operator.latest[f"edgeopf/status/{name}"]["dropped"] for name in NODES)
 
 
-def test_the_monitor_reads_nodes_of_that_release(shell, connect):
-    clients, done = {name: connect(f"nodes/{name}") for name in NODES}, threading.Event()
+def test_the_monitor_reads_nodes_of_that_release(shell, processes, connect):
+    clients = {name: connect(f"nodes/{name}") for name in NODES}
 
     def replay():
-        while not done.wait(0.05):
-            for topic, document in read("messages.json").items():
-                clients[document["node"]].publish(topic, json.dumps(document))
+        for topic, document in read("messages.json").items():
+            clients[document["node"]].publish(topic, json.dumps(document))
 
-    thread = threading.Thread(target=replay)
-    thread.start()
-    try:
+    with processes.repeating(replay):
         result = json.loads(shell("edgeopf monitor site/monitor.toml --once --json --timeout 60"))
-    finally:
-        done.set()
-        thread.join()
     assert result["objective"] == pytest.approx(COST, rel=1e-5)
 
 
