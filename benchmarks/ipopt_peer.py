@@ -44,6 +44,13 @@ class Rows:
         return self.add(self.symbol.sym("x", len(lower)), lower, upper)
 
 
+def stacked(x: Rows, g: Rows) -> tuple[casadi.SX, casadi.SX, dict[str, np.ndarray]]:
+    """The variables, the constraints, and the bounds of both, as CasADi takes them."""
+    sides = {"lbx": x.lower, "ubx": x.upper, "lbg": g.lower, "ubg": g.upper}
+    bounds = {name: np.concatenate(parts).astype(float) for name, parts in sides.items()}
+    return casadi.vertcat(*x.expressions), casadi.vertcat(*g.expressions), bounds
+
+
 class Model:
     """The problem: variables `x`, constraints `g`, `cost`, their `bounds` and a `start`.
 
@@ -72,10 +79,7 @@ class Model:
                 sent[k] + drawn[k] + drawn[2 + k] * self.voltage**2 - made[k], 0, 0
             )
 
-        x, g = self.variables, self.constraints
-        self.x, self.g = casadi.vertcat(*x.expressions), casadi.vertcat(*g.expressions)
-        sides = {"lbx": x.lower, "ubx": x.upper, "lbg": g.lower, "ubg": g.upper}
-        self.bounds = {name: np.concatenate(parts).astype(float) for name, parts in sides.items()}
+        self.x, self.g, self.bounds = stacked(self.variables, self.constraints)
         self.outputs = 2 * self.buses + np.arange(2 * sum(len(view.generators) for view in views))
         lower, upper = self.bounds["lbx"], self.bounds["ubx"]
         start = np.zeros(len(lower))

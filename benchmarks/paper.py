@@ -17,9 +17,9 @@ from matplotlib.figure import Figure
 
 from edgeopf.grid import Case, Grid, build
 from edgeopf.grid.columns import Gen
+from edgeopf.grid.costs import cost_at
 from edgeopf.in_process import solve_in_process
 from edgeopf.result import Result, assemble
-from edgeopf.result.assembly import cost_at
 from edgeopf.view import Answer, Form, Settings
 from tests.support.paper import chain, displaced, estimates, iterates, optimum, unrated, voltages
 

@@ -85,6 +85,12 @@ def test_the_readme_can_be_followed_in_a_clone(tmp_path):
     assert (tmp_path / "feeder.html").exists()
 
 
+def test_the_page_on_schedules_can_be_followed(tmp_path):
+    (tmp_path / "edgeopf").symlink_to(ROOT / "edgeopf")
+    assert follow(blocks("docs/schedule.md"), tmp_path) > 0
+    assert (tmp_path / "day.html").exists()
+
+
 def test_the_python_examples_of_solving_run(tmp_path):
     (tmp_path / "edgeopf").symlink_to(ROOT / "edgeopf")
     examples = [text for language, text in blocks("docs/solving.md") if language == "python"]

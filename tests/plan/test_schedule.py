@@ -148,11 +148,11 @@ def test_an_infeasible_plan_names_the_period_the_element_and_the_amount(profile)
 
 
 def test_a_final_charge_that_cannot_be_reached(profile):
-    plan = edgeopf.schedule(two_bus(), profile("time,load", "0:00,1", "0:30,1"), final_charge=80)
+    plan = edgeopf.schedule(two_bus(), profile("time,load", "0:00,1", "0:30,1"), final_charge=100)
     assert plan.status == "infeasible"
     (finding,) = plan.violations
     assert (finding.period, finding.kind, finding.element) == (2, "energy_final", 1)
-    assert (finding.amount, finding.unit) == (pytest.approx(0.6, abs=1e-2), "MWh")
+    assert (finding.amount, finding.unit) == (pytest.approx(1.4, abs=1e-2), "MWh")
     assert "storage 1 at bus 2" in finding.text
 
 

@@ -9,11 +9,12 @@ def replay(path, profile, plan):
     """Return the largest gaps: of a voltage in p.u., of the source's MW, and of a battery's MWh."""
     engine = opendss.new_engine()
     circuit, gaps = opendss.settled(path, engine=engine), []
+    stated = circuit.Solution.LoadMult
     panels = {unit.Name: (unit.Irradiance, unit.Pmpp) for unit in circuit.PVSystems}
     engine.Text.Command = "Set ControlMode=Off Tolerance=1e-9"
     rows = csv.DictReader(profile.read_text().splitlines())
     for row, period in zip(rows, plan.periods, strict=True):
-        edits = [f"Set LoadMult={row['load']}"]
+        edits = [f"Set LoadMult={stated * float(row['load'])}"]
         for unit in period.generators:
             kind, _, name = unit.name.partition(".")
             if kind == "PVSystem":
