@@ -50,7 +50,7 @@ cdef class Router:
     cdef int connect(self, Endpoint* near) except -1
 
 
-cdef int carry(Lane* lane, Pool* pool) except -1 nogil
+cdef int carry(Lane* lane, Pool* pool, Py_ssize_t most=*) except -1 nogil
 
 
 cdef inline void enqueue(Endpoint* endpoint, bint at_front) noexcept nogil:

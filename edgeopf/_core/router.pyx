@@ -86,10 +86,10 @@ cdef class Router:
         decoded.port = port
         post(endpoint, decoded, False)
 
-    def work(self):
-        """Deliver one slice of the messages."""
+    def work(self, bint briefly=False):
+        """Deliver one slice of the messages, or else those of one agent."""
         with nogil:
-            carry(&self.lane, &self.pool)
+            carry(&self.lane, &self.pool, 1 if briefly else <int>SLICE)
 
     def leaving(self):
         """Take the (sender, receiver, message) triples that no agent here is to get.
@@ -191,12 +191,12 @@ cdef inline void dispatch(Endpoint* sender, Pool* pool) noexcept nogil:
         message = pop(&pool.outgoing)
 
 
-cdef int carry(Lane* lane, Pool* pool) except -1 nogil:
+cdef int carry(Lane* lane, Pool* pool, Py_ssize_t most=SLICE) except -1 nogil:
     """Deliver one slice of a lane's messages, or until another lane has one to wait for."""
     cdef Endpoint* endpoint
     cdef Message* message
     cdef Py_ssize_t work = 0
-    while lane.first != NULL and work < SLICE and lane.outbound.first == NULL:
+    while lane.first != NULL and work < most and lane.outbound.first == NULL:
         endpoint = lane.first
         lane.first = endpoint.next
         if lane.is_large and (<Agent>endpoint.agent).works_in_sweeps:

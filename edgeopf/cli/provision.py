@@ -11,6 +11,9 @@ from edgeopf.fleet.provision import areas
 from edgeopf.fleet.provision.deployment import Choices, provision, remembered
 from edgeopf.grid import Feeder
 from edgeopf.grid.feeder_options import FeederOptions, checked
+from edgeopf.grid.storage import has_batteries
+from edgeopf.plan.field import field_grid
+from edgeopf.plan.scheduler import check_final_charge
 from edgeopf.text import printable
 from edgeopf.view import Settings
 
@@ -50,6 +53,28 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add(
         "--acl-plugin", metavar="PATH", help="of mosquitto_acl_file.so, for Mosquitto 2.1 and later"
     )
+    add = parser.add_argument_group("to plan batteries; remembered too").add_argument
+    add(
+        "--horizon",
+        dest="horizon_hours",
+        metavar="HOURS",
+        type=float,
+        help="how far ahead the nodes plan; default: 0, which is not at all",
+    )
+    add(
+        "--plan-step",
+        dest="plan_step_minutes",
+        metavar="MINUTES",
+        type=float,
+        help=f"the length of a plan's periods; default: {usual.plan_step_minutes:g}",
+    )
+    add(
+        "--final-charge",
+        metavar="PERCENT",
+        type=_number,
+        default=argparse.SUPPRESS,
+        help="the least that each battery ends a plan with; `default`: its charge in the case",
+    )
     title = "for unbalanced feeders alone; remembered too, until one is given as `default`"
     add = parser.add_argument_group(title).add_argument
     add(
@@ -77,8 +102,15 @@ def run(args: argparse.Namespace) -> int:
     case = formats.load(args.case, unbalanced=unbalanced)
     options = last.feeder if isinstance(case, Feeder) else FeederOptions()
     options = checked(options._replace(**limits))
-    grid = solver.prepare(case, Settings(changes.get("method", last.method)), options)
-    changes |= {"unbalanced": unbalanced, "feeder": options}
+    final_charge = given.get("final_charge", last.final_charge)
+    check_final_charge(final_charge)
+    if changes.get("horizon_hours", last.horizon_hours):
+        grid = field_grid(case, options, final_charge)
+    else:
+        grid = solver.prepare(case, Settings(changes.get("method", last.method)), options)
+        if has_batteries(case):
+            say("warning: the nodes plan the case's batteries only with --horizon")
+    changes |= {"unbalanced": unbalanced, "feeder": options, "final_charge": final_charge}
     configs, outcome = provision(
         grid,
         args.folder,

@@ -13,7 +13,7 @@ from edgeopf.grid.feeder_problem import Problem
 from edgeopf.grid.islands import Island
 from edgeopf.grid.unmodelled import ignored_fields
 from edgeopf.grid.validate import validate
-from edgeopf.node.equipment import Capacitor, Regulator
+from edgeopf.node.equipment import Capacitor, Regulator, Storage
 from edgeopf.text import some_of
 from edgeopf.view import Line, View
 
@@ -34,6 +34,8 @@ class Grid:
     problem: Problem | None = field(default=None, repr=False)  # of an unbalanced feeder
     regulators: dict[int, Regulator] = field(default_factory=dict, repr=False)  # by their line
     capacitors: dict[int, Capacitor] = field(default_factory=dict, repr=False)
+    batteries: dict[int, Storage] = field(default_factory=dict, repr=False)  # if nodes are to plan
+    solar: frozenset[int] = field(default=frozenset(), repr=False)  # likewise, by row
     # The ids of a case's buses, and the rows of its generators and branches, that are in no view.
     absent: tuple[Sequence[int], Sequence[int], Sequence[int]] = field(
         default=((), (), ()), repr=False

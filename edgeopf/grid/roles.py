@@ -1,4 +1,4 @@
-"""Which generator is a grid's source, and which follow the sun. Few cases say so."""
+"""Which generators follow the sun. Few cases say so."""
 
 from collections.abc import Iterable
 from math import inf
@@ -7,11 +7,6 @@ from edgeopf.grid.costs import cost_at
 from edgeopf.view import Generator
 
 SOLAR_PRICE_SHARE = 0.1  # a unit this much cheaper than the source is taken to be solar
-
-
-def source_among(units: Iterable[Generator]) -> Generator:
-    """Of a reference bus's generators."""
-    return max(units, key=lambda unit: (unit.source is not None, unit.p_max))
 
 
 def can_follow_sun(unit: Generator) -> bool:

@@ -8,7 +8,6 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from math import inf, isfinite
-from typing import TypeVar
 
 import numpy as np
 
@@ -19,13 +18,11 @@ from edgeopf.grid.columns import NO_LIMIT, POLYNOMIAL, Gen, GenCost
 from edgeopf.grid.feeder import Feeder, Inverter, fixed_notices
 from edgeopf.grid.model import Grid
 from edgeopf.grid.store import Store
+from edgeopf.node.equipment import LEAST_EFFICIENCY
 from edgeopf.text import printable, some_of
 from edgeopf.view import Battery, Generator, Ramp, View
 
-Stated = TypeVar("Stated", Case, Feeder)
-
 MAX_LISTED = 20  # problems
-LEAST_EFFICIENCY = 0.01
 _COLUMNS = (  # of PowerModels' table
     *("bus", "ps", "qs", "energy", "energy_rating", "charge_rating", "discharge_rating"),
     *("charge_efficiency", "discharge_efficiency", "thermal_rating", "qmin", "qmax", "r", "x"),
@@ -37,7 +34,7 @@ _OLD_COLUMNS = tuple(name for name in _COLUMNS if name not in ("ps", "qs", "q_lo
 _RAMP_MINUTES = {Gen.RAMP_30: 30, Gen.RAMP_10: 10, Gen.RAMP_AGC: 1}
 
 
-def with_batteries(case: Stated) -> tuple[Stated, tuple[Store, ...]]:
+def with_batteries(case: Case | Feeder) -> tuple[Case | Feeder, tuple[Store, ...]]:
     """A copy of the case in which each battery is dispatched, and those batteries.
 
     Batteries that were no generators take the next rows. Raises InputError if any is unfit.
@@ -57,6 +54,11 @@ def with_batteries(case: Stated) -> tuple[Stated, tuple[Store, ...]]:
     if isinstance(case, Feeder):
         return _as_inverters(case, stores)
     return _as_generators(case, stores)
+
+
+def has_batteries(case: Case | Feeder) -> bool:
+    in_table = isinstance(case, Case) and "storage" in case.other_fields
+    return in_table or any(not store.is_fixed for store in case.stores)
 
 
 def batteries_of(

@@ -1,8 +1,11 @@
-"""Equipment that moves in steps: a regulator's line and a capacitor's shunt at any position."""
+"""What a node knows of its equipment beyond the views: regulators, capacitors and batteries."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
-from edgeopf.view import Admittance, Line, View
+from edgeopf.view import Admittance, Generator, Line, View
+
+LEAST_EFFICIENCY = 0.01
 
 Matrix = list[list[complex]]
 
@@ -27,6 +30,31 @@ class Capacitor(NamedTuple):
     steps: tuple[Admittance, ...]  # what each adds, over those conductors
     step: int
     name: str = ""
+
+
+class Storage(NamedTuple):
+    """The battery behind a generator. The fields are those of `Battery`."""
+
+    energy_max: float
+    energy_min: float = 0.0
+    final_energy: float = 0.0
+    charge_efficiency: float = 1.0
+    discharge_efficiency: float = 1.0
+    idle_loss: float = 0.0
+
+    def drain(self, power: float) -> float:
+        """The energy that it loses in an hour in which it gives the grid that power."""
+        net = power + self.idle_loss
+        return net / self.discharge_efficiency if net > 0 else net * self.charge_efficiency
+
+    def power_for(self, drain: float) -> float:
+        net = drain * self.discharge_efficiency if drain > 0 else drain / self.charge_efficiency
+        return net - self.idle_loss
+
+
+def source_among(units: Iterable[Generator]) -> Generator:
+    """Of a reference bus's generators."""
+    return max(units, key=lambda unit: (unit.source is not None, unit.p_max))
 
 
 def rows_of(admittance: Admittance, size: int) -> Matrix:

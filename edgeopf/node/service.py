@@ -16,6 +16,7 @@ from edgeopf.node.devices import Devices
 from edgeopf.node.rounds.engine import Engine, Phase, RoundOutcome
 from edgeopf.node.telemetry import results
 from edgeopf.node.telemetry.log import EventLog
+from edgeopf.node.telemetry.plans import PlanTopic
 from edgeopf.node.telemetry.status import StatusTopic
 from edgeopf.tables import Table
 from edgeopf.transport.mqtt import Connection, Message, random_nonce
@@ -71,7 +72,7 @@ class Service:
         will = topics.status(config.name), dumps(self._status.bare("offline"))
         self._engine = Engine(config, random_nonce, now)
         self._connection = Connection(config.broker, config.name, self._filters(), will)
-        self._log = EventLog()
+        self._log, self._plans = EventLog(), PlanTopic()
         self._wake_reader, self._wake_writer = os.pipe()
         for descriptor in (self._wake_reader, self._wake_writer):
             os.set_blocking(descriptor, False)
@@ -128,6 +129,11 @@ class Service:
                 self._step_devices(now)
             for name, frame in engine.advance(now):
                 connection.publish(self._topics.link(name, engine.config.name), frame)
+        while engine.planner and engine.planner.outcomes:
+            plan = self._plans.payload(
+                engine.config, self._status.boot, engine.planner.outcomes.pop(0)
+            )
+            connection.publish(self._topics.plan(engine.config.name), plan, True)
         while self._unsent and not connection.congested:  # frames must not queue behind a result
             connection.publish(self._topics.result(engine.config.name), self._unsent.popleft())
         if now >= self._housekeeping_at:
@@ -239,6 +245,7 @@ class Service:
     def _housekeep(self, now: float) -> None:
         engine, timing = self._engine, self._engine.config.timing
         self._housekeeping_at = now + HOUSEKEEPING_SECONDS
+        engine.inputs.clock.system_offset = time.time() - time.monotonic()
         if self._connection.ready and (status := self._status.news(engine, now)):
             self._publish_status(status)
         if not self._linked:

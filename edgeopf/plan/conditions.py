@@ -9,7 +9,8 @@ from edgeopf.errors import InputError
 from edgeopf.grid import Case, Feeder, Grid
 from edgeopf.grid.arrays import table
 from edgeopf.grid.case import Matrix
-from edgeopf.grid.roles import can_follow_sun, is_solar, source_among
+from edgeopf.grid.roles import can_follow_sun, is_solar
+from edgeopf.node.equipment import source_among
 from edgeopf.profile.model import PRICE, Key, Profile
 from edgeopf.text import printable, some_of
 from edgeopf.view import Generator, View
@@ -32,12 +33,7 @@ def conditions_of(
     case: Case | Feeder, grid: Grid, profile: Profile, batteries: Collection[int], has_costs: bool
 ) -> Conditions:
     """`batteries` has their generators' rows. Raises InputError if the columns do not fit."""
-    units = {unit.row: unit for view in grid.views for unit in view.generators}
-    units = {row: unit for row, unit in units.items() if row not in batteries}
-    references = (view for view in grid.views if view.reference_angle is not None)
-    candidates = ([unit for unit in view.generators if unit.row in units] for view in references)
-    sources = [source_among(own) for own in candidates if own]
-    sources += [unit for unit in units.values() if unit.source and unit not in sources]
+    units, sources = _units_and_sources(grid, batteries)
     others = {row: unit for row, unit in units.items() if unit not in sources}
     loads = _stated_loads(case, grid)
     buses = table(grid.packed, View)["id"].tolist()
@@ -46,12 +42,7 @@ def conditions_of(
         raise InputError(*(printable(f"{profile.source}: {problem}") for problem in problems))
 
     named = {element for kind, element in profile.columns if kind == "solar" and element}
-    marked = _marked_solar(case)
-    sunny = {
-        row: unit.p_max * grid.base_mva
-        for row, unit in sorted(others.items())
-        if is_solar(unit, sources if has_costs else ()) or (row in marked and can_follow_sun(unit))
-    }
+    sunny = solar_generators(case, grid, batteries, has_costs)
     extra = {row: units[row].p_max * grid.base_mva for row in sorted(named - sunny.keys())}
     shares = np.hstack([profile.shares("solar", own, profile.times, 1.0) for own in (sunny, extra)])
     notices = list(_remarks(grid, profile, peaks, sunny.keys() - named, others.keys() - named))
@@ -69,6 +60,31 @@ def conditions_of(
         prices=prices.values if prices else (),
         notices=tuple(map(printable, notices)),
     )
+
+
+def solar_generators(
+    case: Case | Feeder, grid: Grid, batteries: Collection[int], has_costs: bool
+) -> dict[int, float]:
+    """The MW of full sun, by row."""
+    (units, sources), marked = _units_and_sources(grid, batteries), _marked_solar(case)
+    return {
+        row: unit.p_max * grid.base_mva
+        for row, unit in sorted(units.items())
+        if unit not in sources
+        if is_solar(unit, sources if has_costs else ()) or (row in marked and can_follow_sun(unit))
+    }
+
+
+def _units_and_sources(
+    grid: Grid, batteries: Collection[int]
+) -> tuple[dict[int, Generator], list[Generator]]:
+    """All generators but the batteries, by row; and the sources among them."""
+    units = {unit.row: unit for view in grid.views for unit in view.generators}
+    units = {row: unit for row, unit in units.items() if row not in batteries}
+    references = (view for view in grid.views if view.reference_angle is not None)
+    candidates = ([unit for unit in view.generators if unit.row in units] for view in references)
+    sources = [source_among(own) for own in candidates if own]
+    return units, sources + [g for g in units.values() if g.source and g not in sources]
 
 
 def _stated_loads(case: Case | Feeder, grid: Grid) -> Matrix:

@@ -43,12 +43,10 @@ def pose_plan(
     """Validate the case and the profile together, or raise an InputError."""
     _check_profile(profile, options)
     has_costs = isinstance(case, Feeder) or case.gencost is not None
-    stores: Sequence[Store]
+    case, stores = with_batteries(case)
     if isinstance(case, Feeder):
-        case, stores = with_batteries(case)
         grid, writer = convert(pose(case, options))
     else:
-        case, stores = with_batteries(case)
         grid = prepare(case, Settings(), options)
     place = case.source or case.name
     if len(grid.packed) * len(profile.hours) > MAX_BUS_PERIODS:

@@ -18,6 +18,7 @@ _INTACT = 0x2144DF1C  # the CRC-32 of any bytes followed by their own CRC-32
 
 # A link's frames carry one stream of records: kind, a line's row, length and that many bytes.
 AGENT, HANDSHAKE, BEGIN, QUIT, DEGRADED, PATH, GREETING, SUBTREE, POSTERIOR, VERDICT = range(10)
+PLAN, PLAN_QUIT, PLAN_PIECE = PLAN_KINDS = range(10, 13)
 RECORD = Struct("<BII")
 RECORD_COST = 128  # bytes that Python needs to keep a record, beside its payload
 

@@ -122,6 +122,11 @@ class Link:
             self._replies.append(self._frame(ACK))
 
     @property
+    def is_drained(self) -> bool:
+        """Whether the neighbour has acknowledged all that was sent."""
+        return not (self._backlog or self._unacked)
+
+    @property
     def delay(self) -> float:
         """The least time that a frame takes to arrive, or 0 while that is unknown."""
         return max(self._quickest - 0.001, 0.0) / 2 if self._quickest < inf else 0.0

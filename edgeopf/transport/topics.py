@@ -30,8 +30,11 @@ class Topics(NamedTuple):
     def result(self, node: str) -> str:
         return f"{self.prefix}/result/{node}"
 
+    def plan(self, node: str) -> str:
+        return f"{self.prefix}/plan/{node}"
+
     def input(self, node: str, kind: str = "+", element: int | str = "+") -> str:
-        """`kind` is bus, generator, line, regulator or capacitor, and `element` its id or row."""
+        """`kind` is such as bus or forecast, and `element` its id, row or label."""
         return f"{self.prefix}/input/{node}/{kind}/{element}"
 
     def step(self) -> str:

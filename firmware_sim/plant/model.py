@@ -12,7 +12,8 @@ from edgeopf.grid import Case, Feeder, Grid, build
 from edgeopf.grid.columns import Bus, Gen
 from edgeopf.grid.feeder_options import FeederOptions
 from edgeopf.grid.feeder_views import build_feeder
-from edgeopf.grid.roles import is_solar, source_among
+from edgeopf.grid.roles import is_solar
+from edgeopf.node.equipment import source_among
 from edgeopf.profile.model import Profile
 from edgeopf.view import Generator, Line, View, lines_by_bus
 from firmware_sim.plant.state import Conditions, Instrument

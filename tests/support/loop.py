@@ -49,6 +49,7 @@ class Loop:
         metered=False,
         noise=2e-4,
         seed=1,
+        planning=None,
     ):
         self.model, self.metered, self.noise, self.random = (
             model,
@@ -65,9 +66,10 @@ class Loop:
         self.sensors = generators if sensors is None else set(sensors)
         self.metered_lines = {(self.head.id, line.row) for line in self.head.lines}
         self.misread, self.false_loads = {}, {}  # by bus: a function of the voltage; p.u. to add
-        self.set_points, self.periods = {}, 0
+        self.set_points, self.periods = dict.fromkeys(model.batteries, 0j), 0
         hosts = hosts or dict.fromkeys(self._heavier, "all")
-        self.nodes = Simulation(configs(model, method, TIMING._replace(stepped=True), hosts))
+        timing = TIMING._replace(stepped=True)
+        self.nodes = Simulation(configs(model, method, timing, hosts, planning))
         self.nodes.measure, self.nodes.on_report = self._measure, self._command
         self.nodes.__enter__()
         self.flow()
@@ -125,6 +127,8 @@ class Loop:
         for view in self.nodes.configs[name].views:
             for unit in view.generators:
                 self.set_points.pop(unit.row, None)
+                if unit.row in self.model.batteries:
+                    self.set_points[unit.row] = 0j
 
     def excess(self, buses=None):
         views = [view for view in self.model.views[1:] if buses is None or view.id in buses]
@@ -151,7 +155,8 @@ class Loop:
     def _sunlit(self, view):
         if view.id == self.head.id:
             return view
-        units = (g._replace(p_max=g.p_max * self.sun) for g in view.generators)
+        suns = dict.fromkeys(self.model.batteries, 1.0)
+        units = (g._replace(p_max=g.p_max * suns.get(g.row, self.sun)) for g in view.generators)
         return view._replace(generators=tuple(units))
 
     def _measure(self, views):

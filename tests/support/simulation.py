@@ -34,8 +34,8 @@ class Report(NamedTuple):
     outcome: RoundOutcome
 
 
-def configs(grid, method="newton", timing=TIMING, hosts=None, **broker):
-    return node_configs(grid, Broker("unused", **broker), Settings(method), timing, hosts)
+def configs(grid, method="newton", timing=TIMING, hosts=None, planning=None, **broker):
+    return node_configs(grid, Broker("unused", **broker), Settings(method), timing, hosts, planning)
 
 
 def moved_loads(nodes, draw, most=0.02):
@@ -59,6 +59,7 @@ class Simulation:
         self.random, self.weather = random.Random(seed), weather
         self.now = 0.0
         self.engines, self.reports, self.frames = {}, [], []
+        self.plans = []  # reports of a PlanOutcome
         self.cut_off = set()  # nodes that can reach each other, and no one else
         self.measure = lambda views: Snapshot(views, {}, {}, ())
         self.on_report = lambda report: None
@@ -148,6 +149,16 @@ class Simulation:
         assert self.run(seconds, done), f"no result from {[k for k, n in left.items() if n > 0]}"
         return self.latest(since)
 
+    def next_plan(self, seconds=300.0, nodes=None):
+        """Run until each of those nodes, or each live one, has ended a plan."""
+        first, names = len(self.plans), set(nodes or self.engines)
+
+        def ended():
+            return {own.node: own.outcome for own in self.plans[first:]}
+
+        assert self.run(seconds, lambda: len(self.plans) - first >= len(names) <= len(ended()))
+        return ended()
+
     def span(self, seconds=300.0):
         """Run one period, and return the time from its first round's start to its last result."""
         assert self.run(seconds, lambda: all(e.phase is Phase.IDLE for e in self.engines.values()))
@@ -169,6 +180,8 @@ class Simulation:
         while engine.outcomes:
             self.reports.append(Report(self.now, name, engine.outcomes.pop(0)))
             self.on_report(self.reports[-1])
+        while engine.planner and engine.planner.outcomes:
+            self.plans.append(Report(self.now, name, engine.planner.outcomes.pop(0)))
         alarm = self.now + max((engine.deadline() - now) / self._clocks[name][1], 0) + 1e-4
         if alarm < self._alarms[name]:
             self._alarms[name] = alarm

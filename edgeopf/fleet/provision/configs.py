@@ -8,6 +8,7 @@ from edgeopf.fleet.provision.areas import Hosts, one_per_bus
 from edgeopf.grid import Grid
 from edgeopf.grid.feeder_problem import Problem
 from edgeopf.node.config.reader import NodeConfig, Timing
+from edgeopf.node.config.roles import Planning
 from edgeopf.transport.address import Broker
 from edgeopf.view import Settings, View, lines_by_bus
 
@@ -15,7 +16,12 @@ Value = TypeVar("Value")
 
 
 def node_configs(
-    grid: Grid, broker: Broker, settings: Settings, timing: Timing, hosts: Hosts | None = None
+    grid: Grid,
+    broker: Broker,
+    settings: Settings,
+    timing: Timing,
+    hosts: Hosts | None = None,
+    planning: Planning | None = None,
 ) -> list[NodeConfig]:
     """Return one config for each node, holding its own buses and their lines, open ones too."""
     hosts = hosts or one_per_bus(grid)
@@ -28,6 +34,7 @@ def node_configs(
     configs = []
     for name, views in hosted.items():
         ends = {line.far_end(view.id) for view in views for line in view.lines}
+        units = [unit.row for view in views for unit in view.generators]
         configs.append(
             NodeConfig(
                 name,
@@ -39,6 +46,9 @@ def node_configs(
                 settings=settings,
                 timing=timing,
                 bus_names=_some(grid.bus_names, (view.id for view in views)),
+                planning=planning,
+                batteries=_some(grid.batteries, units),
+                solar=grid.solar.intersection(units),
             )
         )
     return list(_by_phase(grid, grid.problem, configs)) if grid.problem else configs

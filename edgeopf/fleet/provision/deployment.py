@@ -7,7 +7,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
 from edgeopf import codec
-from edgeopf._core.methods import NODE_METHODS
+from edgeopf._core.methods import METHODS, NODE_METHODS
 from edgeopf.errors import InputError
 from edgeopf.files import decode
 from edgeopf.fleet.monitor.config import MonitorConfig, dump_monitor_config
@@ -27,12 +27,13 @@ from edgeopf.node.config.reader import (
     load_toml,
     read_config,
 )
+from edgeopf.node.config.roles import STEP_RANGE, Planning
 from edgeopf.node.config.writer import dump_config
 from edgeopf.node.devices import parse_devices
 from edgeopf.tables import MAX_ROW, Table
 from edgeopf.transport.address import Broker, parse_url
 from edgeopf.transport.topics import NAME_RULE, Topics, is_name, is_prefix
-from edgeopf.view import Method, Settings, View
+from edgeopf.view import MAX_PERIODS, Method, Settings, View
 
 FORMAT = 1
 RECORD = "provision.json"
@@ -52,6 +53,14 @@ class Choices(NamedTuple):
     acl_plugin: str = ""  # the path of Mosquitto 2.1's; empty: the option acl_file
     unbalanced: bool = False  # read a pandapower network by phase
     feeder: FeederOptions = FeederOptions()
+    horizon_hours: float = 0.0  # 0: the nodes do not plan
+    plan_step_minutes: float = Planning(0).step_minutes
+    final_charge: float | None = None  # percent; None: the charge that the case states
+
+    @property
+    def planning(self) -> Planning | None:
+        periods = round(self.horizon_hours * 60 / self.plan_step_minutes)
+        return Planning(periods, self.plan_step_minutes) if self.horizon_hours else None
 
 
 class _Record(NamedTuple):
@@ -98,7 +107,7 @@ def provision(
         split = "devices" if last.device_buses else last.area_count or None
     hosts = _choose_hosts(grid, split, last)
     timing = Timing(choices.period_seconds, choices.timeout_seconds)
-    configs = node_configs(grid, broker, Settings(choices.method), timing, hosts)
+    configs = node_configs(grid, broker, Settings(choices.method), timing, hosts, choices.planning)
     operator = ""
     if broker.tls:
         from edgeopf.fleet.provision.credentials import plan_credentials
@@ -135,7 +144,15 @@ def provision(
 def _checked(choices: Choices) -> Choices:
     problems: list[str] = []
     options = {"--period": choices.period_seconds, "--timeout": choices.timeout_seconds}
+    options |= {"--horizon": choices.horizon_hours, "--plan-step": choices.plan_step_minutes}
     table = Table(options, "", problems)
+    table.number("--horizon", None, 0)
+    table.number("--plan-step", None, *STEP_RANGE)
+    if not problems and (planning := choices.planning):
+        if not 2 <= planning.periods <= MAX_PERIODS:
+            problems.append(f"--horizon must hold 2 to {MAX_PERIODS:,} periods of --plan-step")
+        if not METHODS[choices.method].plans:
+            problems.append(f"{choices.method} cannot plan: use --method newton, or --horizon 0")
     table.number("--period", None, *PERIOD_RANGE)
     table.number("--timeout", None, *TIMEOUT_RANGE)
     if not is_prefix(choices.prefix):

@@ -40,7 +40,7 @@ def keep_numbers(grid: Grid, problem: Problem, earlier: Numbers) -> tuple[Grid, 
 
     The grid's `problem` keeps the file's rows.
     """
-    register, feeder = _Register(earlier), problem.feeder
+    register, feeder, stated = _Register(earlier), problem.feeder, grid
     if feeder.files:  # a pandapower bus has an index of its own
         ids = register.assign("bus", {bus.id: bus.name for bus in feeder.buses})
         if register.shifted:
@@ -71,5 +71,7 @@ def keep_numbers(grid: Grid, problem: Problem, earlier: Numbers) -> tuple[Grid, 
         branch_names={rows[row]: name for row, name in grid.branch_names.items()},
         regulators={rows[row]: regulator for row, regulator in grid.regulators.items()},
         capacitors={banks[row]: bank for row, bank in grid.capacitors.items()},
+        batteries={units[row]: battery for row, battery in stated.batteries.items()},
+        solar=frozenset(units[row] for row in stated.solar),
     )
     return grid, register.numbers, register.shifted

@@ -129,6 +129,8 @@ def _owner() -> str:
 def access_list(configs: Sequence[NodeConfig], topics: Topics, operator: str) -> str:
     """Return Mosquitto's ACL. Whatever it does not list is denied."""
     reports = [topics.status("+"), topics.result("+")]
+    plans = any(config.planning for config in configs)
+    reports += [topics.plan("+")] * plans
     entries = [
         _entry("monitor", reports, []),
         _entry(operator, [*reports, topics.input("+")], [topics.input("+"), topics.step()]),
@@ -136,7 +138,7 @@ def access_list(configs: Sequence[NodeConfig], topics: Topics, operator: str) ->
     for config in configs:
         name = config.name
         links = [topics.link(peer, name) for peer in sorted(set(config.peers.values()))]
-        others = [topics.status(name), topics.result(name)]
+        others = [topics.status(name), topics.result(name), *[topics.plan(name)] * plans]
         entries.append(_entry(name, topics.read_by(name), links + others))
     return "\n".join(entries)
 

@@ -176,9 +176,8 @@ def read_generator(table: Table, base_mva: float) -> Generator:
     return generator
 
 
-def read_bus(table: Table, label: int, base_mva: float) -> View:
-    """Read a bus with its generators, and no lines."""
-    generators = tuple(read_generator(entry, base_mva) for entry in table.tables("generator"))
+def read_bus(table: Table, label: int, base_mva: float, generators: tuple[Generator, ...]) -> View:
+    """Read a bus with no lines."""
     before = len(table.problems)
     numbers = _read(table, BUS, base_mva) | read_changes(table, [REFERENCE], base_mva)
     view = View(label, **numbers, generators=generators)
@@ -213,9 +212,7 @@ def in_units(value: float, scale: float) -> float:
     return value if scale == 1 else _tidy(value * scale, value, lambda number: number / scale)
 
 
-def keys_of(
-    element: View | Generator | Line, fields: Iterable[Field], base_mva: float
-) -> dict[str, Any]:
+def keys_of(element: tuple[Any, ...], fields: Iterable[Field], base_mva: float) -> dict[str, Any]:
     """The element's numbers by key, without those that are absent or have their default."""
     keys = {}
     for field in fields:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 from edgeopf.node.config import elements, matrices
 from edgeopf.node.config.matrices import Pair, Rows, Section
+from edgeopf.node.config.roles import Roles
 from edgeopf.node.equipment import Capacitor, Regulator, at_step
 from edgeopf.tables import MAX_NUMBER, Table, as_number, shown
 from edgeopf.view import (
@@ -57,8 +58,8 @@ def per_siemens(kvs: list[float], base_mva: float) -> Rows:
 class PhaseReader:
     """Gathers what a config holds beside its views. Buses are read before lines."""
 
-    def __init__(self, top: Table, base_mva: float) -> None:
-        self._base_mva = base_mva
+    def __init__(self, top: Table, base_mva: float, roles: Roles) -> None:
+        self._base_mva, self._roles = base_mva, roles
         self.buses: dict[int, Conductors] = {}
         self._laws: dict[int, tuple[Piece, ...]] = {}
         for table in top.tables("law"):
@@ -143,7 +144,7 @@ class PhaseReader:
         else:
             terminals = _read_terminals(table, bus)
         before = len(table.problems)
-        unit = elements.read_generator(table, self._base_mva)
+        unit = self._roles.read_generator(table)
         if source and len(table.problems) == before and not _fits_a_source(unit):
             table.fault("a source has infinite limits, and no cost but one that is linear in P")
         if name:

@@ -10,6 +10,7 @@ from edgeopf.node.config import elements, matrices
 from edgeopf.node.config.matrices import Pair, Rows
 from edgeopf.node.config.phase_reader import MICRO, per_siemens, read_section
 from edgeopf.node.config.reader import NodeConfig
+from edgeopf.node.config.roles import generator_tables
 from edgeopf.node.equipment import at_step
 from edgeopf.tables import Table
 from edgeopf.toml_writer import Block, table
@@ -120,7 +121,7 @@ class PhaseWriter:
             "name": self._config.generator_names.get(unit.row),
             "terminals": [self._nodes(bus, terminal) for terminal in unit.terminals] or None,
         }
-        yield table("[[bus.generator]]", keys | elements.unit_keys(unit, self._config.base_mva))
+        yield from generator_tables(self._config, unit, keys)
         if source := unit.source:
             kvs = [self._config.base_kv[bus]] * len(source.conductors)
             keys = {

@@ -11,8 +11,9 @@ from edgeopf._core.methods import METHODS, NODE_METHODS
 from edgeopf.errors import InputError
 from edgeopf.files import read_text
 from edgeopf.node.config.elements import identify, read_bus, read_line
+from edgeopf.node.config.roles import Planning, Roles, read_planning
 from edgeopf.node.devices import DeviceConfig, parse_devices
-from edgeopf.node.equipment import Capacitor, Regulator
+from edgeopf.node.equipment import Capacitor, Regulator, Storage
 from edgeopf.tables import Table, shown
 from edgeopf.transport.address import Broker, read_broker
 from edgeopf.transport.topics import NAME_RULE, is_name
@@ -60,6 +61,10 @@ class NodeConfig(NamedTuple):
     generator_names: Mapping[int, str] = _NONE
     line_names: Mapping[int, str] = _NONE
     load_names: Mapping[int, tuple[str, ...]] = _NONE  # by bus, for each of `Phases.loads`
+    # These are for a node that plans.
+    planning: Planning | None = None
+    batteries: Mapping[int, Storage] = _NONE  # by their generator's row
+    solar: frozenset[int] = frozenset()  # the rows that the forecast `solar` is for
 
     def lines(self) -> dict[int, Line]:
         return {line.row: line for view in self.views for line in view.lines}
@@ -96,15 +101,17 @@ def read_config(path: Path) -> NodeConfig:
     name = _read_name(top, "node")
     base_mva = top.number("base_mva", None, *BASE_MVA_RANGE)
     broker = read_broker(top.table("broker"), path.parent)
-    settings, timing = _read_control(top.table("control"))
-    phases = None
+    settings, timing, planning = _read_control(top.table("control"))
+    phases, roles = None, Roles(base_mva)
     if version == FORMAT_BY_PHASE:
         from edgeopf.node.config.phase_reader import PhaseReader  # a balanced node saves its memory
 
-        phases = PhaseReader(top, base_mva)
+        phases = PhaseReader(top, base_mva, roles)
         if not METHODS[settings.method].unbalanced:
             top.fault(f"[control]: {settings.method} cannot solve by phase: use newton")
-    buses, bus_names = _read_buses(top, base_mva, phases)
+    buses, bus_names = _read_buses(top, base_mva, phases, roles)
+    if roles.batteries and not planning:
+        top.fault(f"generator {min(roles.batteries)}: a battery needs plan_periods in [control]")
     lines, peers, open_lines = _read_lines(top, base_mva, name, {v.id for v in buses}, phases)
     ends = lines_by_bus(lines)
     views = tuple(view._replace(lines=ends[view.id]) for view in buses)
@@ -113,6 +120,9 @@ def read_config(path: Path) -> NodeConfig:
     return NodeConfig(
         *(name, base_mva, broker, views, peers, open_lines, settings, timing, bus_names, devices),
         **(phases.fields() if phases else {}),
+        planning=planning,
+        batteries=roles.batteries,
+        solar=frozenset(roles.solar),
     )
 
 
@@ -124,7 +134,7 @@ def _read_name(table: Table, key: str) -> str:
     return name
 
 
-def _read_control(table: Table) -> tuple[Settings, Timing]:
+def _read_control(table: Table) -> tuple[Settings, Timing, Planning | None]:
     limit = table.integer("max_iterations", 1, 1, 10**9) if "max_iterations" in table else None
     settings = Settings(table.choice("method", NODE_METHODS), max_iterations=limit)
     usual = Timing()
@@ -134,8 +144,11 @@ def _read_control(table: Table) -> tuple[Settings, Timing]:
         table.number("stand_in_seconds", usual.stand_in_seconds, 0, 1e9),
         table.flag("stepped", usual.stepped),
     )
+    planning = read_planning(table)
+    if planning and not METHODS[settings.method].plans:
+        table.fault(f"{settings.method} cannot plan: use newton")
     table.finish()
-    return settings, timing
+    return settings, timing, planning
 
 
 def _refuse_repeats(top: Table, kind: str, labels: Iterable[int]) -> None:
@@ -145,14 +158,18 @@ def _refuse_repeats(top: Table, kind: str, labels: Iterable[int]) -> None:
 
 
 def _read_buses(
-    top: Table, base_mva: float, phases: "PhaseReader | None"
+    top: Table, base_mva: float, phases: "PhaseReader | None", roles: Roles
 ) -> tuple[list[View], dict[int, str]]:
     buses, names = [], {}
     for table in top.tables("bus"):
         label = identify(table, "bus")
         if name := table.text("name", ""):
             names[label] = name
-        buses.append(phases.read_bus(table, label) if phases else read_bus(table, label, base_mva))
+        if phases:
+            buses.append(phases.read_bus(table, label))
+        else:
+            units = tuple(map(roles.read_generator, table.tables("generator")))
+            buses.append(read_bus(table, label, base_mva, units))
     if not buses:
         top.fault("a node needs at least one [[bus]]")
     _refuse_repeats(top, "bus", (view.id for view in buses))

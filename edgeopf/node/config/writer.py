@@ -5,6 +5,7 @@ from typing import Any
 from edgeopf.node.config import elements
 from edgeopf.node.config.phase_writer import PhaseWriter
 from edgeopf.node.config.reader import FORMAT_BALANCED, FORMAT_BY_PHASE, NodeConfig, Timing
+from edgeopf.node.config.roles import generator_tables
 from edgeopf.node.devices import dump_devices
 from edgeopf.toml_writer import table
 from edgeopf.transport.address import FILE_KEYS, MAX_PAYLOAD_BYTES, Broker
@@ -27,7 +28,7 @@ def _control(config: NodeConfig) -> str:
     for key in ("stand_in_seconds", "stepped"):
         if timing[key] == getattr(Timing(), key):
             del timing[key]
-    return table("[control]", keys | timing)
+    return table("[control]", keys | timing | (config.planning.by_key() if config.planning else {}))
 
 
 def _bus(config: NodeConfig, view: View) -> str:
@@ -36,8 +37,7 @@ def _bus(config: NodeConfig, view: View) -> str:
     numbers = elements.keys_of(view, (*elements.BUS, elements.REFERENCE), base)
     tables = [table("[[bus]]", keys | numbers)]
     for generator in view.generators:
-        keys = {"row": generator.row} | elements.unit_keys(generator, base)
-        tables.append(table("[[bus.generator]]", keys))
+        tables += generator_tables(config, generator, {"row": generator.row})
     return "\n".join(tables)
 
 

@@ -2,17 +2,23 @@
 
 from collections import deque
 from collections.abc import Mapping, Sequence
+from typing import Protocol
 
 from edgeopf._core import make_agent, wire
 from edgeopf._core.agent import Agent
 from edgeopf._core.router import Router
 from edgeopf._core.wire import WireError
 from edgeopf.transport.frames import AGENT, RECORD_COST
-from edgeopf.transport.link import Link
 from edgeopf.view import Answer, Line, Settings, View
 
 MAX_EARLY_BYTES = 16 << 20  # for agents that have not started; only the election can send any
 SLICE = 500  # records between the node's own buses in one `work`, so that links stay alive
+
+
+class Link(Protocol):
+    """The way to another node."""
+
+    def send(self, kind: int, row: int, payload: bytes) -> None: ...
 
 
 class Solve:
@@ -67,11 +73,11 @@ class Solve:
             raise WireError("malformed", f"a message on line {row}, which is not in this solve")
         self._deliver(*entry, kind, payload)
 
-    def work(self) -> None:
+    def work(self, briefly: bool = False) -> None:
         """Deliver a slice of what waits. Other records go first: news must outrun the agents."""
         for _ in range(SLICE):
             if not self._queue:
-                self._router.work()
+                self._router.work(briefly)
                 self._pass_on()
                 return
             self._take(*self._queue.popleft())

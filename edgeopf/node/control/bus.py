@@ -16,7 +16,7 @@ from edgeopf.node.feedback.messages import Greeting, Verdict
 from edgeopf.node.feedback.model import Feedback
 from edgeopf.node.feedback.plan import Plan
 from edgeopf.node.feedback.sensor import PERSISTENCE
-from edgeopf.view import Answer, Line, Method, Output, Terminal, View
+from edgeopf.view import Answer, Line, Load, Method, Output, Terminal, View
 
 STATUSES = ("optimal", "degraded", "infeasible", "not_converged")  # from best to worst
 IDLE_PERIODS = 5  # with nothing measured, after which the buses spare themselves their equations
@@ -47,6 +47,16 @@ class BusOutcome(NamedTuple):
         if self.defence:
             return self.answer._replace(status="optimal", outputs=self.defence)
         return self.answer if self.usable else None
+
+
+class Outlook(NamedTuple):
+    """A bus as a plan starts from it."""
+
+    view: View  # with the live lines, and the loads, phases and source as feedback has found them
+    beyond: Sequence[Load]  # what the stand-ins draw
+    is_degraded: bool  # there is a stand-in somewhere in the island
+    reference_price: float
+    outputs: Mapping[int, complex]  # in force, by row
 
 
 class BusController:
@@ -160,7 +170,7 @@ class BusController:
     def end_period(self, outcome: BusOutcome, estimator: Estimator, now: float) -> BusOutcome:
         """Remember the answer, and add what the bus's own voltages say about it."""
         feedback, answer = self.feedback, outcome.answer if outcome.usable else None
-        plan = answer and Plan.of(outcome.view, answer, self._bias)
+        plan = answer and Plan.of(outcome.view, answer, self._bias, feedback.batteries)
         feedback.end_period(self._view, plan)
         if answer and plan:
             self._stand_ins.remember(answer, plan, estimator, now)
@@ -179,6 +189,22 @@ class BusController:
                 if own.reading is not None
             },
             defence=defence,
+        )
+
+    def outlook(self, stated: View, news: News) -> Outlook:
+        """After a period. A bias, and what the devices can do, hold for the present alone."""
+        view, units = self.model.corrected, {unit.row: unit for unit in stated.generators}
+        if view.phases or view.reference_angle is None:
+            view = circuit.with_bands(view, circuit.bands(stated))
+        own = (
+            units[g.row]._replace(terminals=g.terminals, source=g.source) for g in view.generators
+        )
+        return Outlook(
+            view._replace(generators=tuple(own)),
+            self.model.loads,
+            bool(news.causes & {Cause.STAND_IN, Cause.BLIND}),
+            self._path.price if self._path else 0.0,
+            self.feedback.outputs,
         )
 
     def defend_alone(self, view: View, snapshot: Snapshot) -> tuple[Output, ...]:

@@ -7,11 +7,15 @@ from edgeopf.node import conductors
 from edgeopf.node.conductors import Flows, Voltages
 from edgeopf.node.config import elements
 from edgeopf.node.config.elements import Field
-from edgeopf.node.equipment import Capacitor, Regulator, at_step
+from edgeopf.node.equipment import Capacitor, Regulator, Storage, at_step
+from edgeopf.node.planning.clock import Clock, read_time
+from edgeopf.node.planning.forecast import Forecast, Subject, read_forecast
+from edgeopf.node.planning.messages import MAX_RATE
 from edgeopf.tables import Table, shown
 from edgeopf.view import GROUND, Admittance, Generator, Line, Load, Terminal, View
 
 TAP_ROUNDING = 1e-9
+OVERFULL = 1.1  # of its capacity: a new battery may hold more than its nameplate says
 _VOLTAGE = Field("vm_pu", "vm", low=0.0, high=10.0)  # a wild one is named, and not just dropped
 _POWER = (Field("p_mw", "p", "power"), Field("q_mvar", "q", "power"))
 _LOADS = [field for field in elements.BUS if field.attribute.endswith("_load")]
@@ -27,7 +31,7 @@ class LineEnd(NamedTuple):
     view: View
 
 
-Element = View | Generator | LineEnd | Regulator | Capacitor
+Element = View | Generator | LineEnd | Regulator | Capacitor | Storage | Subject | Clock
 
 
 class Input(NamedTuple):
@@ -36,6 +40,9 @@ class Input(NamedTuple):
     voltages: Voltages | None = None
     flows: Flows | None = None
     output: complex | None = None
+    charge: float | None = None  # a share of the capacity
+    forecast: Forecast | None = None
+    time: tuple[float, float] | None = None  # Unix seconds, and the clock's rate
 
 
 def read_input(element: Element, table: Table, base_mva: float) -> Input:
@@ -46,6 +53,9 @@ def read_input(element: Element, table: Table, base_mva: float) -> Input:
         LineEnd: _read_line,
         Regulator: _read_regulator,
         Capacitor: _read_capacitor,
+        Storage: _read_charge,
+        Subject: lambda subject, table, _: Input(forecast=read_forecast(subject, table)),
+        Clock: _read_clock,
     }
     return readers[type(element)](element, table, base_mva)
 
@@ -191,3 +201,16 @@ def _read_regulator(regulator: Regulator, table: Table, _: float) -> Input:
 
 def _read_capacitor(capacitor: Capacitor, table: Table, _: float) -> Input:
     return Input({"step": table.integer("step", high=len(capacitor.steps))})
+
+
+def _read_charge(battery: Storage, table: Table, base_mva: float) -> Input:
+    if ("charge_percent" in table) == ("energy_mwh" in table):
+        table.fault("give either charge_percent or energy_mwh")
+        return Input()
+    full = 100.0 if "charge_percent" in table else battery.energy_max * base_mva
+    key = "charge_percent" if "charge_percent" in table else "energy_mwh"
+    return Input(charge=min(table.number(key, None, 0.0, OVERFULL * full) / full, 1.0))
+
+
+def _read_clock(_: Clock, table: Table, __: float) -> Input:
+    return Input(time=(read_time(table, "time"), table.number("rate", 1.0, 0.0, MAX_RATE)))

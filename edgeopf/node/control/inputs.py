@@ -1,6 +1,7 @@
 """The changes that operators publish, and the views that result from them."""
 
 from collections.abc import Container
+from math import inf
 from typing import NamedTuple
 
 from edgeopf import codec
@@ -9,6 +10,8 @@ from edgeopf.node.config.reader import NodeConfig
 from edgeopf.node.control.input_keys import Element, Input, LineEnd, read_input
 from edgeopf.node.devices import Snapshot
 from edgeopf.node.equipment import at_step
+from edgeopf.node.planning.clock import Clock
+from edgeopf.node.planning.forecast import Forecast, subjects
 from edgeopf.node.rounds import handshake
 from edgeopf.tables import Table, shown
 from edgeopf.view import View
@@ -25,9 +28,10 @@ class _Received(NamedTuple):
 
 
 class Inputs:
-    """At most one input for each bus, generator, line, regulator and capacitor of the config."""
+    """At most one input for each element of the config, each forecast, and the clock."""
 
     def __init__(self, config: NodeConfig) -> None:
+        self.clock = Clock()
         self._inputs: dict[tuple[str, str], _Received] = {}
         self.reconfigure(config)
 
@@ -45,7 +49,11 @@ class Inputs:
             **{("line", str(row)): end for row, end in self._ends.items()},
             **{("regulator", str(row)): own for row, own in config.regulators.items()},
             **{("capacitor", str(row)): own for row, own in config.capacitors.items()},
+            **{("battery", str(row)): own for row, own in config.batteries.items()},
         }
+        if config.planning:
+            self.elements |= {("forecast", key): own for key, own in subjects(config).items()}
+            self.elements["clock", "utc"] = self.clock
         problems: list[str] = []
         earlier, self._inputs = self._inputs, {}
         for key, old in earlier.items():
@@ -63,6 +71,12 @@ class Inputs:
                 return False
             raise InputError(f"input for {shown(f'{kind}/{label}')}, which this node does not have")
         new = self._read(element, f"input for {kind} {label}", payload) if payload else Input()
+        if element is self.clock:  # it is not kept: a plan's leader may set the clock later
+            if new.time is None:
+                self.clock.unset()
+            elif time > -inf:
+                self.clock.set(*new.time, time)
+            return False
         old = self._of(kind, label)
         self._inputs[kind, label] = _Received(payload, time, new)
         return kind == "line" and new.switch != old.switch
@@ -73,6 +87,11 @@ class Inputs:
         return {
             row: self._of("capacitor", row).changes.get("step", c.step) for row, c in capacitors
         }
+
+    def forecasts(self) -> dict[str, Forecast]:
+        """By label."""
+        found = ((label, own.input.forecast) for (_, label), own in self._inputs.items())
+        return {label: forecast for label, forecast in found if forecast}
 
     def views(self) -> tuple[View, ...]:
         """The buses and generators as they are now, with the lines of the config."""
@@ -116,6 +135,7 @@ class Inputs:
         """
         oldest = now - MEASUREMENT_PERIODS * self._config.timing.period_seconds
         voltages, flows, outputs = dict(snapshot.voltages), {}, {}
+        charges = dict(snapshot.charges)
         for (kind, label), (_, time, own) in self._inputs.items():
             lasts = kind == "line" and int(label) in lost
             if time < oldest or (time < written and not lasts):
@@ -124,10 +144,15 @@ class Inputs:
                 voltages[int(label)] = own.voltages | voltages.get(int(label), {})
             elif own.output is not None:
                 outputs[int(label)] = own.output
+            elif own.charge is not None:
+                charges.setdefault(int(label), own.charge)
             elif own.flows:
                 flows[self._ends[int(label)].view.id, int(label)] = own.flows
         return snapshot._replace(
-            voltages=voltages, flows=flows | snapshot.flows, outputs={**outputs, **snapshot.outputs}
+            voltages=voltages,
+            flows=flows | snapshot.flows,
+            outputs={**outputs, **snapshot.outputs},
+            charges=charges,
         )
 
     def _of(self, kind: str, label: int | str) -> Input:

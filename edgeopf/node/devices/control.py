@@ -35,6 +35,8 @@ class Snapshot(NamedTuple):
     metered: Mapping[int, frozenset[int]] = {}  # by bus: the indices of the loads from meters
     # By generator: a single-phase inverter's voltage, if a sensor of several phases reads it too.
     doubled: Mapping[int, float] = {}
+    charges: Mapping[int, float] = {}  # by generator: its battery's, as a share of the capacity
+    batteries: frozenset[int] = frozenset()  # the generators whose limits do not follow the sun
 
 
 class Devices:

@@ -63,6 +63,7 @@ class Feedback:
         self.estimate: Estimate | None = None
         self._freed: dict[int, float] = {}  # the sigmas of loads that have jumped in this period
         self._metered: Container[int] = ()
+        self.batteries: Container[int] = ()  # by row
 
     @property
     def is_current(self) -> bool:
@@ -74,7 +75,7 @@ class Feedback:
 
         A generator that is not measured follows its last set-point, as far as the sun allows.
         """
-        count, outputs = circuit.size(view), snapshot.outputs
+        count, outputs, self.batteries = circuit.size(view), snapshot.outputs, snapshot.batteries
         if self.plan and len(self.plan.volts) != count:  # the config has changed
             self.plan, self.sensors = None, {}
             self.correction = self._last = Correction()
@@ -138,7 +139,7 @@ class Feedback:
             surprise=abs(sum(self.outputs.get(g.row, 0j) - planned.get(g.row, 0j) for g in units)),
             controlled=bool(believed)
             and any(g.p_min < g.p_max or g.q_min < g.q_max for g in units),
-            available=available(view),
+            available=available(view, self.batteries),
             was_available=self.plan.available if self.plan else 0.0,
         )
 

@@ -1,7 +1,7 @@
 """A bus's last answer, as what it expects of the real grid."""
 
 from cmath import phase
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
 from math import inf, isfinite
 from typing import NamedTuple, Self
 
@@ -18,12 +18,16 @@ class Plan(NamedTuple):
     outputs: Mapping[int, complex]  # by row
     available: float
     flows: Mapping[int, tuple[Line, Flow]]  # by row, each with its line as it was solved
+    batteries: Container[int] = ()  # by row
 
     @classmethod
-    def of(cls, view: View, answer: Answer, bias: Mapping[Terminal, float]) -> Self:
+    def of(
+        cls, view: View, answer: Answer, bias: Mapping[Terminal, float], batteries: Container[int]
+    ) -> Self:
         outputs = {row: complex(p, q) for row, p, q in answer.outputs}
         flows = {f.row: (line, f) for line, f in zip(view.lines, answer.flows, strict=True)}
-        return cls(view.id, circuit.phasors(answer), bias, outputs, available(view), flows)
+        sun = available(view, batteries)
+        return cls(view.id, circuit.phasors(answer), bias, outputs, sun, flows, batteries)
 
     def vm(self, terminal: Terminal) -> float:
         return abs(across(self.volts, terminal)) + self.bias.get(terminal, 0.0)
@@ -44,10 +48,14 @@ class Plan(NamedTuple):
             yield Room(phase(across(self.volts, band.terminal)), vm - band.v_min, band.v_max - vm)
 
     def spare(self, view: View) -> complex:
-        """What the generators would add if they gave all their power, and no reactive power."""
+        """What the generators would add if they gave all their power, and no reactive power.
+
+        A battery would rest.
+        """
         return sum(
             (
-                min(unit.p_max, unit.s_max) - self.outputs[unit.row]
+                min(unit.p_max, unit.s_max) * (unit.row not in self.batteries)
+                - self.outputs[unit.row]
                 for unit in circuit.units(view)
                 if unit.row in self.outputs and isfinite(unit.p_max)
             ),
@@ -55,5 +63,6 @@ class Plan(NamedTuple):
         )
 
 
-def available(view: View) -> float:
-    return sum(unit.p_max for unit in circuit.units(view) if 0 < unit.p_max < inf)
+def available(view: View, batteries: Container[int]) -> float:
+    units = circuit.units(view)
+    return sum(g.p_max for g in units if 0 < g.p_max < inf and g.row not in batteries)

@@ -12,10 +12,10 @@ So all begin the next round at once, and none waits for that news to cross the g
 """
 
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from enum import Enum
 from math import inf
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from edgeopf._core.wire import WireError
 from edgeopf.node.config.reader import NodeConfig
@@ -23,12 +23,17 @@ from edgeopf.node.control.bus import BusOutcome
 from edgeopf.node.control.controller import Controller, Round
 from edgeopf.node.control.inputs import Inputs
 from edgeopf.node.devices import Snapshot
+from edgeopf.node.planning.messages import decline
 from edgeopf.node.rounds.handshake import Handshake, LineState, Settlement, settle
 from edgeopf.node.rounds.neighbour import Neighbour
 from edgeopf.tables import MAX_ID
-from edgeopf.transport.frames import BEGIN, HANDSHAKE, QUIT, Drops, Record
+from edgeopf.transport.frames import BEGIN, HANDSHAKE, PLAN_KINDS, QUIT, Drops, Record
 from edgeopf.transport.link import Link
 from edgeopf.view import Answer, Line, View
+
+if TYPE_CHECKING:
+    from edgeopf.node.planning.battery import Conduct
+    from edgeopf.node.planning.planner import Planner
 
 STALL_TIMEOUTS = 20  # a solve fails after this many time-outs without a message
 STALL_SECONDS = 60.0  # and no sooner than this
@@ -46,6 +51,7 @@ class RoundOutcome(NamedTuple):
     seconds: float
     taps: Mapping[int, float] = {}  # of the regulators, by row
     steps: Mapping[int, int] = {}  # of the capacitors
+    batteries: Mapping[int, "Conduct"] = {}  # by row
 
 
 class Engine:
@@ -74,6 +80,8 @@ class Engine:
         self._due = inf if config.timing.stepped else now
         self._began = self._built = self._stalls = now
         self._written = -inf  # when set-points were last given out
+        self.planner: Planner | None = None
+        self._configure_planner(now)
         self._meet_neighbours()
         self.connected(now)
 
@@ -92,6 +100,7 @@ class Engine:
         if not config.timing.stepped:
             self._due = now
         problems = self.inputs.reconfigure(config)
+        self._configure_planner(now)
         self._meet_neighbours()
         return problems
 
@@ -124,7 +133,7 @@ class Engine:
 
     def measured(self, snapshot: Snapshot, now: float) -> None:
         lost = {line.row for line in self._lines[1]}
-        snapshot = self.inputs.add_measurements(snapshot, self._written, now, lost)
+        snapshot = self._complete(snapshot, now, lost)
         links = {bus: self.neighbours[name].link for bus, name in self.config.peers.items()}
         self._solve = self._controller.prepare(self.config, snapshot, self._lines, links, now)
         self.phase, self._built, self._faults = Phase.SOLVE, now, snapshot.faults
@@ -135,7 +144,7 @@ class Engine:
 
     def defend(self, snapshot: Snapshot, now: float) -> list[Answer]:
         """For a period with no result: the set-points of the local defence, where it acts."""
-        snapshot = self.inputs.add_measurements(snapshot, self._written, now)
+        snapshot = self._complete(snapshot, now)
         self._written = now
         return self._controller.defend(snapshot)
 
@@ -149,6 +158,8 @@ class Engine:
             self._work(self._solve, now)
         if self.phase is not Phase.SOLVE:
             self._prepare(now)
+        if self.planner:
+            self.planner.advance(now, self._idle_until())
         return [(n.name, frame) for n in self.neighbours.values() for frame in n.link.flush(now)]
 
     def deadline(self) -> float:
@@ -158,10 +169,29 @@ class Engine:
             own = self._grace
         else:
             own = self._due if self.phase is Phase.IDLE else inf
+        if self.planner:
+            own = min(own, self.planner.deadline(self._idle_until()))
         return min([own, *(neighbour.link.deadline() for neighbour in self.neighbours.values())])
 
     def errors(self) -> list[str]:
         return [text for n in self.neighbours.values() for text in n.errors]
+
+    def _configure_planner(self, now: float) -> None:
+        if planning := self.config.planning:
+            from edgeopf.node.planning.planner import Planner  # other nodes save its memory
+
+            self.planner = self.planner or Planner(self.inputs, self._nonce)
+            self.planner.configure(self.config, planning, now)
+        elif self.planner:
+            self.planner.abandon(now)
+            self.planner = None
+
+    def _idle_until(self) -> float:
+        return self._due if self.phase is Phase.IDLE and not self.outcomes else -inf
+
+    def _complete(self, snapshot: Snapshot, now: float, lost: Container[int] = ()) -> Snapshot:
+        snapshot = self.inputs.add_measurements(snapshot, self._written, now, lost)
+        return self.planner.steer(snapshot, now) if self.planner else snapshot
 
     def _meet_neighbours(self) -> None:
         """Tell each neighbour the state of the lines to it, as of now."""
@@ -210,6 +240,11 @@ class Engine:
                     )
                 else:
                     self._interrupt(now)
+        elif kind in PLAN_KINDS:
+            if self.planner:
+                self.planner.take(neighbour, record, self.neighbours, now)
+            else:
+                decline(neighbour.link, kind, payload, self.config.views[0].id)
         elif neighbour.waiting or self.phase is Phase.MEASURE:
             neighbour.keep(record)
         elif neighbour in self._partners:
@@ -305,7 +340,11 @@ class Engine:
         self._written = now
         reasons = (*self.errors(), *self._faults, *filter(None, [failure]))
         summary = reasons, now - self._built, self._taps, self._steps
-        self.outcomes.append(RoundOutcome(self.round, self.step, buses, *summary))
+        conducts = self.planner.conducts if self.planner else {}
+        self.outcomes.append(RoundOutcome(self.round, self.step, buses, *summary, conducts))
+        if self.planner:
+            outlooks = [solve.buses[own.id].outlook(own, solve.news[own.id]) for own in self.views]
+            self.planner.period_ended(outlooks, self.neighbours, now)
         timing = self.config.timing
         self._rest(inf if timing.stepped else self._began + timing.period_seconds)
 

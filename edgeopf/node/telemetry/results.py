@@ -28,11 +28,15 @@ def status_of(outcome: RoundOutcome) -> str:
 
 def reasons_of(config: NodeConfig, outcome: RoundOutcome) -> list[str]:
     own = (reason for bus in outcome.buses for reason in bus.reasons)
-    reasons = list(dict.fromkeys([*outcome.reasons, *own]))[:MAX_REASONS]
-    return [_with_names(config, text) for text in reasons] if config.base_kv else reasons
+    rests = outcome.batteries.items()
+    rests_said = (
+        f"generator {row}: its battery rests, as {c.reason}" for row, c in rests if c.reason
+    )
+    reasons = list(dict.fromkeys([*outcome.reasons, *own, *rests_said]))[:MAX_REASONS]
+    return [with_names(config, text) for text in reasons]
 
 
-def _with_names(config: NodeConfig, text: str) -> str:
+def with_names(config: NodeConfig, text: str) -> str:
     """A feeder's elements are known by their names, and a bus's name may be another's id."""
     tables = {
         "bus": config.bus_names,
@@ -46,7 +50,7 @@ def _with_names(config: NodeConfig, text: str) -> str:
         name = tables[kind].get(number)
         return f"{kind} {name} ({label})" if name else f"the {kind} with {label}"
 
-    return _ELEMENT.sub(named, text)
+    return _ELEMENT.sub(named, text) if config.base_kv else text
 
 
 def payloads(
@@ -70,7 +74,7 @@ def payloads(
         "iterations": max(bus.answer.iterations for bus in buses),
         "solve_seconds": outcome.seconds,
         "devices": devices,
-        **_positions(config, outcome),
+        **_equipment(config, outcome),
     }
     room = config.broker.max_payload_bytes - len(dumps(head)) - PART_KEYS_BYTES
     parts = list(_parts(config, buses, room))
@@ -100,8 +104,8 @@ def _parts(config: NodeConfig, buses: list[BusOutcome], room: int) -> Iterator[s
     yield members()
 
 
-def _positions(config: NodeConfig, outcome: RoundOutcome) -> dict[str, Any]:
-    """A node without regulators or capacitors has neither key."""
+def _equipment(config: NodeConfig, outcome: RoundOutcome) -> dict[str, Any]:
+    """A node without regulators, capacitors or batteries lacks those keys."""
     regulators = [
         {"row": row, "name": own.name or None, "tap": tap, "step": round((tap - 1) / own.step_size)}
         for row, tap in sorted(outcome.taps.items())
@@ -112,8 +116,17 @@ def _positions(config: NodeConfig, outcome: RoundOutcome) -> dict[str, Any]:
         for row, step in sorted(outcome.steps.items())
         if (bank := config.capacitors.get(row))
     ]
-    both = {"regulators": regulators, "capacitors": capacitors}
-    return {key: rows for key, rows in both.items() if rows}
+    batteries = [
+        {
+            "row": row,
+            "state": own.state,
+            "energy_mwh": own.energy and own.energy * config.base_mva,
+            "planned_mw": own.planned and own.planned * config.base_mva,
+        }
+        for row, own in sorted(outcome.batteries.items())
+    ]
+    tables = {"regulators": regulators, "capacitors": capacitors, "batteries": batteries}
+    return {key: rows for key, rows in tables.items() if rows}
 
 
 def _tables(config: NodeConfig, bus: BusOutcome) -> list[list[Any]]:
