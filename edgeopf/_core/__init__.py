@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import cache
 from importlib import import_module
 from math import inf
 from typing import Any
@@ -12,6 +13,7 @@ from edgeopf._core.packed import pack
 from edgeopf.view import MAX_PERIODS, Answer, Battery, Horizon, Method, Ramp, Settings, View
 
 
+@cache
 def agent_type(method: Method) -> type[Agent]:
     """Return the method's agent class. It loads on first use, which keeps a node small."""
     module = import_module(f"{__name__}.{method}.agent")

@@ -53,6 +53,12 @@ cdef struct Solution:
     double* far_phases  # with the flows: vm and va of each line's far conductors in turn
     int period  # which is asked for
 
+# The Settings but for the method. A limit or a penalty of 0 leaves it to the method.
+cdef struct Choices:
+    int max_iterations
+    bint is_polar
+    double penalty
+
 # A bus's answer of an earlier solve. It lasts only while `configure` runs.
 cdef struct Earlier:
     const AnswerRow* answer
@@ -96,7 +102,7 @@ cdef class Agent:
     cdef str method
 
     # For a subclass to supply.
-    cdef int configure(self, settings, const Earlier* start) except -1
+    cdef int configure(self, const Choices* settings, const Earlier* start) except -1
     cdef int wake(self) except -1 nogil
     cdef int react(self, int port) except -1 nogil
     cdef bint has_iterate(self) noexcept nogil

@@ -18,7 +18,7 @@ from edgeopf.view import Answer, Progress, View, Violation
 
 cdef enum:
     MAX_WAITING = 8  # no method lets a neighbour run this many messages ahead
-    USUAL_CELLS = 32  # of an answer, beyond its fixed fields
+    USUAL_CELLS = 48  # of an answer, beyond its fixed fields
 
 cdef struct Abort:
     double fault, bus
@@ -40,8 +40,9 @@ cdef class Agent:
 
     def __init__(self, view, settings, start=None):
         cdef Packed starts = None if start is None else pack(Answer, (start,))
+        cdef Choices choices = choices_of(settings)
         self.load(pack(View, (view,)), 0, settings.method)
-        start_from(self, settings, starts, -1 if start is None else 0)
+        start_from(self, &choices, starts, -1 if start is None else 0, code_of(self.method, starts))
 
     cdef int load(self, Packed views, Py_ssize_t index, str method) except -1:
         cdef int k
@@ -67,7 +68,7 @@ cdef class Agent:
             free_chain(self.ports[port].inbox.first)
         release(&self.arena)
 
-    cdef int configure(self, settings, const Earlier* start) except -1:
+    cdef int configure(self, const Choices* settings, const Earlier* start) except -1:
         """Take the settings, and copy what is of use from an earlier answer, which may be NULL."""
         return 0
 
@@ -189,6 +190,8 @@ def make_agents(kind, Packed views not None, settings, Packed starts=None):
     cdef Arena arena
     cdef Agent agent
     cdef Py_ssize_t k, count = 0 if starts is None else starts.count
+    cdef Choices choices = choices_of(settings)
+    cdef int64_t code = code_of(method, starts)
     cdef Ids ids
     if views.shape.kind is not View or count and starts.shape.kind is not Answer:
         raise TypeError("agents are built from views and answers")
@@ -201,18 +204,29 @@ def make_agents(kind, Packed views not None, settings, Packed starts=None):
         for k in range(views.count):
             agent = new(kind)
             agent.load(views, k, method)
-            start_from(agent, settings, starts, place_of(ids, agent.bus.id))
+            start_from(agent, &choices, starts, place_of(ids, agent.bus.id), code)
             agents.append(agent)
     finally:
         release(&arena)
     return agents
 
 
-cdef int start_from(Agent agent, settings, Packed starts, Py_ssize_t index) except -1:
+cdef Choices choices_of(settings) except *:
+    limit = min(max(settings.max_iterations or 0, 0), <int>MAX_ITERATIONS)
+    return Choices(limit, settings.form == "polar", settings.penalty or 0)
+
+
+cdef int64_t code_of(str method, Packed starts) except -2:
+    return -1 if starts is None else starts.codes.get(method, -1)
+
+
+cdef int start_from(
+    Agent agent, const Choices* settings, Packed starts, Py_ssize_t index, int64_t method
+) except -1:
     if index < 0:
         return agent.configure(settings, NULL)
     cdef const AnswerRow* row = <const AnswerRow*>starts.cells + index
-    cdef bint is_own = row.method == <int64_t>starts.codes.get(agent.method, -1)
+    cdef bint is_own = row.method == method
     cdef Earlier start = Earlier(
         row, <const OutputRow*>starts.at(row.outputs), <const FlowRow*>starts.at(row.flows),
         <const double*>starts.at(row.memory), row.memory.count if is_own else 0,

@@ -36,6 +36,18 @@ cdef inline Py_ssize_t add_id(Ids ids, int64_t id, Py_ssize_t place) noexcept no
     return slot.place - 1
 
 
+cdef inline Ids with_room(Ids ids, Arena* arena, Py_ssize_t count) except *:
+    """The same table, or a larger one if it cannot hold `count` ids."""
+    cdef Slot slot
+    if <Py_ssize_t>1 << ids.bits >= 2 * count:
+        return ids
+    cdef Ids larger = make_ids(arena, count)
+    for slot in ids.slots[:1 << ids.bits]:
+        if slot.place != 0:
+            slot_of(larger, slot.id)[0] = slot
+    return larger
+
+
 cdef inline Py_ssize_t place_of(Ids ids, int64_t id) noexcept nogil:
     """-1 for an unknown id."""
     return slot_of(ids, id).place - 1

@@ -35,6 +35,7 @@ cdef class Packed:
     cdef dict codes  # of the texts
     cdef tuple built
 
+    cdef int grow(self, Py_ssize_t capacity) except -1
     cdef Span extend(self, Py_ssize_t count, Py_ssize_t width) except *
     cdef int64_t code(self, text) except -1
     cdef int write(self, Shape shape, value, Py_ssize_t at) except -1

@@ -58,9 +58,9 @@ cdef class Shape:
 
 
 cpdef Shape shape_of(kind):
-    if kind not in SHAPES:
-        SHAPES[kind] = Shape(kind)
-    return SHAPES[kind]
+    if (shape := SHAPES.get(kind)) is None:
+        shape = SHAPES[kind] = Shape(kind)
+    return shape
 
 
 cdef class Packed:
@@ -75,7 +75,8 @@ cdef class Packed:
         if self.shape is not None:
             raise TypeError("packed records cannot be changed")
         self.shape, self.codes = shape_of(kind), {text: k for k, text in enumerate(texts)}
-        self.extend(size // sizeof(Cell), 1)
+        self.size = size // sizeof(Cell)
+        self.grow(self.size)
         if not 0 <= count * self.shape.width <= self.size:
             raise ValueError(f"{size} bytes cannot hold {count} records")
         self.count = count
@@ -84,17 +85,22 @@ cdef class Packed:
     def __dealloc__(self):
         free(self.cells)
 
+    cdef int grow(self, Py_ssize_t capacity) except -1:
+        cdef Cell* moved = NULL
+        if capacity < INT32_MAX and <size_t>capacity < <size_t>-1 // sizeof(Cell):
+            moved = <Cell*>realloc(self.cells, (capacity + 1) * sizeof(Cell))
+        if moved == NULL:
+            raise MemoryError()
+        self.cells, self.capacity = moved, capacity
+        return 0
+
     cdef Span extend(self, Py_ssize_t count, Py_ssize_t width) except *:
         """Add zeroed room for `count` records."""
         cdef Py_ssize_t first = self.size, size = first + count * width
-        cdef Cell* moved
-        if size > self.capacity or self.cells == NULL:
-            moved = NULL
-            if size < INT32_MAX // 2 and <size_t>size < <size_t>-1 // (2 * sizeof(Cell)):
-                moved = <Cell*>realloc(self.cells, (size + first // 2 + 1) * sizeof(Cell))
-            if moved == NULL:
-                raise MemoryError()
-            self.cells, self.capacity = moved, size + first // 2
+        if count == 0:
+            return Span(first, 0)
+        if size > self.capacity:
+            self.grow(size + first // 2)
         memset(self.cells + first, 0, count * width * sizeof(Cell))
         self.size = size
         return Span(first, count)
@@ -199,8 +205,8 @@ cdef Packed blank(kind, Py_ssize_t count, Py_ssize_t room):
     """Zeroed records for compiled code to fill in, which expects to add `room` more cells."""
     cdef Packed packed = Packed.__new__(Packed)
     packed.shape, packed.codes, packed.count = shape_of(kind), FIRST_CODES.copy(), count
-    packed.extend(count * packed.shape.width + room, 1)
-    packed.size -= room
+    packed.grow(count * packed.shape.width + room)
+    packed.extend(count, packed.shape.width)
     return packed
 
 

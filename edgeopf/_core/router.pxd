@@ -1,8 +1,10 @@
 cimport cython
 from cpython.object cimport PyObject
+from libc.stdint cimport int64_t
 
 from edgeopf._core.agent cimport Port
 from edgeopf._core.arena cimport Arena
+from edgeopf._core.ids cimport Ids, place_of
 from edgeopf._core.pool cimport Message, Pool, Queue, push
 
 cdef enum:
@@ -37,7 +39,7 @@ cdef struct Endpoint:
 @cython.final
 cdef class Router:
     cdef list agents
-    cdef dict endpoints  # their addresses, by bus id
+    cdef Ids endpoints  # their addresses, by bus id
     cdef object outside
     cdef Endpoint exit  # always marked as queued, so that it never is
     cdef list exits  # the sender's and the receiver's bus id of each route to the exit
@@ -48,6 +50,11 @@ cdef class Router:
 
     cdef Endpoint* admit(self, list batch) except NULL
     cdef int connect(self, Endpoint* near) except -1
+
+    cdef inline Endpoint* endpoint_of(self, int64_t bus) noexcept:
+        """NULL if that bus has no agent here."""
+        cdef Py_ssize_t address = place_of(self.endpoints, bus)
+        return NULL if address == -1 else <Endpoint*>address
 
 
 cdef int carry(Lane* lane, Pool* pool, Py_ssize_t most=*) except -1 nogil

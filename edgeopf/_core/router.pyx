@@ -6,6 +6,7 @@ from libc.stdint cimport int64_t
 
 from edgeopf._core.agent cimport NOT_FINITE, Agent
 from edgeopf._core.arena cimport release, reserve_in
+from edgeopf._core.ids cimport Slot, add_id, make_ids, with_room
 from edgeopf._core.pool cimport close_pool, free_chain, pop, recycle
 from edgeopf._core.wire cimport BEGIN, all_finite, decode, encode
 
@@ -36,12 +37,15 @@ cdef class Router:
     """
 
     def __cinit__(self, outside=()):
-        self.agents, self.endpoints, self.exits, self.outside = [], {}, [], outside
+        self.agents, self.exits, self.outside = [], [], outside
+        self.endpoints = make_ids(&self.arena, 1)
         self.exit.lane, self.exit.queued = &self.lane, True
 
     def __dealloc__(self):
-        for address in self.endpoints.values():
-            free_chain((<Endpoint*><size_t>address).inbox.first)
+        cdef Slot slot
+        for slot in self.endpoints.slots[:1 << self.endpoints.bits if self.endpoints.bits else 0]:
+            if slot.place != 0:
+                free_chain(self.endpoint_of(slot.id).inbox.first)
         free_chain(self.exit.inbox.first)
         close_pool(&self.pool)
         release(&self.arena)
@@ -78,7 +82,9 @@ cdef class Router:
 
         Raises WireError, and changes nothing, if `wire.check` fails or the source is no neighbour.
         """
-        cdef Endpoint* endpoint = <Endpoint*><size_t>self.endpoints[bus]
+        cdef Endpoint* endpoint = self.endpoint_of(bus)
+        if endpoint == NULL:
+            raise KeyError(bus)
         cdef int port = (<Agent>endpoint.agent).port_of(source)
         if port < 0:
             raise WireError("malformed", f"bus {source} is no neighbour of bus {bus}")
@@ -105,7 +111,7 @@ cdef class Router:
             if all_finite(message.data, message.size):
                 found.append((bus, far, encode(message)))
             else:
-                sender = <Endpoint*><size_t>self.endpoints[bus]
+                sender = self.endpoint_of(bus)
                 (<Agent>sender.agent).give_up(NOT_FINITE)
                 dispatch(sender, &self.pool)
             recycle(&self.pool, pop(&self.exit.inbox))
@@ -113,8 +119,7 @@ cdef class Router:
 
     cdef Endpoint* admit(self, list batch) except NULL:
         cdef Agent agent
-        cdef object address
-        cdef Py_ssize_t k, ports = 0
+        cdef Py_ssize_t k, address, ports = 0
         for agent in batch:
             if agent is None or agent.started:
                 raise RuntimeError("an agent serves one solve")
@@ -122,14 +127,15 @@ cdef class Router:
         cdef Endpoint* endpoints = <Endpoint*>reserve_in(&self.arena, len(batch) * sizeof(Endpoint))
         cdef Route* routes = <Route*>reserve_in(&self.arena, (ports + 1) * sizeof(Route))
         self.agents += batch
+        self.endpoints = with_room(self.endpoints, &self.arena, len(self.agents))
         for k in range(len(batch)):
             agent = batch[k]
             agent.pool, agent.started = &self.pool, True
             endpoints[k].agent, endpoints[k].routes = <PyObject*>agent, routes
             endpoints[k].lane = &self.lane
             routes += agent.bus.port_count
-            address = <size_t>&endpoints[k]
-            if self.endpoints.setdefault(agent.bus.id, address) is not address:
+            address = <Py_ssize_t>&endpoints[k]
+            if add_id(self.endpoints, agent.bus.id, address) != address:
                 raise ValueError("two agents have the same bus id")
         self.count = len(self.agents)
         self.lane.is_large = self.count > CACHED_AGENTS
@@ -138,12 +144,13 @@ cdef class Router:
     cdef int connect(self, Endpoint* near) except -1:
         cdef Agent agent = <Agent>near.agent
         cdef Endpoint* far
+        cdef int64_t neighbour
         cdef int port, back
         for port in range(agent.bus.port_count):
             if near.routes[port].endpoint != NULL:
                 continue
             neighbour = agent.ports[port].neighbour
-            far = <Endpoint*><size_t>self.endpoints.get(neighbour, 0)
+            far = self.endpoint_of(neighbour)
             if far == NULL:
                 agent.ports[port].crosses = neighbour in self.outside
                 near.routes[port].endpoint, near.routes[port].port = &self.exit, len(self.exits)

@@ -94,7 +94,7 @@ cdef class Workers:
         """From the leaves up, cut off each subtree once it holds a lane's share of the work."""
         cdef Router router = self.router
         cdef Py_ssize_t k, at, count = router.count, ordered = 0
-        cdef Endpoint* endpoints = <Endpoint*><size_t>next(iter(router.endpoints.values()))
+        cdef Endpoint* endpoints = router.endpoint_of((<TreeAgent>router.agents[0]).bus.id)
         cdef Branch* branches = <Branch*>reserve_in(&router.arena, count * sizeof(Branch))
         cdef Py_ssize_t* order = <Py_ssize_t*>reserve_in(&router.arena, count * sizeof(k))
         cdef TreeAgent agent

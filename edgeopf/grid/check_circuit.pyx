@@ -6,14 +6,14 @@ switch of 1e-7 ohm one rounding of a voltage is a current that matters.
 """
 
 cimport cython
-from libc.math cimport INFINITY, fabs, hypot, isfinite, isnan, pow
+from libc.math cimport INFINITY, fabs, isfinite, isnan, pow
 from libc.string cimport memset
 
 from edgeopf._core.arena cimport release, reserve_in
 from edgeopf._core.buffers cimport address_of
 from edgeopf._core.packed cimport blank, shape_of
 from edgeopf._core.rows cimport PieceRow
-from edgeopf.grid.check_equations cimport phasor
+from edgeopf.grid.check_equations cimport phasor, size_of
 
 import numpy as np
 import scipy.sparse as sparse
@@ -183,7 +183,7 @@ cdef void draw(Circuit self, Leg* leg, double complex across) noexcept:
     cdef int k
     leg.across = across if across != 0 else 1e-100
     leg.drawn, leg.slope = leg.power, 0
-    ratio = hypot(leg.across.real, leg.across.imag) / leg.rated_volts
+    ratio = size_of(leg.across) / leg.rated_volts
     for piece in (<const PieceRow*>self.laws.at(leg.law))[:leg.law.count]:
         if ratio <= piece.up_to:
             terms, leg.drawn = <const double*>self.laws.at(piece.terms), 0
@@ -195,7 +195,7 @@ cdef void draw(Circuit self, Leg* leg, double complex across) noexcept:
             return
 
 
-cdef inline double size_of(const Leg* leg) noexcept:
+cdef inline double power_of(const Leg* leg) noexcept:
     return fabs(leg.power.real) + fabs(leg.power.imag)
 
 
@@ -203,7 +203,7 @@ cdef bint legs_are_alike(Circuit self) noexcept:
     """Factors from much heavier loads could make a step look shorter than it is."""
     cdef const Leg* leg
     for leg in self.legs[:self.leg_count]:
-        if not 2 * size_of(leg) + 1e-3 >= leg.factored_size:
+        if not 2 * power_of(leg) + 1e-3 >= leg.factored_size:
             return False
     return True
 
@@ -257,7 +257,7 @@ cdef bint factor(Circuit self) except -1:
         enter(self, &entries, leg.end, leg.end, a, b)
         enter(self, &entries, leg.start, leg.end, -a, -b)
         enter(self, &entries, leg.end, leg.start, -a, -b)
-        leg.factored_size = size_of(leg)
+        leg.factored_size = power_of(leg)
     triplets = values[:entries.count], tuple(places[:, :entries.count])
     self.factors = None
     try:

@@ -1,3 +1,5 @@
+from libc.math cimport hypot, sqrt
+
 from edgeopf._core.arena cimport Arena
 from edgeopf._core.packed cimport Packed
 from edgeopf._core.rows cimport LineRow, ViewRow
@@ -26,3 +28,9 @@ cdef inline double complex phasor(double re, double im) noexcept:
     cdef double complex value
     value.real, value.imag = re, im
     return value
+
+
+cdef inline double size_of(double complex value) noexcept:
+    """`hypot` is slow, and needed only where the square overflows."""
+    cdef double square = value.real * value.real + value.imag * value.imag
+    return sqrt(square) if square < 1e300 else hypot(value.real, value.imag)

@@ -5,7 +5,7 @@ A point that overflows fails, as NaN meets no bound.
 """
 
 cimport cython
-from libc.math cimport INFINITY, cos, fabs, hypot, isnan, sin
+from libc.math cimport INFINITY, cos, fabs, isnan, sin
 
 from edgeopf._core.arena cimport reserve_in
 from edgeopf._core.buffers cimport address_of
@@ -13,7 +13,7 @@ from edgeopf._core.ids cimport Ids, add_id, make_ids, place_of
 from edgeopf._core.packed cimport Packed
 from edgeopf._core.rows cimport AnswerRow, ConductorRow, OutputRow
 from edgeopf.grid.check_circuit cimport Circuit, Exact, Leg, Stamp, node_of
-from edgeopf.grid.check_equations cimport phasor
+from edgeopf.grid.check_equations cimport phasor, size_of
 from edgeopf.grid.feeder_inputs cimport Range, powers_of, ranges_of
 
 from collections import namedtuple
@@ -46,10 +46,6 @@ cdef struct Band:
 cdef struct Unit:  # a demand or an inverter
     long long row
     int legs
-
-
-cdef inline double size_of(double complex value) noexcept:
-    return hypot(value.real, value.imag)
 
 
 cdef inline double complex plain(Exact exact) noexcept:

@@ -10,7 +10,7 @@ from edgeopf._core.arena cimport reserve_in
 from edgeopf._core.buffers cimport address_of
 from edgeopf._core.packed cimport Packed
 from edgeopf._core.rows cimport AnswerRow, GeneratorRow, OutputRow, ViewRow
-from edgeopf.grid.check_equations cimport Branch, Equations, phasor
+from edgeopf.grid.check_equations cimport Branch, Equations, phasor, size_of
 
 from edgeopf.view import Violation
 
@@ -35,10 +35,6 @@ cdef inline double larger(double a, double b) noexcept:
 
 cdef inline double smaller(double a, double b) noexcept:
     return a if a < b or isnan(a) else b
-
-
-cdef inline double size_of(double complex value) noexcept:
-    return hypot(value.real, value.imag)
 
 
 cdef inline double angle_of(double complex value) noexcept:

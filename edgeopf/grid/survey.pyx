@@ -131,6 +131,7 @@ cdef int check_bus(Survey self, int index, Ids labels) except -1:
     cdef const double* bus = row.values
     cdef double label = bus[BUS_I], kind = bus[BUS_TYPE]
     cdef bint is_first = not isnan(label) and add_id(labels, key_of(label), index) == index
+    cdef int column
     cdef bint is_whole = 0 <= label <= MAX_ID and label == floor(label)
     self.buses[index].on = is_first and kind != NONE
     self.buses[index].is_loaded = bus[PD] != 0 or bus[QD] != 0
@@ -139,7 +140,7 @@ cdef int check_bus(Survey self, int index, Ids labels) except -1:
     require(&row, kind in (1, 2, 3, 4), "value", BUS_TYPE)
     if kind == NONE:
         return 0
-    for column in range(PD, BS + 1):
+    for column in range(<int>PD, <int>BS + 1):
         number(&row, column)
     number(&row, VA)
     limits(&row, VMIN, VMAX)
@@ -187,8 +188,10 @@ cdef int check_branch(Survey self, int index, Ids labels) except -1:
         facts.on &= facts.ends[side] >= 0 and self.buses[facts.ends[side]].on
     number(&row, BR_STATUS)
     row.reported = facts.on
-    for column in (BR_R, BR_X, BR_B, TAP, SHIFT):
+    for column in range(<int>BR_R, <int>BR_B + 1):
         number(&row, column)
+    number(&row, TAP)
+    number(&row, SHIFT)
     require(&row, line[F_BUS] != line[T_BUS], "two ends", 0)
     if fabs(line[BR_R]) < LEAST and fabs(line[BR_X]) < LEAST:
         require(&row, hypot(line[BR_R], line[BR_X]) >= LEAST, "impedance", 0)
@@ -242,7 +245,7 @@ cdef int find_islands(Survey self) except -1:
         island = &self.buses[self.buses[k].island]
         if self.buses[k].on and not (island.has_source and island.references == 1):
             odd.setdefault(self.buses[k].island, []).append((row_of(self.bus, k)[BUS_I], k))
-    for members in sorted(map(sorted, odd.values())):
+    for members in sorted(map(sorted, odd.values())) if odd else ():
         rows = [k for _, k in members]
         self.odd_islands.append((
             rows,

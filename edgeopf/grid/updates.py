@@ -66,9 +66,10 @@ class Updatable:
     def update(self, given: dict[str, Any]) -> None:
         changes, problems = {}, []
         for name, values in given.items():
+            if values is None:
+                continue
             try:
-                if values is not None:
-                    changes[name] = self._read(name, values)
+                changes[name] = self._read(name, values)
             except InputError as error:
                 problems += [printable(f"update: {problem}") for problem in error.problems]
         if problems:

@@ -30,7 +30,7 @@ def run(*command, **options):
 
 def build(source):
     """Compile unless nothing has changed since the last time."""
-    target = BUILD / f"{source.stem}-{source.parent.name}.o"
+    target = BUILD / f"{'-'.join(source.relative_to(ROOT).with_suffix('').parts)}.o"
     newest = max(path.stat().st_mtime for path in (source, *ROOT.glob("csrc/*/*.h")))
     if not target.exists() or target.stat().st_mtime < newest:
         run(*COMPILE, "-c", source, "-o", target)
@@ -42,7 +42,8 @@ def sanitized():
     """The environment in which Python can load the sanitized extensions."""
     BUILD.mkdir(parents=True, exist_ok=True)
     run(sys.executable, "setup.py", "--name")  # translates the Cython sources
-    names = [path.relative_to(ROOT).with_suffix("") for path in ROOT.glob("edgeopf/**/*.pyx")]
+    modules = ROOT.glob("edgeopf/_core/**/*.pyx")  # all that a message can reach
+    names = [path.relative_to(ROOT).with_suffix("") for path in modules]
     sources = [ROOT / f"build/cython/{name}.c" for name in names]
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         objects = list(pool.map(build, [*sources, *ROOT.glob("csrc/*/*.c")]))

@@ -13,7 +13,8 @@ from edgeopf._core.admm.start cimport (
     FLOW, align, apply_start, is_moderate, read_start, write_memory,
 )
 from edgeopf._core.agent cimport (
-    BAD_MESSAGE, INFEASIBLE, NOT_CONVERGED, NOT_FINITE, OPTIMAL, Earlier, LineFlow, Port, Solution,
+    BAD_MESSAGE, INFEASIBLE, NOT_CONVERGED, NOT_FINITE, OPTIMAL, Choices, Earlier, LineFlow, Port,
+    Solution,
 )
 from edgeopf._core.arithmetic cimport cx, cx_abs2, cx_mul_conj
 from edgeopf._core.island cimport IslandTotals, PriceTotals, typical_load, typical_price
@@ -48,8 +49,8 @@ cdef dict REASONS = {
 cdef class AdmmAgent(TreeAgent):
     """One bus's part in the alternating direction method of multipliers."""
 
-    cdef int configure(self, settings, const Earlier* start) except -1:
-        self.limit = min(max(settings.max_iterations or MAX_ITERATIONS, 1), 10**9)
+    cdef int configure(self, const Choices* settings, const Earlier* start) except -1:
+        self.limit = settings.max_iterations or <int>MAX_ITERATIONS
         self.warm = read_start(self, start)
         return 0
 

@@ -12,8 +12,8 @@ from libc.stdint cimport int64_t, uint64_t
 from libc.string cimport memcpy, memset
 
 from edgeopf._core.agent cimport (
-    BAD_MESSAGE, INFEASIBLE, MAX_ITERATIONS, NOT_CONVERGED, OPTIMAL, TOO_LARGE, Earlier, Solution,
-    is_bus_id,
+    BAD_MESSAGE, INFEASIBLE, MAX_ITERATIONS, NOT_CONVERGED, OPTIMAL, TOO_LARGE, Choices, Earlier,
+    Solution, is_bus_id,
 )
 from edgeopf._core.kept_tree cimport CHANGED, CONFIRMED, ELECTING, KeptTreeAgent, Place, Scales
 from edgeopf._core.model cimport eo_complex
@@ -73,9 +73,9 @@ cdef class NewtonAgent(KeptTreeAgent):
     cdef const Start* warm
     cdef int max_iterations
 
-    cdef int configure(self, settings, const Earlier* start) except -1:
+    cdef int configure(self, const Choices* settings, const Earlier* start) except -1:
         self.works_in_sweeps = True
-        self.max_iterations = min(settings.max_iterations or 0, MAX_ITERATIONS)
+        self.max_iterations = settings.max_iterations
         self.warm = read_start(start, &self.bus, &self.arena)
         self.is_cold = self.warm == NULL
         if not self.is_cold:

@@ -12,8 +12,8 @@ from libc.stdint cimport int64_t
 from libc.string cimport memcpy
 
 from edgeopf._core.agent cimport (
-    BAD_MESSAGE, NOT_CONVERGED, NOT_FINITE, OPTIMAL, Earlier, LineFlow, Solution, earlier_output,
-    is_bus_id,
+    BAD_MESSAGE, NOT_CONVERGED, NOT_FINITE, OPTIMAL, Choices, Earlier, LineFlow, Solution,
+    earlier_output, is_bus_id,
 )
 from edgeopf._core.arithmetic cimport cx_mul_conj
 from edgeopf._core.island cimport typical_price
@@ -72,10 +72,10 @@ cdef class PaperAgent(TreeAgent):
         TreeAgent.__init__(self, view, settings, start)
         refuse_unmodelled((view,))
 
-    cdef int configure(self, settings, const Earlier* start) except -1:
-        self.node.polar = settings.form == "polar"
-        self.node.penalty = settings.penalty or DEFAULT_PENALTY
-        self.max_iterations = min(settings.max_iterations or MAX_ITERATIONS, 10**9)
+    cdef int configure(self, const Choices* settings, const Earlier* start) except -1:
+        self.node.polar = settings.is_polar
+        self.node.penalty = settings.penalty or <double>DEFAULT_PENALTY
+        self.max_iterations = settings.max_iterations or <int>MAX_ITERATIONS
         return 0 if start == NULL else load_start(self, start)
 
     cdef int begin(self) except -1 nogil:

@@ -139,7 +139,7 @@ def test_a_warm_start_reaches_the_processes(case):
 
 def test_too_many_buses_are_refused(grid):
     with pytest.raises(InputError, match="300 at most, and this case has 400 buses"):
-        solve.solve_over_mqtt(replace(grid, views=grid.views * 100), Settings())
+        solve.solve_over_mqtt(replace(grid, views=tuple(grid.views) * 100), Settings())
 
 
 def test_an_unreachable_broker_is_named_without_its_password(grid):
