@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Mapping
 from contextlib import closing, suppress
 from pathlib import Path
 
+from edgeopf.errors import InputError
 from edgeopf.profile.clock import HOUR
 from edgeopf.report.units import counted
 from firmware_sim.devices.rig import Rig
@@ -16,7 +17,8 @@ from firmware_sim.network.nodes import Nodes
 from firmware_sim.plant.model import PlantModel
 from firmware_sim.plant.state import Instrument, Place, Plant, State
 from firmware_sim.results import samples
-from firmware_sim.results.run import RunResult, StepResult
+from firmware_sim.results.earnings import Earnings, Ledger
+from firmware_sim.results.run import BatteryStep, RunResult, StepResult
 from firmware_sim.scenario.model import MAX_PERIODS_PER_STEP, Scenario
 
 TICK_SECONDS = 0.1  # of the plant in real time
@@ -65,9 +67,8 @@ def play(
         relay = nodes.relay
         frames = {"lost": relay.lost if relay else 0, "delayed": relay.delayed if relay else 0}
         broker = nodes.broker_name
-    return RunResult(
-        scenario, steps, reversions, frames, broker, time.monotonic() - began, rig.measured
-    )
+    earnings, seconds = bench.earnings(), time.monotonic() - began
+    return RunResult(scenario, steps, reversions, frames, broker, seconds, rig.measured, earnings)
 
 
 def open_plant(plant: PlantModel, instruments: Iterable[Instrument] = ()) -> Plant:
@@ -104,10 +105,26 @@ class _Bench:
         self._scenario, self._nodes, self._rig = scenario, nodes, rig
         self._physics, self._uncontrolled = physics, uncontrolled
         self._began = self._ticked = time.monotonic()
+        self._ledger = Ledger(scenario.plant) if scenario.batteries else None
 
     def play_step(self, start: float, end: float) -> StepResult:
         self._nodes.results.clear()
-        return self._real(start, end) if self._scenario.schedule.real else self._stepped(start, end)
+        self._nodes.plans.clear()
+        is_real = self._scenario.schedule.real
+        step = self._real(start, end) if is_real else self._stepped(start, end)
+        return step._replace(batteries=self._batteries(), plans=dict(self._nodes.plans))
+
+    def earnings(self) -> Earnings | None:
+        watts = self._scenario.plant.grid.base_mva * 1e6
+        energies = {row: own.energy / watts for row, own in self._rig.batteries.items()}
+        return self._ledger.close(energies) if self._ledger else None
+
+    def _advance(self, seconds: float, clock: float | None = None) -> None:
+        self._rig.advance(seconds, clock)
+        if self._ledger:
+            schedule, now = self._scenario.schedule, self._sample(self._rig.state)
+            hours = seconds * (schedule.speed if schedule.real else 1.0) / HOUR
+            self._ledger.spend(now.cost_per_hour if now else None, hours)
 
     def _stepped(self, start: float, end: float) -> StepResult:
         """The plant's time stands still while the nodes work."""
@@ -116,18 +133,21 @@ class _Bench:
             nodes.await_ready()
         rig.disturb(start)
         rig.impose(self._scenario.conditions(start, start))
-        rig.advance(settle)
+        self._advance(settle)
         unsettled, periods = self._sample(rig.state), 0
         while nodes.broker_is_up and periods < MAX_PERIODS_PER_STEP:
             before = rig.state
             nodes.tell(rig.conditions.open_lines, rig.state)
+            nodes.foretell(start + periods * settle)  # so a plan's periods begin with a control's
             nodes.run_period()
-            rig.advance(settle)
+            self._advance(settle)
             periods += 1
-            if (periods > 1 and before and _agrees(rig.state, before.vm)) or self._as_planned():
+            if periods == 1 and self._ledger:  # the next period follows the new plan
+                nodes.await_plans()
+            elif (periods > 1 and before and _agrees(rig.state, before.vm)) or self._as_planned():
                 break
         step = self._record(start, end, unsettled)._replace(periods=periods)
-        rig.advance(max(end - start - (1 + periods) * settle, 0.0))
+        self._advance(max(end - start - (1 + periods) * settle, 0.0))
         return step
 
     def _real(self, start: float, end: float) -> StepResult:
@@ -142,12 +162,13 @@ class _Bench:
             nodes.disturb(now)
             rig.disturb(now)
             rig.impose(self._scenario.conditions(start, now))
-            rig.advance(tick - self._ticked, now)
+            self._advance(tick - self._ticked, now)
             self._ticked, state = tick, rig.state
             positions = rig.conditions.open_lines, state and (state.taps, state.capacitors)
             # A node that restarts has forgotten them, so they are told again and again.
             if positions != known or tick > told + schedule.period_seconds / 2:
                 nodes.tell(rig.conditions.open_lines, state)
+                nodes.foretell(now)
                 told, known = tick, positions
             unsettled = unsettled or [self._sample(rig.state)]
             nodes.listen(max(0.0, min(tick + TICK_SECONDS, due) - time.monotonic()))
@@ -173,14 +194,37 @@ class _Bench:
         }
 
     def _ideal(self, fixed: Mapping[int, complex]) -> tuple[samples.Sample | None, str]:
-        conditions = self._rig.conditions
-        limits = samples.true_limits(self._scenario.plant, conditions, fixed)
+        plant, conditions = self._scenario.plant, self._rig.conditions
+        watts = plant.grid.base_mva * 1e6
+        stored = {row: own.output.real / watts for row, own in self._rig.batteries.items()}
+        limits = samples.true_limits(plant, conditions, fixed, stored)
         state, status = self._physics.optimum(conditions, limits)
         return self._sample(state), status
+
+    def _enter(self, ledger: Ledger, hours: float) -> None:
+        conditions, grid = self._rig.conditions, None
+        with suppress(InputError):  # the ideal's status says why
+            limits = samples.true_limits(self._scenario.plant, conditions)
+            grid = self._physics.true_grid(conditions, limits)
+        ledger.add_step(grid, hours, conditions.price or 0.0)
+
+    def _batteries(self) -> dict[int, BatteryStep]:
+        results = self._nodes.results.values()
+        states = {row: state for own in results for row, state in own.batteries.items()}
+        return {
+            row: BatteryStep(
+                states.get(row, "absent"),
+                own.output.real / 1e6,
+                *(100 * x / own.cells.capacity for x in (own.energy, own.lowest, own.highest)),
+            )
+            for row, own in self._rig.batteries.items()
+        }
 
     def _record(self, start: float, end: float, unsettled: samples.Sample | None) -> StepResult:
         plant, rig, results = self._scenario.plant, self._rig, self._nodes.results.values()
         ideal, ideal_status = self._ideal({})
+        if self._ledger:
+            self._enter(self._ledger, (end - start) / HOUR)
         free = self._uncontrolled.solve(rig.conditions, samples.own_outputs(plant, rig.conditions))
         uncommanded = tuple(row for row, own in rig.inverters.items() if not own.commanded)
         outputs = rig.state.outputs if rig.state else {}
@@ -202,4 +246,5 @@ class _Bench:
             uncommanded=uncommanded,
             reasons=(*rig.external.faults, *sorted(reasons))[:MAX_REASONS],
             attainable=self._ideal(fixed)[0] if fixed else None,
+            price=rig.conditions.price,
         )

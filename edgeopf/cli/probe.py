@@ -153,6 +153,7 @@ def _lines(found: dict[str, Any]) -> Iterator[str]:
         rows += [
             ("Ratings", ", ".join(ratings) or "not stated"),
             ("Available", amount(found["available_w"], "W")),
+            ("Charge", "" if found["charge_percent"] is None else f"{found['charge_percent']:g}%"),
             *((f"Sets {axis.upper()}", _control(own)) for axis, own in found["controls"].items()),
             ("Enabled modes", "; ".join(found["modes"]) or "none"),
         ]

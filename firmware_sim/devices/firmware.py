@@ -185,8 +185,9 @@ class InverterFirmware(Firmware):
             while seconds > 0:
                 span = min(seconds, self.controls.next_timeout)
                 target = 0j if self.asleep else self.controls.target(self._own, self._available)
-                gap, reach = target - self.output, self._ramp * span
+                gap, reach, before = target - self.output, self._ramp * span, self.output.real
                 self.output += complex(*(max(-reach, min(x, reach)) for x in (gap.real, gap.imag)))
+                self._moved(before, span)
                 self.controls.count_down(span)
                 seconds -= span
 
@@ -200,6 +201,9 @@ class InverterFirmware(Firmware):
             values = self.controls.parse(address, words)
             self._lagging.append((time.monotonic() + self.personality.lag_seconds, values))
             self._apply_writes(time.monotonic())
+
+    def _moved(self, before: float, seconds: float) -> None:
+        """In those seconds, its P has ramped from `before` to what it is now."""
 
     def _apply_writes(self, until: float) -> None:
         while self._lagging and self._lagging[0][0] <= until:

@@ -16,6 +16,7 @@ class Personality(NamedTuple):
     has_neutral: bool = True  # or else it shows voltages between phases alone
     lengths: Mapping[int, int] = {}  # of the models that it cuts short
     percent_factor: int = -1  # the scale factor of its percent points
+    charge_factor: int = -1  # the same of a battery's charge
     reports_available: bool = False
     write_only: bool = False  # its set-points read as "not implemented"
     fixed_modes: bool = False  # its percent mode cannot be written
@@ -91,6 +92,15 @@ INVERTERS = {
         rates_watts=False,
     ),
     "lagging": _ABSOLUTE._replace(lag_seconds=1.0),
+}
+BATTERIES = {
+    "713": _ABSOLUTE._replace(others=(702, 713, 704)),
+    "802": _ABSOLUTE._replace(others=(702, 802, 704), charge_factor=0),
+    "124": _MODEL_123._replace(
+        others=(120, 121, 122, 124, 123),
+        points=f"{_MODEL_123.points} StorCtl_Mod OutWRte InWRte InOutWRte_RvrtTms",
+        percent_factor=-2,
+    ),
 }
 METERS = {
     "701": Personality(701),

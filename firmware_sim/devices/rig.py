@@ -14,10 +14,11 @@ from edgeopf.node.devices.config import (
     default_refresh,
 )
 from edgeopf.profile.clock import DAY
+from firmware_sim.devices.battery import BatteryFirmware, Cells
 from firmware_sim.devices.controls import Nameplate
 from firmware_sim.devices.external import ExternalDevices
 from firmware_sim.devices.firmware import Firmware, InverterFirmware
-from firmware_sim.devices.personalities import INVERTERS, METERS, Personality
+from firmware_sim.devices.personalities import BATTERIES, INVERTERS, METERS, Personality
 from firmware_sim.devices.servers import Servers
 from firmware_sim.plant.errors import MeasurementErrors
 from firmware_sim.plant.model import InverterModel, own_output
@@ -38,6 +39,7 @@ class Rig:
         self.external = ExternalDevices(scenario)
         self._firmware: dict[Instrument, Firmware] = {}
         self.inverters: dict[int, InverterFirmware] = {}
+        self.batteries: dict[int, BatteryFirmware] = {}  # some of those
         self._wirings = {own: physics.wiring(own) for own in scenario.instruments}
         self.configs = self._equip()
         self.state: State | None = None
@@ -53,6 +55,9 @@ class Rig:
         self.external.connect()
         self.impose(self.conditions)
         self.advance(DAY)  # the run begins with every inverter at its own output
+        schedule = self._scenario.schedule
+        for battery in self.batteries.values():
+            battery.pace = schedule.speed if schedule.real else 1.0
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -168,13 +173,22 @@ class Rig:
             return inverter
         unit = self._plant.units[row]
         at = Instrument(unit.bus, generator=row)
-        self._firmware[at] = self.inverters[row] = InverterFirmware(
+        common = (
             f"inverter {row}",
             firmware.noise_percent / 100,
             firmware.seed,
             self._nameplate(unit),
             firmware.ramp_percent_per_second / 100,
-            self._wired(at, INVERTERS[unit.personality]),
+            self._wired(at, (BATTERIES if unit.store else INVERTERS)[unit.personality]),
+        )
+        if store := unit.store:
+            energies = (energy * self._watts for energy in (store.energy_max, store.final_energy))
+            efficiencies = store.charge_efficiency, store.discharge_efficiency
+            cells = Cells(*energies, *efficiencies, store.idle_loss * self._watts)
+            self.batteries[row] = BatteryFirmware(*common, cells)
+            self.batteries[row].pace = 0.0  # until the run begins
+        self._firmware[at] = self.inverters[row] = self.batteries.get(row) or InverterFirmware(
+            *common
         )
         return inverter._replace(connection=self._serve([at], unit.link)[0])
 

@@ -27,6 +27,7 @@ from firmware_sim.devices.servers import Servers
 from firmware_sim.network.proxy import Relay
 from firmware_sim.plant.state import Place, State
 from firmware_sim.scenario.faults import Fault
+from firmware_sim.scenario.forecasts import Forecasts
 from firmware_sim.scenario.model import BROKERS, Scenario
 
 PREFIX = "edgeopf-hil"  # never a deployment's, whose broker the bench may share
@@ -44,6 +45,7 @@ class NodeResult(NamedTuple):
     iterations: int
     reasons: tuple[str, ...]
     vm: Mapping[Place, float]  # as planned
+    batteries: Mapping[int, str]  # their states, by row
 
 
 class Nodes:
@@ -65,6 +67,8 @@ class Nodes:
         self._step = time.time_ns() // 10**6
         self.results: dict[str, NodeResult] = {}
         self.relay: Relay | None = None
+        self._forecasts = scenario.batteries and Forecasts(scenario, scenario.batteries)
+        self.plans: dict[str, str] = {}  # the status of each node's latest
 
     def __enter__(self) -> Self:
         with self._stack:
@@ -95,7 +99,10 @@ class Nodes:
             stepped=not schedule.real,
         )
         settings, hosts = Settings(scenario.method), dict(scenario.hosts)
-        for config in node_configs(scenario.model, self._address, settings, timing, hosts):
+        planning = scenario.batteries.planning if scenario.batteries else None
+        for config in node_configs(
+            scenario.model, self._address, settings, timing, hosts, planning
+        ):
             name = config.name
             folder = make_folder(external) if scenario.is_external(name) else self._launcher.folder
             broker = self._route(name)
@@ -162,6 +169,20 @@ class Nodes:
                     topic = self._topics.input(name, "capacitor", row)
                     self._publish(topic, {"step": steps[capacitor.name]})
 
+    def foretell(self, now: float) -> None:
+        """Send the scenario's time and the forecasts, if the nodes plan."""
+        for name, config in self._configs.items():
+            for kind, label, keys in self._forecasts.inputs(config, now) if self._forecasts else ():
+                self._publish(self._topics.input(name, kind, label), keys)
+
+    def await_plans(self) -> None:
+        """Wait for each leader's plan, and then a while for the other nodes to end theirs."""
+        hosts = self._scenario.hosts
+        leaders = {hosts[bus] for bus in self._scenario.plant.sources} & self.results.keys()
+        self._wait(lambda: leaders <= self.plans.keys(), STEPPED_PERIOD_SECONDS)
+        seconds = self._scenario.schedule.timeout_seconds
+        self._wait(lambda: self.results.keys() <= self.plans.keys(), seconds * bool(leaders))
+
     def await_ready(self) -> None:
         """Wait until every living node is online, and then a while for their links."""
         seconds = self._scenario.network.start_seconds
@@ -207,7 +228,7 @@ class Nodes:
         prefix = PREFIX if network.external_nodes else f"{PREFIX}-{secrets.token_hex(4)}"
         address = parse_url(self._broker.url if self._broker else network.broker)
         self._address, self._topics = address._replace(prefix=prefix), Topics(prefix)
-        filters = (self._topics.status("+"), self._topics.result("+"))
+        filters = (self._topics.status("+"), self._topics.result("+"), self._topics.plan("+"))
         self._connection = Connection(self._address, "bench", filters)
         self._stack.callback(self._connection.close)
         if not self._wait(lambda: self._connection.ready, CONNECT_SECONDS):
@@ -284,6 +305,8 @@ class Nodes:
         if kind == "status":
             neighbours = dict(document["neighbours"]) if "neighbours" in document else {}
             self._statuses[name] = {"state": document["state"], "neighbours": neighbours}
+        elif kind == "plan":
+            self.plans[name] = str(document["status"])
         elif self._scenario.schedule.real or document["step"] == self._step:
             self.results[name] = NodeResult(
                 str(document["status"]),
@@ -291,6 +314,7 @@ class Nodes:
                 int(document["iterations"]),
                 tuple(map(str, document["reasons"])),
                 dict(place for bus in document["buses"] for place in _planned(bus)),
+                {int(own["row"]): str(own["state"]) for own in document.get("batteries", ())},
             )
 
 

@@ -13,11 +13,12 @@ from edgeopf.grid.columns import Bus, Gen
 from edgeopf.grid.feeder_options import FeederOptions
 from edgeopf.grid.feeder_views import build_feeder
 from edgeopf.grid.roles import is_solar
-from edgeopf.node.equipment import source_among
+from edgeopf.node.equipment import Storage, source_among
+from edgeopf.plan.field import field_grid
 from edgeopf.profile.model import Profile
-from edgeopf.view import Generator, Line, View, lines_by_bus
+from edgeopf.view import Cost, Generator, Line, View, lines_by_bus
 from firmware_sim.plant.state import Conditions, Instrument
-from firmware_sim.scenario.day import shares_at
+from firmware_sim.scenario.day import price_at, shares_at
 
 
 class InverterModel(NamedTuple):
@@ -31,6 +32,7 @@ class InverterModel(NamedTuple):
     personality: str = "complete"  # of its firmware
     link: str = "tcp"
     axes: str = "pq"  # that a node can command
+    store: Storage | None = None  # its battery, which begins with the final energy
 
 
 class Move(NamedTuple):
@@ -62,6 +64,11 @@ class PlantModel:
     @property
     def has_phases(self) -> bool:
         return self.grid.problem is not None
+
+    @property
+    def costs_energy(self) -> bool:
+        """Whether its cost is the MWh drawn at the source."""
+        return self.has_phases and not self.stores
 
     @cached_property
     def line_names(self) -> dict[int, str]:
@@ -97,6 +104,18 @@ class PlantModel:
     def buses(self) -> list[int]:
         return [view.id for view in self.grid.views]
 
+    @cached_property
+    def stores(self) -> dict[int, Storage]:
+        return {row: unit.store for row, unit in self.units.items() if unit.store}
+
+    def generators(self, price: float | None) -> dict[int, Generator]:
+        """By row, with the sources at that price per MWh."""
+        found = {unit.row: unit for view in self.grid.views for unit in view.generators}
+        for source in self.sources.values() if price is not None else ():
+            cost = Cost((0.0, (price or 0.0) * self.grid.base_mva))
+            found[source.row] = source._replace(cost_p=cost)
+        return found
+
     @property
     def open_lines(self) -> frozenset[int]:
         return frozenset(line.row for line in self.grid.open_lines)
@@ -117,51 +136,78 @@ class PlantModel:
         names = self.line_names if kind == "line" else self.grid.generator_names
         return names.get(number, f"{kind} {number}")
 
+    def shares(self, profile: Profile, time: float) -> dict[str, dict[int, float]]:
+        """The load by bus and the sun by row, as shares of the case's."""
+        base, units = self.grid.base_mva, self.units.items()
+        peaks = {
+            "load": {view.id: view.p_load * base for view in self.grid.views},
+            "solar": {row: unit.generator.p_max * base for row, unit in units if unit.solar},
+        }
+        return {kind: shares_at(profile, kind, own, time) for kind, own in peaks.items()}
+
     def conditions(self, profile: Profile, time: float, open_lines: frozenset[int]) -> Conditions:
-        views, base = self.grid.views, self.grid.base_mva
-        load = shares_at(profile, "load", {view.id: view.p_load * base for view in views}, time)
+        load, sun = self.shares(profile, time).values()
         peaks = {row: unit.generator.p_max for row, unit in self.units.items()}
-        solar = {row: peaks[row] * base for row, unit in self.units.items() if unit.solar}
-        sun = shares_at(profile, "solar", solar, time)
         return Conditions(
-            {view.id: complex(view.p_load, view.q_load) * load[view.id] for view in views},
+            {own.id: complex(own.p_load, own.q_load) * load[own.id] for own in self.grid.views},
             {row: peak * min(sun.get(row, 1.0), 1.0) for row, peak in peaks.items()},
             open_lines,
+            price=price_at(profile, time) if self.stores else None,
         )
 
 
-def prepare(case: Case, source_voltage: float | None) -> PlantModel:
-    """Return the model, or refuse each element that the bench cannot simulate."""
-    grid = build(case)
+def prepare(case: Case, source_voltage: float | None, plans: bool = False) -> PlantModel:
+    """Return the model, or refuse each element that the bench cannot simulate.
+
+    If the nodes make `plans`, the case's batteries take part.
+    """
+    grid = field_grid(case, FeederOptions()) if plans else build(case)
     where = case.source or case.name
-    references = [view for view in grid.views if view.reference_angle is not None]
-    if bare := [view.id for view in references if not view.generators]:
+    references = {
+        view.id: [unit for unit in view.generators if unit.row not in grid.batteries]
+        for view in grid.views
+        if view.reference_angle is not None
+    }
+    if bare := [bus for bus, units in references.items() if not units]:
         cause = "has no generator, and the plant needs its source there"
         raise InputError(*(f"{where}: reference bus {bus} {cause}" for bus in bare))
-    sources = {view.id: source_among(view.generators) for view in references}
+    sources = {bus: source_among(units) for bus, units in references.items()}
     notices = list(grid.notices)
     views = tuple(
         _held(case, view, sources[view.id], source_voltage, notices) if view.id in sources else view
         for view in grid.views
     )
     units = {
-        generator.row: _unit(case, view, generator, sources)
+        g.row: _battery(grid, view.id, g) or _unit(case, view, g, sources)
         for view in views
-        for generator in view.generators
-        if generator is not sources.get(view.id)
+        for g in view.generators
+        if g is not sources.get(view.id)
     }
     grid = replace(grid, views=views, notices=tuple(notices))
     return PlantModel(grid, sources, units, _lines(grid))
 
 
-def prepare_feeder(feeder: Feeder, options: FeederOptions) -> PlantModel:
+def prepare_feeder(feeder: Feeder, options: FeederOptions, plans: bool = False) -> PlantModel:
     """Every PVSystem is an inverter, and its available power in the file is full sun."""
-    grid = build_feeder(feeder, options)
+    grid = field_grid(feeder, options) if plans else build_feeder(feeder, options)
     placed = [(view.id, generator) for view in grid.views for generator in view.generators]
     sources = {bus: generator for bus, generator in placed if generator.source}
-    units = {g.row: InverterModel(bus, g, True, 0j, g.s_max) for bus, g in placed if not g.source}
+    units = {
+        g.row: _battery(grid, bus, g) or InverterModel(bus, g, True, 0j, g.s_max)
+        for bus, g in placed
+        if not g.source
+    }
     loads = {view.id: complex(view.p_load, view.q_load) for view in grid.views}
     return PlantModel(grid, sources, units, _lines(grid), Differences(loads))
+
+
+def _battery(grid: Grid, bus: int, unit: Generator) -> InverterModel | None:
+    store, rating = grid.batteries.get(unit.row), min(unit.s_max, _corner(unit))
+    return store and InverterModel(bus, unit, False, 0j, rating, "713", store=store)
+
+
+def _corner(unit: Generator) -> float:
+    return math.hypot(max(-unit.p_min, unit.p_max), max(-unit.q_min, unit.q_max))
 
 
 def _lines(grid: Grid) -> dict[int, Line]:
@@ -186,8 +232,7 @@ def _held(
 def _unit(
     case: Case, view: View, generator: Generator, sources: Mapping[int, Generator]
 ) -> InverterModel:
-    g = generator
-    rating = math.hypot(max(-g.p_min, g.p_max), max(-g.q_min, g.q_max))
+    g, rating = generator, _corner(generator)
     solar = is_solar(g, sources.values())
     p, q = (case.gen[g.row - 1, [Gen.PG, Gen.QG]] / case.base_mva).tolist()
     if g.p_min < 0 == g.p_max:  # left alone, a dispatchable load takes all that it wants

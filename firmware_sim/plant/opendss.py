@@ -12,20 +12,30 @@ from contextlib import suppress
 from dataclasses import replace
 from itertools import combinations
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from edgeopf.errors import InputError, TransportError
 from edgeopf.formats.opendss import child_process, rules
 from edgeopf.formats.opendss.circuit import to_feeder
-from edgeopf.grid.feeder import Inverter
+from edgeopf.grid.feeder import Feeder, Inverter
 from edgeopf.grid.feeder_views import build_feeder
+from edgeopf.grid.storage import with_batteries
 from edgeopf.solver import solve_grid
 from edgeopf.text import printable
 from edgeopf.view import Generator, Settings
 from firmware_sim.plant.model import PlantModel
-from firmware_sim.plant.state import PHASES, Conditions, Instrument, Place, Signal, State, Wiring
+from firmware_sim.plant.state import (
+    PHASES,
+    Conditions,
+    Instrument,
+    Place,
+    Signal,
+    State,
+    TrueGrid,
+    Wiring,
+)
 
 LIVE_PU = 0.1  # a phase below it is only coupled to the live ones
 
@@ -131,10 +141,7 @@ class OpenDssPlant:
             self._last = state
         return state
 
-    def optimum(
-        self, conditions: Conditions, limits: Mapping[int, Generator]
-    ) -> tuple[State | None, str]:
-        """edgeopf solves the true circuit, and OpenDSS then replays the set-points."""
+    def true_grid(self, conditions: Conditions, limits: Mapping[int, Generator]) -> TrueGrid:
         rows = {self._plant.grid.generator_names[row]: row for row in limits}
         if self._solve(conditions, {}) is None:
             self._solve(conditions, dict.fromkeys(limits, 0j))
@@ -146,31 +153,40 @@ class OpenDssPlant:
             keys = ("p_min", "p_max", "q_min", "q_max", "s_max")
             return unit._replace(**{key: getattr(g, key) * self._watts for key in keys})
 
+        feeder = to_feeder(self._process.ask("describe"), self._path)
+        if self._plant.stores:
+            feeder = cast(Feeder, with_batteries(feeder)[0])
+        feeder = replace(feeder, inverters=tuple(map(limited, feeder.inverters)))
+        grid = build_feeder(feeder, self._problem.options._replace(source_price=conditions.price))
+        names = grid.generator_names.items()
+        return TrueGrid(grid, {rows[name]: row for row, name in names if name in rows})
+
+    def optimum(
+        self, conditions: Conditions, limits: Mapping[int, Generator]
+    ) -> tuple[State | None, str]:
+        """edgeopf solves the true circuit, and OpenDSS then replays the set-points."""
         try:
-            feeder = to_feeder(self._process.ask("describe"), self._path)
-            feeder = replace(feeder, inverters=tuple(map(limited, feeder.inverters)))
-            grid = build_feeder(feeder, self._problem.options)
+            grid, rows = self.true_grid(conditions, limits)
         except InputError as error:  # as when a switch leaves an inverter with a dead phase
             return None, f"refused: {error.problems[0]}"
         result = solve_grid(grid, Settings("newton"))
         if result.status == "not_converged":
             return None, result.status
-        outputs = dict.fromkeys(limits, 0j) | {
-            rows[unit.name]: complex(unit.pg_mw, unit.qg_mvar) * 1e6 / self._watts
-            for unit in result.generators
-            if unit.name in rows
-        }
+        found = {own.row: complex(own.pg_mw, own.qg_mvar) for own in result.generators}
+        outputs = {row: found.get(rows.get(row, 0), 0j) * 1e6 / self._watts for row in limits}
         return self._solve(conditions, outputs), result.status
 
     def _prepare(self) -> None:
         plant, differences = self._plant, self._plant.differences
         names = plant.line_names
+        batteries = [plant.grid.generator_names[row] for row in plant.stores]
         found = self._process.ask(
             "prepare",
             [names[row] for row in plant.open_lines if row in names],
             {names[row]: x for row, x in differences.impedances.items() if row in names and x != 1},
             {name: (own.old, own.new) for own in differences.moves for name in own.elements},
             [names[own.line] for own in self._instruments if own.line is not None],
+            batteries,
         )
         self._connections: dict[str, Any] = found["connections"]
         self._first_volts = _phasors(found["volts"])
@@ -186,9 +202,9 @@ class OpenDssPlant:
         for name, connection in self._connections.items():
             if (bus := self._ids.get(connection["buses"][0])) is None:
                 continue
-            if name.startswith(("Load.", "Generator.", "Storage.")):
+            if name.startswith(("Load.", "Generator.", "Storage.")) and name not in batteries:
                 self._drawing[bus].append(name)
-            if name.startswith(("Load.", "PVSystem.")):
+            if name.startswith(("Load.", "PVSystem.")) or name in batteries:
                 banded.add(bus)
         self._banded = sorted(banded)
 

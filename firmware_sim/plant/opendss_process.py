@@ -52,6 +52,7 @@ class Circuit:
         impedances: dict[str, float],
         moves: dict[str, list[int]],
         branches: list[str],
+        batteries: list[str],
     ) -> dict[str, Any]:
         """Make the circuit differ from its file, and tell how its elements are then connected."""
         circuit, element = self._circuit, self._element
@@ -60,6 +61,8 @@ class Circuit:
             if not element.Enabled:
                 element.Enabled = True
                 self._switch(name, is_closed=False)
+        for name in batteries:  # their firmware keeps their energy
+            _run("edit", name, "%reserve=0 %stored=50 %idlingkw=0 dispmode=external kw=0 kvar=0")
         for name, factor in impedances.items():
             self._scale_impedance(name, factor)
         for name, (old, new) in moves.items():
@@ -69,7 +72,7 @@ class Circuit:
             _run("edit", name, f"bus1={spelled(bus)}")
         self._solve("off")
         kinds = circuit.Vsources, circuit.Loads, circuit.PVSystems
-        units = [element.Name for kind in (*kinds, circuit.Generators) for _ in kind]
+        units = [element.Name for kind in (*kinds, circuit.Generators) for _ in kind] + batteries
         self._watched = [*units, *(element.Name for _ in circuit.Storages), *branches]
         connections = {name: self._connection(name) for name in self._watched}
         served = {own["buses"][0] for name, own in connections.items() if name in units}
@@ -96,8 +99,10 @@ class Circuit:
             kw, kvar = self._loads[name]
             _run("edit", name, f"kw={kw * share!r} kvar={kvar * share!r}")
         for name, (watts, var) in outputs.items():
-            percent = max(watts, 0.0) / 10 / (self._peaks[name] or 1)
-            _run("edit", name, f"%pmpp={percent!r} kvar={var / 1e3!r}")
+            active = f"kw={watts / 1e3!r}"
+            if name in self._peaks:
+                active = f"%pmpp={max(watts, 0.0) / 10 / (self._peaks[name] or 1)!r}"
+            _run("edit", name, f"{active} kvar={var / 1e3!r}")
         for name, is_closed in closed.items():
             self._switch(name, is_closed)
         for name, level in self._sources.items():
@@ -149,7 +154,7 @@ class Circuit:
     def _connection(self, name: str) -> dict[str, Any]:
         element = self._element
         self._circuit.SetActiveElement(name)
-        is_unit = name.startswith("PVSystem.")
+        is_unit = name.startswith(("PVSystem.", "Storage."))
         return {
             "buses": [bus.partition(".")[0].lower() for bus in element.BusNames],
             "nodes": element.NodeOrder.reshape(element.NumTerminals, -1).tolist(),

@@ -11,9 +11,9 @@ from power_grid_model.errors import PowerGridError
 
 from edgeopf.fleet.provision.areas import breadth_first
 from edgeopf.solver import solve_grid
-from edgeopf.view import Generator, Settings, View, lines_by_bus
+from edgeopf.view import Generator, Settings, lines_by_bus
 from firmware_sim.plant.model import PlantModel
-from firmware_sim.plant.state import Conditions, Instrument, Place, Signal, State, Wiring
+from firmware_sim.plant.state import Conditions, Instrument, Place, Signal, State, TrueGrid, Wiring
 
 # A case is in per unit, so one rated voltage serves all buses, and taps hold the real ratios.
 RATED_VOLTS = 10_000.0
@@ -70,35 +70,35 @@ class PowerFlow:
     def optimum(
         self, conditions: Conditions, limits: Mapping[int, Generator]
     ) -> tuple[State | None, str]:
-        grid = replace(self._plant.grid, views=self._true_views(conditions, limits))
+        grid = self.true_grid(conditions, limits).grid
         result = solve_grid(grid, Settings("newton"))
         if result.status == "not_converged":
             return None, result.status
         outputs = {g.row: complex(g.pg_mw, g.qg_mvar) / grid.base_mva for g in result.generators}
         return State({Place(bus.id): bus.vm for bus in result.buses}, outputs), result.status
 
-    def _true_views(
-        self, conditions: Conditions, limits: Mapping[int, Generator]
-    ) -> tuple[View, ...]:
-        """The buses that a source feeds, with no instrument between the facts and the solver."""
+    def true_grid(self, conditions: Conditions, limits: Mapping[int, Generator]) -> TrueGrid:
+        """Of the buses that a source feeds."""
         plant = self._plant
+        units = plant.generators(conditions.price) | dict(limits)
         closed = lines_by_bus(
             line for row, line in plant.lines.items() if row not in conditions.open_lines
         )
         near = {bus: [line.far_end(bus) for line in closed[bus]] for bus in self._buses}
         fed = breadth_first(plant.sources, near)
-        return tuple(
+        views = tuple(
             view._replace(
                 p_load=conditions.loads[view.id].real,
                 q_load=conditions.loads[view.id].imag,
                 v_min=view.v_min + conditions.source_offset * (view.id in plant.sources),
                 v_max=view.v_max + conditions.source_offset * (view.id in plant.sources),
-                generators=tuple(limits.get(own.row, own) for own in view.generators),
+                generators=tuple(units[own.row] for own in view.generators),
                 lines=closed[view.id],
             )
             for view in plant.grid.views
             if view.id in fed
         )
+        return TrueGrid(replace(plant.grid, views=views), {row: row for row in limits})
 
     def _state(
         self, solved: Mapping[Any, Any], conditions: Conditions, outputs: Mapping[int, complex]

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from types import MappingProxyType
 from typing import NamedTuple, Protocol
 
+from edgeopf.grid import Grid
 from edgeopf.view import Generator
 
 PHASES = (1, 2, 3)
@@ -16,6 +17,7 @@ class Conditions(NamedTuple):
     available: Mapping[int, float]  # by generator
     open_lines: frozenset[int]
     source_offset: float = 0.0  # p.u., on every source's voltage
+    price: float | None = None  # per MWh; it replaces the sources' costs
 
 
 class Place(NamedTuple):
@@ -74,6 +76,13 @@ class State(NamedTuple):
     capacitor_moves: int = 0
 
 
+class TrueGrid(NamedTuple):
+    """The plant as an OPF's problem, with no instrument between the facts and the solver."""
+
+    grid: Grid
+    rows: Mapping[int, int]  # of its inverters, by the plant's
+
+
 class Plant(Protocol):
     """A grid's physics. Its regulators and capacitors keep their state from solve to solve."""
 
@@ -86,6 +95,9 @@ class Plant(Protocol):
 
         The grid's own controls settle; or, given a clock in seconds, act after their delays.
         """
+
+    def true_grid(self, conditions: Conditions, limits: Mapping[int, Generator]) -> TrueGrid:
+        """With those limits on its inverters, at the present taps. Raises InputError."""
 
     def optimum(
         self, conditions: Conditions, limits: Mapping[int, Generator]

@@ -3,10 +3,12 @@
 from collections import Counter
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import pairwise
 
 from edgeopf.profile.clock import HOUR
 from edgeopf.report import page
 from edgeopf.report.charts import COLOURS, HALF_WIDTH, Limit, Series, Span, line_chart
+from firmware_sim.results.earnings import Earnings
 from firmware_sim.results.run import RUNS, RunResult
 from firmware_sim.results.samples import Sample
 
@@ -67,17 +69,44 @@ def charts(result: RunResult) -> Iterator[page.Html]:
     curtailed.insert(0, curve("uncontrolled", lambda own: own.solar_mw, "solar power available"))
     costs = [curve(run, lambda own: own.cost_per_hour) for run in RUNS]
     title, unit = (
-        ("Drawn at the source", "MW") if scenario.plant.has_phases else ("Cost", "per hour")
+        ("Drawn at the source", "MW") if scenario.plant.costs_energy else ("Cost", "per hour")
     )
     yield page.side_by_side(
         page.section("Curtailment", half(curtailed, y_label="MW")),
         page.section(title, half(costs, y_label=unit)),
     )
+    if result.earnings:
+        prices = Series("at the source", hours, [step.price for step in steps], _BLUE)
+        yield page.section("Price", chart([prices], y_label="per MWh"))
+        for powers, charges in _batteries(result, result.earnings):
+            yield page.side_by_side(
+                page.section(
+                    "Batteries' power", half(powers, y_label="MW, positive if discharging")
+                ),
+                page.section("Charge; dashed with foresight", half(charges, y_label="%")),
+            )
     solves = Series("at the slowest node", hours, [step.solve_seconds for step in steps], dots=True)
     yield page.side_by_side(
         page.section("Solve time", half([solves], y_label="s")),
         page.section("Nodes by status", half(_staircases(result), y_label="nodes")),
     )
+
+
+def _batteries(result: RunResult, earnings: Earnings) -> Iterator[tuple[list[Series], ...]]:
+    """Their power and their charge, for as many at a time as there are colours."""
+    plant, steps = result.scenario.plant, result.steps
+    edges = [steps[0].time / HOUR, *(step.time / HOUR + step.hours for step in steps)]
+    stairs, stores = [edge for ends in pairwise(edges) for edge in ends], list(plant.stores.items())
+    for first in range(0, len(stores), len(COLOURS)):
+        powers, charges = [], []
+        for (row, store), colour in zip(stores[first:], COLOURS, strict=False):
+            name, own = plant.label("generator", row), [step.batteries[row] for step in steps]
+            powers.append(Series(name, stairs, [x.p_mw for x in own for _ in range(2)], colour))
+            held = [100 * store.final_energy / store.energy_max, *(x.charge_percent for x in own)]
+            charges.append(Series(name, edges, held, colour))
+            if best := [100 * x / store.energy_max for x in earnings.foreseen.get(row, ())]:
+                charges.append(Series("", edges, best, colour, dashed=True, width=1))
+        yield powers, charges
 
 
 def _tap(regulator: str, sample: Sample) -> float:

@@ -57,6 +57,7 @@ def summary(result: RunResult) -> list[str]:
             [["", *NAMES.values()], *_total_rows(result), *_phase_rows(result)], labelled=True
         ),
         "",
+        *([*columns(_earnings(result), labelled=True), ""] if result.earnings else ()),
         *(f"  note: {note}" for note in result.notes),
         *(f"  {'pass' if own.passed else 'FAIL'}: {own.text}" for own in result.criteria),
         _verdict(result),
@@ -78,6 +79,11 @@ def html(result: RunResult) -> str:
         page.side_by_side(
             page.section("Totals", page.table(header, _total_rows(result))),
             page.section("Criteria", page.table(["Result", "Measured"], criteria, text_columns=2)),
+        ),
+        *(
+            [page.section("Earnings", page.table(["", "Over the run"], _earnings(result)))]
+            if result.earnings
+            else []
         ),
         page.section("Faults", *_faults(result)),
         *([page.section("Notes", page.bullets(notes))] if notes else []),
@@ -116,8 +122,8 @@ def _total_rows(result: RunResult) -> list[list[str]]:
         "Load cut off, MWh": bool(held.unserved_mwh),
         "  where measured": is_partly_measured,
         "  where not measured": is_partly_measured,
-        "Cost": not scenario.plant.has_phases,
-        "Drawn at the source, MWh": scenario.plant.has_phases,
+        "Cost": not scenario.plant.costs_energy,
+        "Drawn at the source, MWh": scenario.plant.costs_energy,
         "Tap moves": bool(result.regulators),
         "Capacitor steps switched": bool(result.capacitors),
     }
@@ -125,6 +131,17 @@ def _total_rows(result: RunResult) -> list[list[str]]:
         [label, *(_figure(getattr(result.totals[run], name), decimals) for run in RUNS)]
         for label, name, decimals in _TOTALS
         if shown.get(label, True)
+    ]
+
+
+def _earnings(result: RunResult) -> list[list[str]]:
+    own = result.earnings
+    assert own
+    return [
+        ["Cost with batteries at rest", _figure(own.cost_at_rest, 2)],
+        ["  with perfect foresight", _figure(own.cost_with_foresight, 2)],
+        ["  as it was", _figure(own.cost, 2)],
+        ["  of that, to refill batteries", _figure(own.shortfall_cost, 2)],
     ]
 
 
@@ -144,7 +161,9 @@ def _key_figures(result: RunResult) -> Iterator[tuple[str, str]]:
     for run in ("uncontrolled", "controlled"):
         excess = result.totals[run].max_voltage_excess_pu
         yield f"Outside the band, {NAMES[run]}", f"{_figure(excess, 4)} p.u."
-    if result.scenario.plant.has_phases:
+    if result.earnings:
+        yield "Of the earnings with foresight", f"{_figure(result.earnings.percent, 1)}%"
+    elif result.scenario.plant.has_phases:
         yield "Of the ideal's solar energy", f"{_figure(result.solar_percent, 2)}%"
     else:
         yield "Cost above the ideal", f"{_figure(result.cost_gap_percent, 3)}%"

@@ -5,17 +5,29 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 from edgeopf.profile.clock import HOUR, clock
 from edgeopf.report.units import counted, fixed
 from firmware_sim.plant.model import Move, PlantModel
 from firmware_sim.plant.state import Place
+from firmware_sim.results.earnings import Earnings
 from firmware_sim.results.samples import Sample
 from firmware_sim.scenario.model import Scenario
 
 FORMAT = 1
 RUNS = ("uncontrolled", "controlled", "ideal")
+
+
+class BatteryStep(NamedTuple):
+    """A battery at a step's end. Its charge is the true one, in percent of its capacity."""
+
+    state: str  # as its node says; or "absent"
+    p_mw: float
+    charge_percent: float
+    lowest_percent: float  # since the run began
+    highest_percent: float
 
 
 class StepResult(NamedTuple):
@@ -33,6 +45,9 @@ class StepResult(NamedTuple):
     reasons: tuple[str, ...]
     attainable: Sample | None = None  # the ideal with those inverters as they are, if there are any
     periods: int | None = None  # stepped: those that the nodes were given
+    price: float | None = None  # these three are for a run with batteries
+    batteries: Mapping[int, BatteryStep] = MappingProxyType({})  # by row
+    plans: Mapping[str, str] = MappingProxyType({})  # by node: its last one's status in this step
 
     @property
     def impaired(self) -> bool:
@@ -72,6 +87,7 @@ class RunResult:
     broker: str
     wall_seconds: float
     measured: frozenset[Place] = frozenset()  # the voltages that an instrument is on
+    earnings: Earnings | None = None
 
     @property
     def regulators(self) -> list[str]:
@@ -106,6 +122,15 @@ class RunResult:
         gaps = [100 * (own - best) / abs(best) for own, best in costs if own is not None and best]
         return max(gaps, key=abs) if gaps and len(gaps) == len(costs) else None
 
+    @property
+    def battery_excess_percent(self) -> float | None:
+        """The farthest that a charge has been beyond its limits. A low start counts as a limit."""
+        stores, beyond = self.scenario.plant.stores, []
+        for row, own in self.steps[-1].batteries.items():
+            least = min(stores[row].energy_min, stores[row].final_energy) / stores[row].energy_max
+            beyond += [0.0, 100 * least - own.lowest_percent, own.highest_percent - 100]
+        return round(max(beyond), 9) if beyond else None
+
     @cached_property
     def criteria(self) -> list[CriterionResult]:
         return list(self._judge())
@@ -132,7 +157,7 @@ class RunResult:
             f"in {counted(len(own), 'step')}, first at {clock(own[0].time)}, {text}"
             for text, own in found.items()
             if own
-        ]
+        ] + list(self.earnings.notes if self.earnings else ())
 
     def to_dict(self) -> dict[str, Any]:
         scenario, totals = self.scenario, self.totals
@@ -150,6 +175,7 @@ class RunResult:
             "cost_gap_percent": self.cost_gap_percent,
             "solar_percent": self.solar_percent,
             "attainable_gap_percent": self.attainable_gap_percent,
+            **self._batteries(),
             "faults": [
                 {
                     "kind": fault.kind,
@@ -171,6 +197,13 @@ class RunResult:
             "notes": [*scenario.notices, *self.notes],
             "steps": [_step_dict(step) for step in self.steps],
         }
+
+    def _batteries(self) -> dict[str, Any]:
+        if not (own := self.earnings):
+            return {}
+        keys = "cost", "shortfall_cost", "cost_at_rest", "cost_with_foresight", "percent"
+        earnings = {key: getattr(own, key) for key in keys}
+        return {"earnings": earnings, "battery_excess_percent": self.battery_excess_percent}
 
     def _samples(self, run: str) -> list[Sample]:
         return [own for step in self.steps if (own := step.samples[run])]
@@ -221,6 +254,16 @@ class RunResult:
             "max_cost_gap_percent": (gap and abs(gap), "cost off the ideal by {}%", 3),
             "max_attainable_gap_percent": (over and abs(over), "cost off the attainable by {}%", 3),
             "min_solar_percent": (self.solar_percent, "{}% of the ideal's solar energy", 2),
+            "max_battery_excess_percent": (
+                self.battery_excess_percent,
+                "a battery's charge beyond its limits by {}%",
+                2,
+            ),
+            "min_earnings_percent": (
+                self.earnings.percent if self.earnings else None,
+                "{}% of the earnings with perfect foresight",
+                1,
+            ),
             "max_solve_seconds": (max(times, default=None), "longest solve {} s", 2),
             "max_impaired_steps": (sum(s.impaired for s in self.steps), "{} impaired steps", 0),
             "recovery_steps": (self._recovery_steps(), "{} impaired steps after a fault's end", 0),
@@ -272,6 +315,11 @@ def _step_dict(step: StepResult) -> dict[str, Any]:
         controls = {"taps": dict(own.taps), "capacitors": dict(own.capacitors)}
         return found | (_phases_dict(own.phases) | controls if own.phases else {})
 
+    planned = {
+        "price": step.price,
+        "plans": dict(Counter(step.plans.values())),
+        "batteries": [{"generator": row, **own._asdict()} for row, own in step.batteries.items()],
+    }
     return {
         "time": clock(step.time),
         **{run: figures(own) if own else None for run, own in step.samples.items()},
@@ -284,4 +332,5 @@ def _step_dict(step: StepResult) -> dict[str, Any]:
         "iterations": step.iterations,
         "uncommanded": list(step.uncommanded),
         "reasons": list(step.reasons),
+        **(planned if step.batteries else {}),
     }

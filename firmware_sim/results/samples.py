@@ -46,7 +46,7 @@ def sample(
     if state is None or not state.vm:
         return None
     base, live = plant.grid.base_mva, {place.bus for place in state.vm}
-    generators = [own for view in plant.grid.views for own in view.generators]
+    generators = plant.generators(conditions.price).values()
     solar = [row for row, unit in plant.units.items() if unit.solar and row in state.outputs]
     made = sum(state.outputs[row].real for row in solar)
     sunlit = sum(min(conditions.available[row], plant.units[row].rating) for row in solar)
@@ -83,20 +83,26 @@ def own_outputs(plant: PlantModel, conditions: Conditions) -> dict[int, complex]
 
 
 def true_limits(
-    plant: PlantModel, conditions: Conditions, fixed: Mapping[int, complex] = MappingProxyType({})
+    plant: PlantModel,
+    conditions: Conditions,
+    fixed: Mapping[int, complex] = MappingProxyType({}),
+    stored: Mapping[int, float] = MappingProxyType({}),
 ) -> dict[int, Generator]:
-    """What each inverter can be made to give. `fixed` has the outputs of those that cannot."""
+    """What each inverter can be made to give. `fixed` has the outputs of those that cannot.
+
+    `stored` has the active powers of batteries, which one step alone cannot choose.
+    """
 
     def limited(row: int, unit: InverterModel) -> Generator:
         available = conditions.available[row]
         if row in fixed:
             return pin(unit.generator, fixed[row].real, fixed[row].imag)
-        if INVERTERS[unit.personality].sleeps and available <= 0:
+        if not unit.store and INVERTERS[unit.personality].sleeps and available <= 0:
             return pin(unit.generator, 0.0, 0.0)
         own = own_output(unit, available)
         return pin(
             narrow(unit.generator, Ratings(s_max=unit.rating), available),
-            None if "p" in unit.axes else own.real,
+            stored.get(row) if "p" in unit.axes else own.real,
             None if "q" in unit.axes else own.imag,
         )
 

@@ -17,6 +17,7 @@ from firmware_sim.scenario.faults import read_time
 
 MAX_FACTOR = 10.0
 MAX_OFFSET_PU = 0.5
+_EFFICIENCIES = ("charge_efficiency", "discharge_efficiency")
 
 
 class Mismatch(NamedTuple):
@@ -61,11 +62,18 @@ def read_mismatch(table: Table, model: PlantModel, seed: int) -> tuple[PlantMode
     for key in ("wrong_phase_share", "controls"):
         if key in table and not model.has_phases:
             table.fault(f"{key} needs an OpenDSS feeder")
+    units = dict(model.units)
+    for row, factor in factors("efficiency_factor", list(model.stores), 1 / MAX_FACTOR).items():
+        own = model.stores[row]
+        true = {key: min(getattr(own, key) * factor, 1.0) for key in _EFFICIENCIES}
+        units[row] = units[row]._replace(store=own._replace(**true))
+    if "efficiency_factor" in table and not model.stores:
+        table.fault("efficiency_factor needs [batteries]")
     most = table.number("sensor_offset_pu", 0.0, 0, MAX_OFFSET_PU)
     steps = sorted(map(_source_step, table.tables("source_step")))
     table.finish()
     grid = replace(model.grid, views=views)
-    plant = replace(model, grid=grid, lines=lines, differences=differences)
+    plant = replace(model, grid=grid, lines=lines, units=units, differences=differences)
     return plant, Mismatch(tuple(steps), draws("sensor_offset_pu", model.buses, -most, most))
 
 

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from edgeopf.grid import Grid
+from edgeopf.node.config.roles import Planning
 from edgeopf.node.devices.config import DeviceConnection, Inverter, Meter
 from edgeopf.profile.model import Profile
 from edgeopf.view import Method
@@ -60,6 +61,12 @@ class NetworkSettings(NamedTuple):
     start_seconds: float = 600.0
 
 
+class BatterySettings(NamedTuple):
+    planning: Planning
+    forecast_error_percent: float = 0.0  # of load and of sun
+    price_error_percent: float = 0.0
+
+
 class Criteria(NamedTuple):
     """None is a criterion that is not applied."""
 
@@ -73,6 +80,8 @@ class Criteria(NamedTuple):
     min_solar_percent: float | None = None
     max_unmeasured_excess_pu: float | None = None  # then the first limit is for measured voltages
     max_extra_tap_moves: int | None = None
+    max_battery_excess_percent: float | None = None
+    min_earnings_percent: float | None = None
 
 
 @dataclass(frozen=True)
@@ -92,6 +101,7 @@ class Scenario:
     faults: tuple[Fault, ...] = ()
     criteria: Criteria = Criteria()  # noqa: RUF009 (it is immutable)
     notices: tuple[str, ...] = ()
+    batteries: BatterySettings | None = None  # None: the nodes make no plans
 
     @property
     def node_count(self) -> int:

@@ -17,14 +17,15 @@ from edgeopf.node.config.reader import load_toml
 from edgeopf.node.devices import config as devices
 from edgeopf.node.devices.config import Inverter, Meter, optional
 from edgeopf.profile.clock import clock
-from edgeopf.profile.model import Profile
+from edgeopf.profile.model import PRICE, Profile
 from edgeopf.profile.reader import read_profile
 from edgeopf.report.units import counted
 from edgeopf.tables import Table, shown
 from edgeopf.text import some_of
 from edgeopf.transport.address import parse_url
-from firmware_sim.devices.personalities import INVERTERS, METERS
+from firmware_sim.devices.personalities import BATTERIES, INVERTERS, METERS
 from firmware_sim.plant.model import PlantModel, prepare, prepare_feeder
+from firmware_sim.scenario.batteries import read_batteries, with_demo_batteries
 from firmware_sim.scenario.faults import Fault, read_fault, read_generator, read_time
 from firmware_sim.scenario.mismatch import read_mismatch
 from firmware_sim.scenario.model import (
@@ -43,6 +44,7 @@ FORMAT = 1
 MAX_STEPS = 10_000
 MAX_FAULTS = 1000
 MAX_LISTED_MOVES = 10
+SETTLES_PER_STEP_WITH_BATTERIES = 60  # by default: the time before a step settles costs money
 MAX_NODES = 200  # each is a process
 MAX_SERVERS = 1500  # each takes two of the bench's sockets
 
@@ -72,7 +74,7 @@ def _parse(document: dict[str, Any], problems: list[str], path: Path) -> Scenari
         replace_names(document, plant, str(path))
     profile_path = _path(top, "profile", path.parent)
     profile = read_profile(profile_path) if profile_path else Profile()
-    schedule = _schedule(top.table("time"), profile, profile_path is not None)
+    schedule = _schedule(top.table("time"), profile, profile_path is not None, plant)
     firmware = _firmware(top.table("firmware"), schedule, plant)
     model, inverters = _inverters(top, plant, firmware)
     plant, mismatch = read_mismatch(top.table("plant"), model, firmware.seed)
@@ -90,7 +92,10 @@ def _parse(document: dict[str, Any], problems: list[str], path: Path) -> Scenari
         inverters=inverters,
         meters=_meters(top, plant),
         criteria=_criteria(top.table("pass"), plant),
+        batteries=read_batteries(top.table("batteries"), schedule) if "batteries" in top else None,
     )
+    if scenario.batteries:
+        _check_plans(top, scenario)
     if plant.has_phases and not METHODS[scenario.method].unbalanced:
         top.fault(f"{scenario.method} cannot solve an unbalanced feeder: use newton")
     if len({(own.bus, own.generator) for own in scenario.instruments}) > MAX_SERVERS:
@@ -107,16 +112,27 @@ def _parse(document: dict[str, Any], problems: list[str], path: Path) -> Scenari
 def _plant(top: Table, folder: Path) -> PlantModel:
     case = _path(top, "case", folder)
     grid = load(case or (UNBALANCED if top.flag("unbalanced", False) else FEEDER))
+    plans = "batteries" in top
     band = FeederOptions(optional(top, "vmin", 0, 2), optional(top, "vmax", 0.1, 10))
     source_voltage = optional(top, "source_voltage_pu", 0.5, 1.5)
     if isinstance(grid, Case):
         if given := band.given() + ["unbalanced"] * top.flag("unbalanced", False):
             top.fault(f"only an OpenDSS feeder takes {' and '.join(given)}")
-        return prepare(grid, source_voltage)
+        grid = with_demo_batteries(grid) if plans and not case else grid
+        return prepare(grid, source_voltage, plans)
     top.flag("unbalanced", True)
     if source_voltage is not None:
         top.fault("an OpenDSS feeder takes no source_voltage_pu: use [[plant.source_step]]")
-    return prepare_feeder(grid, checked(band))
+    return prepare_feeder(grid, checked(band), plans)
+
+
+def _check_plans(top: Table, scenario: Scenario) -> None:
+    if not scenario.plant.stores:
+        top.fault(f"[batteries]: {scenario.plant.grid.name} has no battery that can be planned")
+    if not METHODS[scenario.method].plans:
+        top.fault(f"{scenario.method} cannot plan: use newton")
+    if scenario.profile.period_problems:
+        raise InputError(*scenario.profile.period_problems)
 
 
 def _hosts(top: Table, plant: PlantModel, folder: Path) -> dict[int, str]:
@@ -139,7 +155,7 @@ def _path(table: Table, key: str, folder: Path) -> Path | None:
     return folder / text if text else None
 
 
-def _schedule(table: Table, profile: Profile, from_file: bool) -> TimeSettings:
+def _schedule(table: Table, profile: Profile, from_file: bool, plant: PlantModel) -> TimeSettings:
     usual, before = TimeSettings(profile.start, profile.end), len(table.problems)
     schedule = TimeSettings(
         read_time(table, "start", usual.start),
@@ -152,7 +168,8 @@ def _schedule(table: Table, profile: Profile, from_file: bool) -> TimeSettings:
         table.number("timeout_seconds", usual.timeout_seconds, 0.1, 3600),
     )
     if "settle_seconds" not in table:
-        schedule = schedule._replace(settle=min(usual.settle, schedule.step / SETTLES_PER_STEP))
+        share = SETTLES_PER_STEP_WITH_BATTERIES if plant.stores else SETTLES_PER_STEP
+        schedule = schedule._replace(settle=min(usual.settle, schedule.step / share))
     table.finish()
     if len(table.problems) == before and (cause := _unplayable(schedule, profile, from_file)):
         table.fault(cause)
@@ -241,13 +258,16 @@ def _inverters(
         if row not in units:
             continue
         solar = table.flag("solar", units[row].solar)
+        kinds = BATTERIES if units[row].store else INVERTERS
+        if units[row].store and (solar or "address" in table):
+            table.fault("a battery is not solar, and the bench takes no external one")
         if "address" in table:
             inverter = devices.parse_inverter(table, plant.grid.views, firmware.reversion_seconds)
         else:
             inverter = devices.parse_dispatch(table, row, SIMULATED)
-            name = table.choice("firmware", tuple(INVERTERS))
+            name = table.choice("firmware", tuple(kinds))
             link = table.choice("link", ("tcp", "rtu", "serial"))
-            units[row] = units[row]._replace(personality=name, link=link, axes=INVERTERS[name].axes)
+            units[row] = units[row]._replace(personality=name, link=link, axes=kinds[name].axes)
             table.finish()
         if stated.setdefault(row, inverter) is not inverter:
             table.fault(f"generator {row} is listed twice")
@@ -261,7 +281,8 @@ def _inverters(
         if math.isinf(unit.rating):
             top.fault(f"generator {row} has an infinite limit: give its [[inverter]] a rating_mva")
     inverters = {row: stated.get(row, Inverter(row, SIMULATED)) for row in units}
-    return replace(plant, units=units), inverters
+    sunny = frozenset(row for row, unit in units.items() if unit.solar and plant.stores)
+    return replace(plant, grid=replace(plant.grid, solar=sunny), units=units), inverters
 
 
 def _meters(top: Table, plant: PlantModel) -> dict[int, Meter]:
@@ -289,6 +310,8 @@ def _criteria(table: Table, plant: PlantModel) -> Criteria:
         optional(table, "min_solar_percent", 0),
         optional(table, "max_unmeasured_excess_pu", 0, 1),
         table.integer("max_extra_tap_moves") if "max_extra_tap_moves" in table else None,
+        table.number("max_battery_excess_percent", 0.0, 0, 100) if plant.stores else None,
+        optional(table, "min_earnings_percent") if plant.stores else None,
     )
     table.finish()
     return criteria
@@ -363,13 +386,17 @@ def _check_columns(profile: Profile, plant: PlantModel, path: Path) -> None:
 def _notices(scenario: Scenario) -> list[str]:
     plant, columns = scenario.plant, scenario.profile.columns
     notices = [*plant.grid.notices, *scenario.profile.notices]
-    if others := [str(row) for row, unit in plant.units.items() if not unit.solar]:
+    if others := [str(row) for row, unit in plant.units.items() if not (unit.solar or unit.store)]:
         notices.append(
             f"generators not taken for solar, and so always available: {some_of(others)}"
         )
     for kind in ("load", "solar"):
         if columns and (kind, None) not in columns:
             notices.append(f"the profile has no column {kind}, so the synthetic day's fills in")
+    if scenario.batteries and columns and PRICE not in columns:
+        notices.append("the profile has no column price, so the synthetic day's fills in")
+    elif not scenario.batteries and PRICE in columns:
+        notices.append("the column price is used only with [batteries]")
     notices += [
         f"the house at {plant.label('bus', own.bus)} is on phase {own.new}, and not {own.old} as "
         f"the model says: {some_of(own.elements)}"

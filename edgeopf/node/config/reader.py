@@ -115,7 +115,9 @@ def read_config(path: Path) -> NodeConfig:
     lines, peers, open_lines = _read_lines(top, base_mva, name, {v.id for v in buses}, phases)
     ends = lines_by_bus(lines)
     views = tuple(view._replace(lines=ends[view.id]) for view in buses)
-    devices = parse_devices(top.raw("devices", {}), views, timing.period_seconds, top.problems)
+    devices = parse_devices(
+        top.raw("devices", {}), views, timing.period_seconds, top.problems, roles.batteries
+    )
     top.finish_file(path)
     return NodeConfig(
         *(name, base_mva, broker, views, peers, open_lines, settings, timing, bus_names, devices),

@@ -51,6 +51,7 @@ def describe(reading: Reading) -> dict[str, Any]:
         "q_var": own(reading.q),
         "positive": "generation" if reading.own_sign > 0 else "consumption",
         "available_w": _number(reading.available),
+        "charge_percent": _number(reading.charge),
         "wiring": reading.wiring,
         "volts": _number(reading.volts),
         "phases": [

@@ -92,7 +92,7 @@ class Channel:
             last = self.good or Reading(None, None)
             fault, self.good = None, last._replace(p=None, q=None, volts=None, state="asleep")
         elif fault is None and not (fault := self._doubt(job.result(), max_power)):
-            self.good = job.result()
+            self.good = self._awake(job.result())
         self._misses = self._misses + 1 if fault else 0
         self.announce(self.read_fault, fault, "reads")
         self.read_fault = fault
@@ -109,6 +109,12 @@ class Channel:
             log.warning("%s: %s", self.name, now)
         elif before and not now:
             log.info("%s %s again", self.name, ability)
+
+    def _awake(self, reading: Reading) -> Reading:
+        """An idle battery may say that it sleeps, and only a set-point would wake it."""
+        has_battery = isinstance(self.device, Inverter) and self.device.has_battery
+        is_idle = has_battery and reading.state == "asleep" and reading.p is not None
+        return reading._replace(state="running") if is_idle else reading
 
     def _may_sleep(self, fault: str, max_power: Callable[[Reading], float]) -> bool:
         if not (isinstance(self.device, Inverter) and self.device.silent_at_night):

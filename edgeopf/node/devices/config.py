@@ -3,7 +3,7 @@
 import math
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import NamedTuple
 
 from edgeopf import toml_writer
@@ -30,6 +30,7 @@ MEASURED = (
     "heartbeat",
     *(f"{name}_{x}" for name in ("volts", "p", "q") for x in "abc"),
 )
+SUPPLY = ("available", "charge")  # a SunSpec inverter may have registers for these too
 _SET_POINTS = ("p_set", "q_set")
 _SWITCHES = tuple(axis + name for axis in ("", "p_", "q_") for name in ("enable", "reversion"))
 _LINE_SETTINGS = ("framing", "baud", "parity", "stop_bits", "connect_pause_seconds")
@@ -95,6 +96,7 @@ class Inverter(NamedTuple):
     estimate_available: bool = True
     silent_at_night: bool = False
     phases: tuple[int, ...] = ()  # as a meter's
+    has_battery: bool = False  # no key: it follows from the generator's table
 
     @property
     def name(self) -> str:
@@ -126,7 +128,11 @@ def split_address(address: str) -> tuple[str, int] | None:
 
 
 def parse_devices(
-    raw: object, views: Sequence[View], period_seconds: float, problems: list[str]
+    raw: object,
+    views: Sequence[View],
+    period_seconds: float,
+    problems: list[str],
+    batteries: Container[int] = (),
 ) -> DeviceConfig:
     """Read the section for a node that hosts `views`. Append each fault to `problems`."""
     usual = DeviceConfig()
@@ -142,9 +148,10 @@ def parse_devices(
     refresh = default_refresh(reversion, period_seconds)
     shortest, longest = TIMEOUT_RANGE_SECONDS
     timeout = max(shortest, min(period_seconds / 4, longest))
+    inverters = (parse_inverter(own, views, reversion) for own in table.tables("inverter"))
     config = DeviceConfig(
         meters=tuple(parse_meter(entry, views) for entry in table.tables("meter")),
-        inverters=tuple(parse_inverter(own, views, reversion) for own in table.tables("inverter")),
+        inverters=tuple(own._replace(has_battery=own.generator in batteries) for own in inverters),
         dry_run=table.flag("dry_run", False),
         timeout_seconds=table.number("timeout_seconds", timeout, 0.01, 60),
         reversion_seconds=reversion,
@@ -188,7 +195,7 @@ def parse_inverter(table: Table, views: Sequence[View], reversion_seconds: int) 
         table.fault(f"there is no generator {row} here")
     elif unit and unit.source:
         table.fault(f"generator {row} is the feeder's source, which takes no set-points")
-    connection = parse_connection(table, (*MEASURED, "available", *_SET_POINTS, *_SWITCHES))
+    connection = parse_connection(table, (*MEASURED, *SUPPLY, *_SET_POINTS, *_SWITCHES))
     inverter = parse_dispatch(table, row, connection)._replace(phases=_phases(table, view))
     if connection.driver == "registers":
         _check_commands(inverter, table, reversion_seconds)
@@ -280,7 +287,7 @@ def _registers(
 ) -> tuple[tuple[str, Register], ...]:
     listed = Table(table.raw("registers", {}), f"{table.where}: registers", table.problems)
     if driver == "sunspec":
-        quantities = [name for name in quantities if name == "available"]
+        quantities = [name for name in quantities if name in SUPPLY]
     registers = tuple(
         (name, _register(Table(raw, f"{listed.where}.{name}", table.problems), name))
         for name in quantities
@@ -379,7 +386,8 @@ def dump_devices(config: DeviceConfig) -> str:
     tables = [toml_writer.table("[devices]", config._asdict() | dict(meters=None, inverters=None))]
     for device in config.devices:
         heading = f"[[devices.{'meter' if isinstance(device, Meter) else 'inverter'}]]"
-        keys = _stated(device) | {"connection": None} | connection_keys(device.connection)
+        keys = _stated(device) | dict(connection=None, has_battery=None)
+        keys |= connection_keys(device.connection)
         tables.append(toml_writer.table(heading, keys))
     return "\n".join(["", *tables])
 

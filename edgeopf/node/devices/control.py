@@ -90,7 +90,10 @@ class Devices:
         faults = tuple(f"{name}: {fault}" for name, fault in found if fault)
         known = {row: inverter.output for row, inverter in self._inverters.items()}
         outputs = {row: output for row, output in known.items() if output is not None}
-        return Snapshot(tuple(measured), voltages, flows, faults, outputs, metered, doubled)
+        charges = {row: x for row, own in self._inverters.items() if (x := own.charge) is not None}
+        return Snapshot(
+            tuple(measured), voltages, flows, faults, outputs, metered, doubled, charges
+        )
 
     def write(self, answers: Iterable[Answer]) -> None:
         """End a period. An inverter without an answer counts the period as one with no result."""

@@ -78,6 +78,7 @@ class Reading(NamedTuple):
     wiring: str | None = None  # single, split or three
     phases: tuple[Phase, ...] = ()
     available: float | None = None
+    charge: float | None = None  # of its battery, in percent
     state: State = "running"
     ratings: Ratings = Ratings()
     limit: float = inf  # on generation, set in the device by someone else

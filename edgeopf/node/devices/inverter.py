@@ -16,6 +16,7 @@ from edgeopf.view import Generator, Output
 
 CLAMP_NOTICE = 1e-3  # the share of a set-point that it must lose to be reported as clamped
 ASTRAY_PERIODS = 5  # for which an inverter may ramp towards a set-point that cannot be read back
+MAX_CHARGE_PERCENT = 102.0  # a full battery may read a little high
 log = logging.getLogger(__name__)
 
 
@@ -61,6 +62,13 @@ class InverterController:
         if reading.q is None and self._running and control:
             reading = reading._replace(q=control.in_force)
         return reading.power / self._watts
+
+    @property
+    def charge(self) -> float | None:
+        """Of its battery as measured in this period, as a share of the capacity."""
+        percent = reading.charge if (reading := self.channel.fresh) else None
+        is_sound = percent is not None and 0 <= percent <= MAX_CHARGE_PERCENT
+        return min(percent or 0.0, 100) / 100 if is_sound and self._inverter.has_battery else None
 
     def limit(self, unit: Generator) -> Generator:
         """Take this period's reading, and return the generator as the solve should see it."""
@@ -155,6 +163,8 @@ class InverterController:
         wanted = [axis for axis in AXES if axis in inverter.control and axis in reading.controls]
         self._axes = tuple(axis for axis in wanted if axis not in barred)
         problems = ["the inverter reports a fault"] * (reading.state == "fault")
+        if inverter.has_battery and reading.charge is not None and self.charge is None:
+            problems.append(f"implausible: a charge of {reading.charge:g}%")
         if not self._running or self._parked or not self._axes:
             self.channel.write_fault = None  # no write will come to end it
         if self._running:
@@ -186,6 +196,7 @@ class InverterController:
             and reading.available is None
             and "p" in self._axes
             and unit.p_min >= 0  # what can charge is storage, whose power does not pass with clouds
+            and not self._inverter.has_battery
             and 0 < rating < math.inf
         )
         if not self._is_estimated:
@@ -246,7 +257,9 @@ class InverterController:
             return last.power / self._watts
         sunlit = self._narrowed(unit, self._available()).p_max
         fallback = self._fallback()
-        if fallback is None:
+        if fallback is None and self._inverter.has_battery:
+            fallback = 0j
+        elif fallback is None:
             fallback = complex(last.power.real / self._watts if last.available is None else sunlit)
         # Without a timer, the last set-point stays.
         held = {x: self._sent[x] for x in self._sent if not self._reverts(last, x)}

@@ -3,7 +3,7 @@
 from functools import partial
 from math import inf
 
-from edgeopf.node.devices.config import MEASURED, DeviceConfig, Inverter, Meter
+from edgeopf.node.devices.config import MEASURED, SUPPLY, DeviceConfig, Inverter, Meter
 from edgeopf.node.devices.driver import AXES, Axis, Control, DeviceError, Phase, Powers, Reading
 from edgeopf.node.devices.modbus import Port
 from edgeopf.node.devices.registers import Register
@@ -45,7 +45,7 @@ class RegisterMap:
         try:
             values = {
                 name: read_value(self._port, self._unit, register)
-                for name in (*MEASURED, "available")
+                for name in (*MEASURED, *SUPPLY)
                 if (register := self._registers.get(name))
             }
         except DeviceError:
@@ -68,6 +68,7 @@ class RegisterMap:
             values.get("volts"),
             phases=tuple(Phase(x, values.get(f"volts_{x}"), *powers(f"_{x}")) for x in named),
             available=values.get("available"),
+            charge=values.get("charge"),
             state="asleep" if p is None else "running",
             controls={axis: self._control(axis) for axis in AXES if self._find(axis, "set")},
             own_sign=sign,

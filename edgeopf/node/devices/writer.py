@@ -32,6 +32,7 @@ class Command(NamedTuple):
     refresh_seconds: float = inf  # the value and the enable are repeated this often, for the timer
     rearms: bool = False  # the settings are repeated with them
     latches: bool = False  # a new value takes effect when the enable is written
+    mirrored: bool = False  # the next register gets the value's negative, in the same request
 
 
 @dataclass
@@ -187,7 +188,8 @@ class Writer:
         # Zero is exact, since it may mean "off".
         changed = not last or not near(DEADBAND if command.value else 0.0)(words, last)
         if changed or always:
-            self._port.write(self._unit, address, words)
+            mirror = register.encode(-command.value) if command.mirrored else []
+            self._port.write(self._unit, address, words + mirror)
             self._note(axis, address, words, near(ROUNDING))
         self.in_force[axis] = register.decode(self._written[address])
         return changed

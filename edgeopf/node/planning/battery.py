@@ -17,7 +17,9 @@ MARGIN = 0.005  # of the capacity, kept from each limit: devices may round to a 
 DEADBAND = 0.25  # the share by which a price may differ from the plan's before the battery moves
 LEAST_PRICE = 0.2  # for that purpose, as a share of the plan's highest
 DEAR = 3.0  # times that highest price: a slope that only a limit of the grid overcomes
-REACH = 0.9  # of its charging power: what a plan may need to reach the final charge
+# Of its charging power: what a plan may need to reach the final charge. Each plan that needs more
+# lowers that charge, so a small share would let it slip from plan to plan.
+REACH = 0.995
 
 State = Literal["following", "holding", "resting"]
 

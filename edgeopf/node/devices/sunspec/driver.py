@@ -27,7 +27,12 @@ from edgeopf.node.devices.sunspec import functions, models
 from edgeopf.node.devices.sunspec.blocks import BASES, Block, MovedError, find_marker, scan
 from edgeopf.node.devices.sunspec.functions import Function
 from edgeopf.node.devices.sunspec.measurements import measure
-from edgeopf.node.devices.sunspec.ratings import nominal_volts, read_ratings
+from edgeopf.node.devices.sunspec.ratings import (
+    is_kept_from_grid,
+    nominal_volts,
+    of_battery,
+    read_ratings,
+)
 from edgeopf.node.devices.writer import Command, Writer, encoded
 
 SPARE_SHARE = 0.1  # of the timeout: while a read has taken less, it goes on to the settings
@@ -38,13 +43,19 @@ ASTRAY_SHARE = 0.1  # of the rating: an output further from its set-point is not
 REACTIVE_PRIORITY = 1
 UNRELIABLE_TIMERS = ("franklinwh",)  # makers whose devices are reported to count down, and go on
 _CONTROLS = (models.DER_CONTROLS, models.IMMEDIATE_CONTROLS)
-_SETTINGS = (models.DER_CAPACITY, models.NAMEPLATE, models.SETTINGS, models.STATUS, *models.CURVES)
+_SETTINGS = (
+    *(models.DER_CAPACITY, models.NAMEPLATE, models.SETTINGS, models.STATUS),
+    *models.CURVES,
+    *models.STORAGE,
+)
 
 
 class SunSpec:
     def __init__(self, port: Port, device: Meter | Inverter, config: DeviceConfig) -> None:
         self._port, self._unit, self._config = port, device.connection.unit, config
         self._device, self._is_meter = device, isinstance(device, Meter)
+        self._has_battery = isinstance(device, Inverter) and device.has_battery
+        self._controls = (*_CONTROLS, models.STORAGE_CONTROLS) if self._has_battery else _CONTROLS
         self._bases = deque(BASES)
         self._reset()
 
@@ -72,6 +83,7 @@ class SunSpec:
             fresh = self._read_settings(began)
             if not self._is_meter:
                 reading = self._with_capabilities(reading, self._read_available(fresh))
+                reading = reading._replace(charge=self._read_charge(fresh))
             return reading._replace(identity=self._identity(source))
 
     def write(self, point: Powers, fallback: Powers | None) -> None:
@@ -120,7 +132,7 @@ class SunSpec:
         self._listed = tuple(model for model, *_ in found)
         self._sources = self._choose_sources(blocks)
         kept = (models.COMMON, *(() if self._is_meter else _SETTINGS))
-        self._settings = deque(blocks[model] for model in kept if model in blocks)
+        self._settings = deque(blocks[m] for m in kept if m in blocks and m not in self._controls)
         self._blocks, self._rescan_at = blocks, math.inf if complete else RESCAN_PERIODS
 
     def _choose_sources(self, blocks: dict[int, Block]) -> list[Block]:
@@ -144,7 +156,7 @@ class SunSpec:
         raise DeviceError(f"no SunSpec {what}: its models are {listed}")
 
     def _read_controls(self) -> None:
-        for model in _CONTROLS:
+        for model in self._controls:
             if model in self._blocks:
                 self._read_optional(self._blocks[model])
 
@@ -171,18 +183,30 @@ class SunSpec:
         try:
             block.read(self._port, self._unit)
         except RefusedError as error:
-            if error.code in BUSY or (block.words and block.model in _CONTROLS):
+            if error.code in BUSY or (block.words and block.model in self._controls):
                 raise
 
     def _read_available(self, fresh: list[Block]) -> float | None:
         if register := dict(self._device.connection.registers).get("available"):
             return read_value(self._port, self._unit, register)
         status = self._blocks.get(models.STATUS)
-        if status is None or not status.last:
+        if status is None or not status.last or self._has_battery:  # it may speak of the sun alone
             return None
         if status not in fresh:
             status.read(self._port, self._unit)
         return status.get("WAval")
+
+    def _read_charge(self, fresh: list[Block]) -> float | None:
+        """Only a generator with a battery spends a request on it in every period."""
+        if register := dict(self._device.connection.registers).get("charge"):
+            return read_value(self._port, self._unit, register)
+        for block in filter(None, map(self._blocks.get, models.STORAGE)):
+            is_current = block in fresh or block.model in self._controls
+            if self._has_battery and "SoC" in block.last and not is_current:
+                block.read(self._port, self._unit)
+            if (charge := block.get("SoC")) is not None:
+                return charge
+        return None
 
     def _texts(self) -> list[str]:
         common = self._blocks.get(models.COMMON)
@@ -205,13 +229,13 @@ class SunSpec:
         self._var_available = abs((status and status.get("VArAval")) or room)
         for axis in AXES:  # a function that is in use stays, or it would be left switched on
             if axis not in self._writer.in_force and (
-                function := functions.choose(axis, self._blocks, self._ratings)
+                function := functions.choose(axis, self._blocks, self._ratings, self._has_battery)
             ):
                 self._functions[axis] = function
         modes, competitors, limit = self._review_modes()
         return reading._replace(
             available=None if available == 0 < reading.power.real else available,  # unfilled
-            ratings=ratings,
+            ratings=of_battery(ratings, self._blocks) if self._has_battery else ratings,
             limit=limit,
             controls={
                 axis: self._control(function, competitors.get(axis), getattr(reading, axis))
@@ -241,6 +265,8 @@ class SunSpec:
                 competitors.setdefault(function.axis, text)
             elif function.is_limit and shared and ours and self._is_standing(ours):
                 competitors.setdefault(function.axis, f"a standing limit, {text},")
+        if self._has_battery and is_kept_from_grid(self._blocks):
+            modes.append(("p", "no charging from the grid (ChaGriSet of model 124)"))
         return tuple(name for _, name in modes), competitors, limit
 
     def _is_same(self, ours: Function, other: Function) -> bool:
@@ -275,7 +301,7 @@ class SunSpec:
             has_timer=reliable and function.timer in block.last,
             is_limit=function.is_limit,
             write_only=write_only,
-            lacks_rating=functions.lacks_rating(function, self._ratings),
+            lacks_rating=functions.lacks_rating(function, block, self._ratings),
             competitor=competitor,
             fault=self._writer.fault(function.axis),
             in_force=in_force,
@@ -308,10 +334,11 @@ class SunSpec:
             encoded(settings),
             *self._in_units(function, register, value),
             rating=self._rating if math.isfinite(self._rating) else abs(value),
-            enable=encoded([(point(function.enable), 1)]),
+            enable=encoded([(point(function.enable), function.on)]),
             extras=encoded(extras),
             refresh_seconds=self._config.refresh_seconds if seconds else math.inf,
             latches=function.model == models.IMMEDIATE_CONTROLS and timer is not None,
+            mirrored=bool(function.mirror),
         )
 
     def _in_units(
@@ -332,7 +359,8 @@ class SunSpec:
         return min(self._ratings.s_max, self._ratings.p_max)
 
     def _hundred_percent(self, function: Function, value: float) -> float:
-        return functions.hundred_percent(function, self._ratings, self._var_available, value)
+        block = self._blocks[function.model]
+        return functions.hundred_percent(function, block, self._ratings, self._var_available, value)
 
     def _point(self, function: Function, name: str) -> Register | None:
         """A point of the function's model, if the device implements it."""
@@ -340,7 +368,7 @@ class SunSpec:
         return block.register(name) if name in block.last else None
 
     def _stored(self, address: int) -> list[int] | None:
-        held = (self._blocks[model].stored(address) for model in _CONTROLS if model in self._blocks)
+        held = (self._blocks[m].stored(address) for m in self._controls if m in self._blocks)
         return next(filter(None, held), None)
 
 

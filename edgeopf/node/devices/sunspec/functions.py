@@ -1,4 +1,4 @@
-"""The control functions of models 704 and 123, and the choice among them."""
+"""The control functions of models 704, 123 and 124, and the choice among them."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -6,7 +6,12 @@ from typing import NamedTuple
 
 from edgeopf.node.devices.driver import Axis, Ratings
 from edgeopf.node.devices.sunspec.blocks import Block
-from edgeopf.node.devices.sunspec.models import CURVES, DER_CONTROLS, IMMEDIATE_CONTROLS
+from edgeopf.node.devices.sunspec.models import (
+    CURVES,
+    DER_CONTROLS,
+    IMMEDIATE_CONTROLS,
+    STORAGE_CONTROLS,
+)
 
 
 class Function(NamedTuple):
@@ -15,10 +20,12 @@ class Function(NamedTuple):
     axis: Axis
     model: int
     point: str
-    base: str  # what 100% stands for: w_max, va_max, var_max or var_available; or empty
+    base: str  # what 100% stands for: a key in `hundred_percent`, or empty
     enable: str
     timer: str
     mode: tuple[str, int] = ("", 0)
+    on: int = 1  # the enable's value
+    mirror: str = ""  # the next point, which takes the negative of the value
 
     @property
     def name(self) -> str:
@@ -53,6 +60,14 @@ FUNCTIONS = (  # of each axis, the most exact first
     _immediate_var("VArMaxPct", "var_max", 2),
     _immediate_var("VArAvalPct", "var_available", 3),
 )
+# Model 124 has no set-point, but a limit on discharging and one on charging, which may be negative.
+# With both enabled and no room between them, they are one.
+_WINDOW = Function(
+    *("p", STORAGE_CONTROLS, "OutWRte", "charge_max", "StorCtl_Mod", "InOutWRte_RvrtTms"),
+    on=0b11,
+    mirror="InWRte",
+)
+_FOR_BATTERIES = (*(own for own in FUNCTIONS if not own.is_limit), _WINDOW)
 _POWER_FACTOR_ENABLES = (
     (DER_CONTROLS, "PFWInjEna"),
     (DER_CONTROLS, "PFWAbsEna"),
@@ -60,33 +75,38 @@ _POWER_FACTOR_ENABLES = (
 )
 
 
-def hundred_percent(function: Function, ratings: Ratings, var_available: float, q: float) -> float:
+def hundred_percent(
+    function: Function, block: Block, ratings: Ratings, var_available: float, q: float
+) -> float:
     """The watts or vars that 100% stands for, at a set-point with the sign of `q`."""
     w_max = ratings.p_max if math.isfinite(ratings.p_max) else ratings.s_max
     var_max = ratings.q_max if q >= 0 else -ratings.q_min
     return {
         "w_max": w_max,
+        "charge_max": block.last.get("WChaMax", 0.0),
         "va_max": ratings.s_max,
         "var_max": var_max,
         "var_available": min(var_available, var_max),
     }[function.base]
 
 
-def lacks_rating(function: Function, ratings: Ratings) -> bool:
+def lacks_rating(function: Function, block: Block, ratings: Ratings) -> bool:
     """Whether nothing says what its percent is a percent of."""
-    bases = (hundred_percent(function, ratings, ratings.s_max, q) for q in (-1, 1))
+    bases = (hundred_percent(function, block, ratings, ratings.s_max, q) for q in (-1, 1))
     return bool(function.base) and not any(0 < base < math.inf for base in bases)
 
 
-def choose(axis: Axis, blocks: Mapping[int, Block], ratings: Ratings) -> Function | None:
-    """The best function that the device implements."""
+def choose(
+    axis: Axis, blocks: Mapping[int, Block], ratings: Ratings, has_battery: bool
+) -> Function | None:
+    """The best function that the device implements. A mere limit cannot steer a battery."""
 
     def usable(function: Function) -> bool:
         block = blocks.get(function.model)
         if function.axis != axis or block is None or function.enable not in block.last:
             return False
         if function.point in block.last:
-            return True
+            return not function.mirror or function.mirror in block.last
         # In model 123, a set-point with an enable and a scale factor may be write-only.
         name, mode = function.mode
         selected = not name or block.last.get(name) == mode
@@ -97,7 +117,7 @@ def choose(axis: Axis, blocks: Mapping[int, Block], ratings: Ratings) -> Functio
     def drawbacks(function: Function) -> tuple[bool, ...]:
         block, (name, mode) = blocks[function.model], function.mode
         return (
-            lacks_rating(function, ratings),
+            lacks_rating(function, block, ratings),
             function.point not in block.last,
             function.timer not in block.last,
             function.is_limit and -math.inf < ratings.p_min < 0,  # it could not charge
@@ -105,7 +125,9 @@ def choose(axis: Axis, blocks: Mapping[int, Block], ratings: Ratings) -> Functio
             bool(function.base and name) and block.last.get(name) != mode,
         )
 
-    return min(filter(usable, FUNCTIONS), key=drawbacks, default=None)
+    return min(
+        filter(usable, _FOR_BATTERIES if has_battery else FUNCTIONS), key=drawbacks, default=None
+    )
 
 
 def enabled_modes(blocks: Mapping[int, Block]) -> Iterator[tuple[str, str]]:

@@ -6,6 +6,8 @@ from edgeopf.node.devices.registers import Register
 
 COMMON, NAMEPLATE, SETTINGS, STATUS, IMMEDIATE_CONTROLS = 1, 120, 121, 122, 123
 DER_MEASUREMENTS, DER_CAPACITY, DER_CONTROLS = 701, 702, 704
+STORAGE_CONTROLS, DER_STORAGE, BATTERY = 124, 713, 802
+STORAGE = (DER_STORAGE, BATTERY, STORAGE_CONTROLS)  # each has the charge; the preferred one first
 INVERTERS = (101, 102, 103, 111, 112, 113)
 METERS = (201, 202, 203, 204, 211, 212, 213, 214)
 MEASUREMENT_MODELS = (DER_MEASUREMENTS, *INVERTERS, *METERS)
@@ -35,7 +37,7 @@ def _points(*groups: tuple[str, int | None, str]) -> dict[str, Point]:
 
 
 # Measurements go by one set of names in all models: W, Var, the averages LLV and LNV, and by
-# phase Va (to neutral), Vab, Wa and Vara.
+# phase Va (to neutral), Vab, Wa and Vara. A battery's charge is SoC.
 _INTEGER_INVERTER = _points(
     ("uint16", 13, "Vab@7 Vbc@8 Vca@9 Va@10 Vb@11 Vc@12"),
     ("int16", 15, "W@14"),
@@ -65,6 +67,7 @@ POINTS: dict[int, dict[str, Point]] = {
         ("uint16", 6, "VARtg@5"),
         ("int16", 11, "VArRtgQ1@7 VArRtgQ4@10"),
         ("uint16", 24, "MaxChaRte@23"),
+        ("uint16", 26, "MaxDisChaRte@25"),
     ),
     SETTINGS: _points(
         ("uint16", 22, "WMax@2"),
@@ -79,6 +82,14 @@ POINTS: dict[int, dict[str, Point]] = {
         ("int16", 25, "VArWMaxPct@15 VArMaxPct@16 VArAvalPct@17"),
         ("uint16", None, "VArPct_RvrtTms@19 VArPct_Mod@21 VArPct_Ena@22"),
     ),
+    STORAGE_CONTROLS: _points(
+        ("uint16", 18, "WChaMax@2"),
+        ("uint16", 22, "SoC@8"),
+        ("int16", 25, "OutWRte@12 InWRte@13"),
+        ("uint16", None, "StorCtl_Mod@5 InOutWRte_RvrtTms@15 ChaGriSet@17"),
+    ),
+    DER_STORAGE: _points(("uint16", 8, "SoC@4")),
+    BATTERY: _points(("uint16", 54, "WChaRteMax@4 WDisChaRteMax@5"), ("uint16", 56, "SoC@11")),
     DER_MEASUREMENTS: _points(
         ("uint16", None, "ACType@2 St@3 InvSt@4 ConnSt@5"),
         ("int16", 116, "W@10 Wa@41 Wb@64 Wc@87"),
@@ -87,6 +98,7 @@ POINTS: dict[int, dict[str, Point]] = {
     ),
     DER_CAPACITY: _points(
         ("uint16", 45, "WMaxRtg@2 WChaRteMaxRtg@10 WMax@26 WChaRteMax@34"),
+        ("uint16", 45, "WDisChaRteMaxRtg@11 WDisChaRteMax@35"),
         ("uint16", 47, "VAMaxRtg@7 VAMax@31"),
         ("uint16", 48, "VarMaxInjRtg@8 VarMaxAbsRtg@9 VarMaxInj@32 VarMaxAbs@33"),
         ("uint16", 49, "VNomRtg@14"),
