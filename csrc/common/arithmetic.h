@@ -9,6 +9,9 @@
 
 #define EO_FULL_TURN 6.283185307179586
 
+/* For what must see its caller's constants, or be built for its caller's processor. */
+#define EO_INLINE static inline __attribute__((always_inline))
+
 static inline double eo_max(double a, double b) { return a > b ? a : b; }
 static inline double eo_min(double a, double b) { return a < b ? a : b; }
 static inline double eo_clamp(double x, double low, double high) {
@@ -19,10 +22,9 @@ static inline double eo_clamp(double x, double low, double high) {
 static inline bool eo_are_finite(const void *doubles, size_t bytes) {
     const double *x = doubles;
     double sums[4] = {0};
-    size_t left = bytes / sizeof *x;
-    for (; left >= 4; left -= 4, x += 4)
+    for (size_t left = bytes / sizeof sums; left > 0; left--, x += 4)
         for (int k = 0; k < 4; k++) sums[k] += x[k];
-    for (size_t k = 0; k < left; k++) sums[0] += x[k];
+    for (size_t k = 0; k < bytes % sizeof sums / sizeof *x; k++) sums[0] += x[k];
     return isfinite((sums[0] + sums[1]) + (sums[2] + sums[3]));
 }
 

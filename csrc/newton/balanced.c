@@ -231,10 +231,8 @@ static void resume(eo_bus_block *block, const double *multipliers, double mu) {
         eo_inequality_resume(&m->voltage[k], voltage_value(block, k),
                              multipliers ? scales->cost * multipliers[k] : 0,
                              EO_VOLTAGE_ROOM / scales->power, mu, 0);
-    for (eo_branch *branch = m->branches; branch < m->branches + m->branch_count; branch++) {
-        const ptrdiff_t first = branch->inequalities - block->inequalities;
-        eo_branch_resume(branch, scales, multipliers ? multipliers + first : NULL, mu);
-    }
+    for (int k = 0; k < m->branch_count; k++)
+        eo_branch_resume(&m->branches[k], scales, block->inequalities, multipliers, mu);
 }
 
 static eo_complex prices(const eo_bus_block *block, int generator) {
@@ -267,7 +265,7 @@ static void assemble_load(const eo_bus_block *block, eo_vectors *vectors, eo_blo
 }
 
 static void assemble_voltage(eo_bus_block *block, eo_vectors *vectors, eo_block diagonal,
-                             eo_kkt_totals *totals) {
+                             eo_kkt_totals *restrict totals) {
     const model *m = block->model;
     for (int k = 0; k < m->voltage_limit_count; k++) {
         eo_inequality *ineq = &m->voltage[k];
@@ -283,7 +281,7 @@ static void assemble_voltage(eo_bus_block *block, eo_vectors *vectors, eo_block 
 /* The balance c + s - e = 0 is an elastic limit whose dz is the price's change. Neighbours
  * assemble parts of c, so it keeps its row and is not condensed. */
 static void assemble_balance(model *m, eo_vectors *vectors, eo_block diagonal,
-                             eo_kkt_totals *totals) {
+                             eo_kkt_totals *restrict totals) {
     for (int k = 0; k < 2; k++) {
         const int row = EO_PRICE_P + k;
         eo_inequality *ineq = &m->balance[k];
@@ -299,7 +297,8 @@ static void assemble_balance(model *m, eo_vectors *vectors, eo_block diagonal,
 }
 
 static void assemble_generator(eo_bus_block *block, int k, double regularisation,
-                               eo_vectors *vectors, eo_block diagonal, eo_kkt_totals *totals) {
+                               eo_vectors *vectors, eo_block diagonal,
+                               eo_kkt_totals *restrict totals) {
     eo_injection *injection = &block->injections[k];
     const eo_complex output = eo_injection_power(injection, injection->x);
     const eo_response r =
@@ -312,7 +311,7 @@ static void assemble_generator(eo_bus_block *block, int k, double regularisation
 }
 
 /* A mismatch too small to matter between the halves is a large one across the whole line. */
-static void check_split(const split_line *split, eo_kkt_totals *totals) {
+static void check_split(const split_line *split, eo_kkt_totals *restrict totals) {
     const double rounding = 2 * EO_FLOW_ROUNDING * sqrt(cx_abs2(split->whole->series));
     double flow[4];
     whole_flows(split, flow);
@@ -323,7 +322,7 @@ static void check_split(const split_line *split, eo_kkt_totals *totals) {
 }
 
 static void assemble(eo_bus_block *block, double regularisation, eo_vectors *contribution,
-                     eo_kkt_totals *totals) {
+                     eo_kkt_totals *restrict totals) {
     model *m = block->model;
     eo_vectors *vectors = &contribution[block->own];
     double(*diagonal)[4] = *diagonal_of(block, contribution, block->own);
@@ -341,7 +340,7 @@ static void assemble(eo_bus_block *block, double regularisation, eo_vectors *con
 }
 
 static void direct_balance(eo_bus_block *block, double mu, double omega, double *correction,
-                           eo_step_bounds *bounds) {
+                           eo_step_bounds *restrict bounds) {
     model *m = block->model;
     for (int k = 0; k < 2; k++) {
         eo_inequality *ineq = &m->balance[k];
@@ -355,7 +354,7 @@ static void direct_balance(eo_bus_block *block, double mu, double omega, double 
     }
 }
 
-static void direct(eo_bus_block *block, const eo_direction *d, eo_step_bounds *bounds) {
+static void direct(eo_bus_block *block, const eo_direction *d, eo_step_bounds *restrict bounds) {
     const double mu = d->mu, omega = d->omega;
     eo_vector *correction = d->correction;
     const model *m = block->model;

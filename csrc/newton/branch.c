@@ -1,3 +1,5 @@
+#include "newton/wide.h"
+
 #include "newton/branch.h"
 
 #define ANGLE_ROOM 0.01 /* a start's least slack, in radians */
@@ -8,10 +10,11 @@ typedef struct {
     double affine[3], centring[3], residual[3];
 } reduced;
 
-static int count_of(int sides) { return (sides + 1) / 2; }
+/* With both turns of this loop written out, what they index stays in registers. */
+#define FOR_BOTH(k) _Pragma("GCC unroll 2") for (int k = 0; k < 2; k++)
 
 int eo_line_inequalities(const eo_line *line, int sides) {
-    return count_of(sides) + (line->angle_max < INFINITY) + (line->angle_min > -INFINITY);
+    return (sides + 1) / 2 + (line->angle_max < INFINITY) + (line->angle_min > -INFINITY);
 }
 
 void eo_branch_init(eo_branch *branch, const eo_line *line, int sides,
@@ -19,10 +22,10 @@ void eo_branch_init(eo_branch *branch, const eo_line *line, int sides,
     const eo_complex y = line->series;
     const double ratio = 1 / line->tap;
     branch->line = line;
-    branch->inequalities = inequalities;
-    branch->rating_count = count_of(sides);
-    branch->first_side = sides == EO_TO_SIDE;
-    branch->inequality_count = eo_line_inequalities(line, sides);
+    for (int side = 0; side < 2; side++)
+        branch->ratings[side] = inequalities && sides >> side & 1 ? inequalities++ : NULL;
+    branch->angles[0] = inequalities && line->angle_max < INFINITY ? inequalities++ : NULL;
+    branch->angles[1] = inequalities && line->angle_min > -INFINITY ? inequalities : NULL;
     branch->g = y.re * ratio;
     branch->b = y.im * ratio;
     branch->size = sqrt(branch->g * branch->g + branch->b * branch->b);
@@ -32,7 +35,7 @@ void eo_branch_init(eo_branch *branch, const eo_line *line, int sides,
     branch->self[3] = -(y.im + line->shunt[1].im);
 }
 
-static void update_flows(eo_branch *branch, const double *from, const double *to) {
+EO_INLINE void update_flows(eo_branch *branch, const double *from, const double *to) {
     const double d = from[EO_ANGLE] - to[EO_ANGLE] - branch->line->shift;
     const double c = cos(d), s = sin(d), g = branch->g, b = branch->b;
     const double v[2] = {from[EO_MAGNITUDE], to[EO_MAGNITUDE]};
@@ -51,59 +54,62 @@ void eo_line_flows(const eo_line *line, const double *from, const double *to, do
     for (int k = 0; k < 4; k++) flow[k] = branch.flow[k];
 }
 
-static inline double magnitude(const eo_branch *branch, int side) {
+EO_INLINE double magnitude(const eo_branch *branch, int side) {
     return branch->ends[side]->x[EO_MAGNITUDE];
 }
 
-static inline void wave_slopes(const eo_branch *branch, double slope[4]) {
+EO_INLINE void wave_slopes(const eo_branch *branch, double slope[4]) {
     slope[0] = -branch->wave[1];
     slope[1] = branch->wave[0];
     slope[2] = branch->wave[3];
     slope[3] = -branch->wave[2];
 }
 
-/* +1 for an upper angle limit, -1 for a lower one. */
-static inline double angle_sign(const eo_branch *branch, int k) {
-    return k == branch->rating_count && branch->line->angle_max < INFINITY ? 1 : -1;
+EO_INLINE double angle_sign(int k) { return k ? -1 : 1; }
+
+EO_INLINE double angle_value(const eo_branch *branch, int k) {
+    const double angle = branch->ends[0]->x[EO_ANGLE] - branch->ends[1]->x[EO_ANGLE];
+    return k ? branch->line->angle_min - angle : angle - branch->line->angle_max;
 }
 
 /* A rating is (|S|^2 - R^2) / 2R, which is smooth, and near the limit equals the excess. */
-static inline double limit_value(const eo_branch *branch, int k) {
+EO_INLINE double rating_value(const eo_branch *branch, int side) {
     const eo_line *line = branch->line;
-    if (k < branch->rating_count) {
-        const int side = branch->first_side + k;
-        const double p = branch->flow[2 * side], q = branch->flow[2 * side + 1];
-        const double most = line->rating * (line->rates_current ? magnitude(branch, side) : 1);
-        return (p * p + q * q - most * most) / (2 * line->rating);
-    }
-    const double angle = branch->ends[0]->x[EO_ANGLE] - branch->ends[1]->x[EO_ANGLE];
-    return angle_sign(branch, k) > 0 ? angle - line->angle_max : line->angle_min - angle;
+    const double p = branch->flow[2 * side], q = branch->flow[2 * side + 1];
+    const double most = line->rating * (line->rates_current ? magnitude(branch, side) : 1);
+    return (p * p + q * q - most * most) / (2 * line->rating);
+}
+
+static void centre_limit(eo_inequality *ineq, double g, double room, double mu, double weight) {
+    if (ineq) eo_inequality_centre(ineq, g, eo_max(g, room), mu, weight);
 }
 
 void eo_branch_centre(eo_branch *branch, const eo_scales *scales, double mu) {
     update_flows(branch, branch->ends[0]->x, branch->ends[1]->x);
-    for (int k = 0; k < branch->inequality_count; k++) {
-        const bool rating = k < branch->rating_count;
-        const double g = limit_value(branch, k);
-        const double room = eo_max(g, rating ? EO_RATING_ROOM * branch->line->rating : ANGLE_ROOM);
-        const double weight = rating ? EO_RATING_WEIGHT : EO_VOLTAGE_WEIGHT * scales->power;
-        eo_inequality_centre(&branch->inequalities[k], g, room, mu, weight * scales->penalty);
+    for (int k = 0; k < 2; k++) {
+        centre_limit(branch->ratings[k], rating_value(branch, k),
+                     EO_RATING_ROOM * branch->line->rating, mu, EO_RATING_WEIGHT * scales->penalty);
+        centre_limit(branch->angles[k], angle_value(branch, k), ANGLE_ROOM, mu,
+                     EO_VOLTAGE_WEIGHT * scales->power * scales->penalty);
     }
 }
 
-void eo_branch_resume(eo_branch *branch, const eo_scales *scales, const double *multipliers,
-                      double mu) {
-    update_flows(branch, branch->ends[0]->x, branch->ends[1]->x);
-    for (int k = 0; k < branch->inequality_count; k++) {
-        const double ratio =
-            k < branch->rating_count ? branch->line->rating : ANGLE_ROOM / scales->power;
-        const double z = multipliers ? scales->cost * multipliers[k] : 0;
-        eo_inequality_resume(&branch->inequalities[k], limit_value(branch, k), z, ratio, mu, 0);
+void eo_branch_resume(eo_branch *branch, const eo_scales *scales, const eo_inequality *first,
+                      const double *multipliers, double mu) {
+    if (branch->ratings[0] || branch->ratings[1])
+        update_flows(branch, branch->ends[0]->x, branch->ends[1]->x);
+    for (int k = 0; k < 4; k++) {
+        const bool is_rating = k < 2;
+        eo_inequality *ineq = is_rating ? branch->ratings[k] : branch->angles[k - 2];
+        if (!ineq) continue;
+        eo_inequality_resume(ineq, is_rating ? rating_value(branch, k) : angle_value(branch, k - 2),
+                             multipliers ? scales->cost * multipliers[ineq - first] : 0,
+                             is_rating ? branch->line->rating : ANGLE_ROOM / scales->power, mu, 0);
     }
 }
 
 /* Add `weight` / 2 times the squared angle and voltage drops, both measured from now. */
-static inline void add_laplacian(const eo_branch *branch, double weight, reduced *terms) {
+EO_INLINE void add_laplacian(const eo_branch *branch, double weight, reduced *terms) {
     const double ratio = 1 / branch->line->tap;
     terms->hessian[0][0] += weight;
     terms->hessian[1][1] += weight * ratio * ratio;
@@ -111,14 +117,14 @@ static inline void add_laplacian(const eo_branch *branch, double weight, reduced
     terms->hessian[2][2] += weight;
 }
 
-static inline void add_outer(reduced *terms, double weight, const double a[3]) {
-    for (int r = 0; r < 3; r++)
-        for (int c = r; c < 3; c++) terms->hessian[r][c] += weight * a[r] * a[c];
+EO_INLINE void add_outer(reduced *terms, double weight, const double *a, int count) {
+    for (int r = 0; r < count; r++)
+        for (int c = r; c < count; c++) terms->hessian[r][c] += weight * a[r] * a[c];
 }
 
 /* Block (a, b) over the two sides; `gradients` are the flows'. */
-static inline void add_block(const reduced *terms, double gradients[4][3], int a, int b,
-                             eo_block block) {
+EO_INLINE void add_block(const reduced *terms, double gradients[4][3], int a, int b,
+                         eo_block block) {
     const double(*h)[3] = terms->hessian;
     const double sign_a = a ? -1 : 1, sign_b = b ? -1 : 1;
     block[EO_ANGLE][EO_ANGLE] += sign_a * sign_b * h[0][0];
@@ -134,13 +140,13 @@ static inline void add_block(const reduced *terms, double gradients[4][3], int a
 }
 
 /* Add a gradient in (d, v0, v1) to one side's vector. */
-static inline void add_gradient(const double gradient[3], int side, eo_vector vector) {
+EO_INLINE void add_gradient(const double gradient[3], int side, eo_vector vector) {
     vector[EO_ANGLE] += side ? -gradient[0] : gradient[0];
     vector[EO_MAGNITUDE] += gradient[1 + side];
 }
 
-static inline void scatter(const eo_branch *branch, const reduced *terms, double gradients[4][3],
-                           int size, eo_vectors *contribution) {
+EO_INLINE void scatter(const eo_branch *branch, const reduced *terms, double gradients[4][3],
+                       int size, eo_vectors *contribution) {
     const int *index = branch->index;
     add_block(terms, gradients, 0, 0, *eo_block_of(contribution, size, index[0], index[0]));
     add_block(terms, gradients, 1, 1, *eo_block_of(contribution, size, index[1], index[1]));
@@ -148,7 +154,7 @@ static inline void scatter(const eo_branch *branch, const reduced *terms, double
         add_block(terms, gradients, 0, 1, *eo_block_of(contribution, size, index[0], index[1]));
     else
         add_block(terms, gradients, 1, 0, *eo_block_of(contribution, size, index[1], index[0]));
-    for (int side = 0; side < 2; side++) {
+    FOR_BOTH(side) {
         add_gradient(terms->affine, side, contribution[index[side]].affine);
         add_gradient(terms->centring, side, contribution[index[side]].centring);
         add_gradient(terms->residual, side, contribution[index[side]].residual);
@@ -168,38 +174,43 @@ void eo_branch_smooth(const eo_branch *branch, int size, eo_vectors *contributio
     scatter(branch, &terms, no_gradients, size, contribution);
 }
 
-static inline void add_limit(const eo_inequality *ineq, const double normal[3], reduced *terms) {
+/* The limit's gradient has `count` entries; the rest are zero. */
+EO_INLINE void add_limit(const eo_inequality *ineq, const double *normal, int count,
+                         reduced *terms) {
     const double affine = eo_inequality_affine(ineq), centring = eo_inequality_centring(ineq);
-    for (int r = 0; r < 3; r++) {
+    for (int r = 0; r < count; r++) {
         terms->affine[r] += affine * normal[r];
         terms->centring[r] += centring * normal[r];
         terms->residual[r] += ineq->z * normal[r];
     }
-    add_outer(terms, ineq->barrier_hessian, normal);
+    add_outer(terms, ineq->barrier_hessian, normal, count);
 }
 
 /* `weights` gains what the rating adds to the weight of each flow's Hessian. */
-static inline void add_rating(eo_branch *branch, int side, double gradients[4][3],
-                              double weights[4], reduced *terms) {
-    const eo_inequality *ineq = &branch->inequalities[side - branch->first_side];
-    const double rating = branch->line->rating, inverse = 1 / rating;
-    double *normal = branch->normals[side - branch->first_side];
-    normal[0] = normal[1] = normal[2] = 0;
-    for (int k = 2 * side; k < 2 * side + 2; k++) {
-        const double share = branch->flow[k] * inverse;
-        for (int r = 0; r < 3; r++) normal[r] += share * gradients[k][r];
-        weights[k] += ineq->z * share;
-        add_outer(terms, ineq->z * inverse, gradients[k]);
+EO_INLINE void add_rating(eo_branch *branch, int side, double gradients[4][3], double weights[4],
+                          reduced *terms) {
+    const eo_inequality *ineq = branch->ratings[side];
+    const double rating = branch->line->rating, inverse = 1 / rating, z = ineq->z;
+    const double shares[2] = {branch->flow[2 * side] * inverse,
+                              branch->flow[2 * side + 1] * inverse};
+    double normal[3];
+    for (int r = 0; r < 3; r++)
+        normal[r] = shares[0] * gradients[2 * side][r] + shares[1] * gradients[2 * side + 1][r];
+    FOR_BOTH(k) {
+        weights[2 * side + k] += z * shares[k];
+        add_outer(terms, z * inverse, gradients[2 * side + k], 3);
     }
     if (branch->line->rates_current) {
         normal[1 + side] -= rating * magnitude(branch, side);
-        terms->hessian[1 + side][1 + side] -= ineq->z * rating;
+        terms->hessian[1 + side][1 + side] -= z * rating;
     }
-    add_limit(ineq, normal, terms);
+    add_limit(ineq, normal, 3, terms);
+    for (int r = 0; r < 3; r++) branch->normals[side][r] = normal[r];
 }
 
-void eo_branch_assemble(eo_branch *branch, const eo_scales *scales, double regularisation, int size,
-                        eo_vectors *contribution, eo_kkt_totals *totals) {
+WIDEST static void assemble(eo_branch *restrict branch, const eo_scales *scales,
+                            double regularisation, int size, eo_vectors *restrict contribution,
+                            eo_kkt_totals *restrict totals) {
     const double v0 = magnitude(branch, 0), v1 = magnitude(branch, 1);
     double slope[4], gradients[4][3], weights[4];
     reduced terms = {0};
@@ -214,16 +225,17 @@ void eo_branch_assemble(eo_branch *branch, const eo_scales *scales, double regul
     }
     for (int r = 0; r < 3; r++) terms.residual[r] = terms.affine[r];
 
-    for (int k = 0; k < branch->inequality_count; k++) {
-        const bool rating = k < branch->rating_count;
-        const double to_power = rating ? 1 : scales->power;
-        eo_inequality_evaluate(&branch->inequalities[k], limit_value(branch, k), to_power, totals);
-        eo_inequality_penalise(&branch->inequalities[k], to_power, totals);
-        if (rating)
-            add_rating(branch, branch->first_side + k, gradients, weights, &terms);
-        else
-            add_limit(&branch->inequalities[k], (const double[3]){angle_sign(branch, k), 0, 0},
-                      &terms);
+    FOR_BOTH(side) {
+        if (!branch->ratings[side]) continue;
+        eo_inequality_evaluate(branch->ratings[side], rating_value(branch, side), 1, totals);
+        eo_inequality_penalise(branch->ratings[side], 1, totals);
+        add_rating(branch, side, gradients, weights, &terms);
+    }
+    FOR_BOTH(k) {
+        if (!branch->angles[k]) continue;
+        eo_inequality_evaluate(branch->angles[k], angle_value(branch, k), scales->power, totals);
+        eo_inequality_penalise(branch->angles[k], scales->power, totals);
+        add_limit(branch->angles[k], &(double){angle_sign(k)}, 1, &terms);
     }
 
     double wave = 0, wave_slope = 0, weight_sum = 0;
@@ -250,15 +262,9 @@ void eo_branch_assemble(eo_branch *branch, const eo_scales *scales, double regul
     }
 }
 
-static inline double limit_change(const eo_branch *branch, int k, const double change[3]) {
-    if (k >= branch->rating_count) return angle_sign(branch, k) * change[0];
-    const double *normal = branch->normals[k];
-    return normal[0] * change[0] + normal[1] * change[1] + normal[2] * change[2];
-}
-
 /* The flows' first- and second-order terms along a change of (d, v0, v1). */
-static inline void expand_flows(const eo_branch *branch, const double change[3], double first[4],
-                                double second[4]) {
+EO_INLINE void expand_flows(const eo_branch *branch, const double change[3], double first[4],
+                            double second[4]) {
     const double v[2] = {magnitude(branch, 0), magnitude(branch, 1)}, d = change[0];
     const double product = v[0] * v[1], growth = v[0] * change[2] + v[1] * change[1];
     const double by_wave = change[1] * change[2] - product * d * d / 2;
@@ -271,8 +277,8 @@ static inline void expand_flows(const eo_branch *branch, const double change[3],
     }
 }
 
-static inline double rating_second_order(const eo_branch *branch, int side, const double change[3],
-                                         const double first[4], const double second[4]) {
+EO_INLINE double rating_second_order(const eo_branch *branch, int side, const double change[3],
+                                     const double first[4], const double second[4]) {
     const double rating = branch->line->rating;
     const double most = branch->line->rates_current ? rating * change[1 + side] : 0;
     double second_order = -most * most / 2;
@@ -281,32 +287,53 @@ static inline double rating_second_order(const eo_branch *branch, int side, cons
     return second_order / rating;
 }
 
-void eo_branch_direct(eo_branch *branch, const eo_direction *d, eo_step_bounds *bounds) {
+WIDEST static void direct(eo_branch *restrict branch, const eo_direction *d,
+                          eo_step_bounds *restrict bounds) {
     const double *from = branch->ends[0]->dx, *to = branch->ends[1]->dx;
     const double change[3] = {from[EO_ANGLE] - to[EO_ANGLE], from[EO_MAGNITUDE], to[EO_MAGNITUDE]};
     double first[4], second[4], gradient[3] = {0};
-    for (int k = 0; k < branch->inequality_count; k++)
-        eo_inequality_direct(&branch->inequalities[k], limit_change(branch, k, change), d->mu,
-                             d->omega, bounds);
+    const double mu = d->mu, omega = d->omega;
+    FOR_BOTH(side) {
+        const double *normal = branch->normals[side];
+        if (branch->ratings[side])
+            eo_inequality_direct(branch->ratings[side],
+                                 normal[0] * change[0] + normal[1] * change[1] +
+                                     normal[2] * change[2],
+                                 mu, omega, bounds);
+    }
+    FOR_BOTH(k) {
+        if (branch->angles[k])
+            eo_inequality_direct(branch->angles[k], angle_sign(k) * change[0], mu, omega, bounds);
+    }
     if (!d->curves) return;
     expand_flows(branch, change, first, second);
     bounds->relative_step = eo_max(bounds->relative_step, fabs(change[0]));
     for (int k = 0; k < 4; k++) bounds->second_order += fabs(second[k]);
     if (!d->correction) return;
 
-    for (int k = 0; k < branch->rating_count; k++) {
-        const double second_order =
-            rating_second_order(branch, branch->first_side + k, change, first, second);
-        const double multiplier_change =
-            eo_inequality_predict(&branch->inequalities[k], second_order);
-        for (int r = 0; r < 3; r++) gradient[r] += multiplier_change * branch->normals[k][r];
+    FOR_BOTH(side) {
+        if (!branch->ratings[side]) continue;
+        const double multiplier_change = eo_inequality_predict(
+            branch->ratings[side], rating_second_order(branch, side, change, first, second));
+        for (int r = 0; r < 3; r++) gradient[r] += multiplier_change * branch->normals[side][r];
     }
-    for (int k = branch->rating_count; k < branch->inequality_count; k++)
-        gradient[0] += angle_sign(branch, k) * eo_inequality_predict(&branch->inequalities[k], 0);
-    for (int side = 0; side < 2; side++) {
+    FOR_BOTH(k) {
+        if (branch->angles[k])
+            gradient[0] += angle_sign(k) * eo_inequality_predict(branch->angles[k], 0);
+    }
+    FOR_BOTH(side) {
         double *vector = d->correction[branch->index[side]];
         add_gradient(gradient, side, vector);
         vector[EO_PRICE_P] += second[2 * side];
         vector[EO_PRICE_Q] += second[2 * side + 1];
     }
+}
+
+void eo_branch_assemble(eo_branch *branch, const eo_scales *scales, double regularisation, int size,
+                        eo_vectors *contribution, eo_kkt_totals *totals) {
+    assemble(branch, scales, regularisation, size, contribution, totals);
+}
+
+void eo_branch_direct(eo_branch *branch, const eo_direction *d, eo_step_bounds *bounds) {
+    direct(branch, d, bounds);
 }

@@ -15,10 +15,9 @@ typedef struct {
     const eo_line *line;
     const eo_point *ends[2];
     int index[2]; /* of the two buses in the assembling bus's contribution */
-    eo_inequality
-        *inequalities; /* the rating at each side, if there is one, then the angle limits */
-    int first_side;    /* of the first rating */
-    int rating_count, inequality_count;
+    /* The rating at each side, and the upper and the lower angle limit; NULL where there is none.
+     */
+    eo_inequality *ratings[2], *angles[2];
     double g, b, size; /* the series admittance over the tap, and its magnitude */
     double self[4], wave[4], flow[4];
     double normals[2][3]; /* the ratings' gradients */
@@ -29,8 +28,9 @@ int eo_line_inequalities(const eo_line *line, int sides);
 void eo_branch_init(eo_branch *branch, const eo_line *line, int sides, eo_inequality *inequalities);
 
 void eo_branch_centre(eo_branch *branch, const eo_scales *scales, double mu);
-void eo_branch_resume(eo_branch *branch, const eo_scales *scales, const double *multipliers,
-                      double mu);
+/* `multipliers` are those of all the inequalities from `first` on; or NULL. */
+void eo_branch_resume(eo_branch *branch, const eo_scales *scales, const eo_inequality *first,
+                      const double *multipliers, double mu);
 
 /* These add to a contribution of `size` buses; see front.h for its layout. */
 void eo_branch_smooth(const eo_branch *branch, int size, eo_vectors *contribution);

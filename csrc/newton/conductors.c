@@ -6,6 +6,9 @@ enum { VOLTAGE = 0, MULTIPLIER = EO_PRICE_P };
 #define CROSSINGS 3     /* of one kink in a row, after which it is held, */
 #define KINK_RANGE 0.02 /* for as long as the voltage stays this near, in p.u. */
 
+/* Two numbers in one register. */
+typedef double couple __attribute__((vector_size(16), aligned(8), may_alias));
+
 /* A real 2x2 matrix, by rows. */
 typedef struct {
     eo_complex row[2];
@@ -52,28 +55,37 @@ void eo_linear_init(eo_linear *linear, int count, int *index, const eo_complex *
 }
 
 void eo_linear_assemble(const eo_linear *linear, const eo_assembly *to) {
-    const int n = linear->count, *index = linear->index;
+    const int n = linear->count, *index = linear->index, size = to->size;
+    const eo_complex *restrict admittance = linear->admittance;
+    const eo_point *restrict points = to->points;
     const double rounding = EO_FLOW_ROUNDING * linear->size;
     double weight = 0;
     for (int i = 0; i < n; i++) {
-        const double *x = to->points[index[i]].x;
+        const double *x = points[index[i]].x;
         weight = eo_max(weight, fabs(x[MULTIPLIER]) + fabs(x[MULTIPLIER + 1]));
     }
     for (int i = 0; i < n; i++) {
-        eo_complex current = {0, 0}, gradient = {0, 0};
+        const int row = index[i];
+        eo_block *restrict diagonal = eo_block_of(to->vectors, size, row, row);
+        /* The sums by the real parts, and by the imaginary ones, which are turned at the end. */
+        couple current[2] = {{0}}, gradient[2] = {{0}};
         for (int j = 0; j < n; j++) {
-            const double *x = to->points[index[j]].x;
-            const eo_complex y = linear->admittance[n * i + j],
-                             back = linear->admittance[n * j + i];
-            current = cx_add(current, cx_mul(y, pair(x)));
-            gradient = cx_add(gradient, cx_mul_conj(pair(x + MULTIPLIER), back));
-            add_terms(to, index[i], MULTIPLIER, index[j], VOLTAGE, 1, times(y));
-            add_terms(to, index[i], VOLTAGE, index[j], MULTIPLIER, 1, times(cx_conj(back)));
+            const couple *x = (const couple *)points[index[j]].x;
+            const couple y = *(const couple *)&admittance[n * i + j];
+            const couple back = *(const couple *)&admittance[n * j + i];
+            current[0] += y[0] * x[0], current[1] += y[1] * x[0];
+            gradient[0] += back[0] * x[1], gradient[1] += back[1] * x[1];
+            if (index[j] < row) continue;
+            couple(*block)[2] = (couple(*)[2])diagonal[index[j] - row];
+            block[0][1] += back, block[1][1] += (couple){-back[1], back[0]};
+            block[2][0] += (couple){y[0], -y[1]}, block[3][0] += (couple){y[1], y[0]};
         }
-        add_residual(to, index[i], MULTIPLIER, 1, current);
-        add_residual(to, index[i], VOLTAGE, 1, gradient);
-        eo_add_pair(&to->vectors[index[i]].rounding[MULTIPLIER], rounding, cx(1, 1));
-        eo_add_pair(&to->vectors[index[i]].rounding[VOLTAGE], 2 * rounding * weight, cx(1, 1));
+        add_residual(to, row, MULTIPLIER, 1,
+                     cx(current[0][0] - current[1][1], current[0][1] + current[1][0]));
+        add_residual(to, row, VOLTAGE, 1,
+                     cx(gradient[0][0] + gradient[1][1], gradient[0][1] - gradient[1][0]));
+        eo_add_pair(&to->vectors[row].rounding[MULTIPLIER], rounding, cx(1, 1));
+        eo_add_pair(&to->vectors[row].rounding[VOLTAGE], 2 * rounding * weight, cx(1, 1));
     }
 }
 
@@ -205,7 +217,7 @@ static eo_complex second_order_of(law l, eo_complex u, eo_complex du) {
 }
 
 static void note_second_order(eo_complex current, eo_terminal at, eo_vector *correction,
-                              eo_step_bounds *bounds) {
+                              eo_step_bounds *restrict bounds) {
     bounds->second_order += fabs(current.re) + fabs(current.im);
     for (int a = 0; correction && a < end_count(at); a++)
         eo_add_pair(&correction[end_of(at, a)][MULTIPLIER], sign_of(a), current);
@@ -248,7 +260,7 @@ static bool hold_kink(const eo_load *load, eo_kink *kink, eo_terminal at, eo_com
 }
 
 void eo_load_assemble(const eo_load *load, eo_kink *kink, int own, const eo_assembly *to,
-                      eo_kkt_totals *totals) {
+                      eo_kkt_totals *restrict totals) {
     const eo_terminal at = shifted(load->terminal, own);
     const double w = cx_abs2(across(to->points, at, VOLTAGE, false));
     law l = law_of(load, piece_at(load, w), w);
@@ -268,7 +280,7 @@ void eo_load_assemble(const eo_load *load, eo_kink *kink, int own, const eo_asse
 }
 
 void eo_load_direct(const eo_load *load, eo_kink *kink, int own, const eo_point *points,
-                    const eo_direction *d, eo_step_bounds *bounds) {
+                    const eo_direction *d, eo_step_bounds *restrict bounds) {
     if (kink->is_held)
         eo_phasor_limit_direct(&kink->form, &kink->ineq, points, d->mu, d->omega, d->correction,
                                bounds);
@@ -341,7 +353,8 @@ static law inverter_law(const eo_injection *injection, const double x[2], eo_com
 }
 
 void eo_inverter_assemble(eo_injection *injection, int own, const eo_scales *scales,
-                          double regularisation, const eo_assembly *to, eo_kkt_totals *totals) {
+                          double regularisation, const eo_assembly *to,
+                          eo_kkt_totals *restrict totals) {
     const eo_generator *g = injection->generator;
     const eo_response response = eo_injection_condense(
         injection, scales, eo_inverter_prices(g, to->points + own), regularisation, totals);
@@ -362,7 +375,7 @@ void eo_inverter_assemble(eo_injection *injection, int own, const eo_scales *sca
 }
 
 void eo_inverter_direct(eo_injection *injection, int own, const eo_point *points, double mu,
-                        double omega, eo_vector *correction, eo_step_bounds *bounds) {
+                        double omega, eo_vector *correction, eo_step_bounds *restrict bounds) {
     const eo_generator *g = injection->generator;
     double change[2] = {0, 0};
     for (int t = 0; t < g->terminal_count; t++) {
@@ -436,7 +449,7 @@ void eo_phasor_limit_assemble(const eo_phasor_limit *limit, const eo_inequality 
 
 void eo_phasor_limit_direct(const eo_phasor_limit *limit, eo_inequality *ineq,
                             const eo_point *points, double mu, double omega, eo_vector *correction,
-                            eo_step_bounds *bounds) {
+                            eo_step_bounds *restrict bounds) {
     const eo_complex da = combine(limit, limit->a, points, true),
                      db = combine(limit, limit->b, points, true);
     const double factor = limit->sign / limit->scale;

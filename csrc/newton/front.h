@@ -37,7 +37,7 @@ typedef struct {
 
 /* An eliminated conductor. */
 typedef struct {
-    eo_vector affine, centring, correction; /* D^-1 M r, for three right-hand sides */
+    eo_vector sides[3]; /* D^-1 M r, for the affine, the centring and the correcting r */
     eo_pivot pivot;
     double bus, padding[2]; /* to a multiple of a vector's size */
 } eo_eliminated;

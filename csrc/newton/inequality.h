@@ -62,8 +62,8 @@ static inline void eo_inequality_resume(eo_inequality *ineq, double g, double z,
 }
 
 /* Take the limit's new value; `to_power` turns it into a power. */
-static inline void eo_inequality_evaluate(eo_inequality *ineq, double g, double to_power,
-                                          eo_kkt_totals *totals) {
+EO_INLINE void eo_inequality_evaluate(eo_inequality *ineq, double g, double to_power,
+                                      eo_kkt_totals *totals) {
     ineq->g = g;
     ineq->correction = ineq->second_order = ineq->curve_s = 0;
     ineq->s = eo_max(ineq->s, ineq->e - g); /* a slack never understates the room */
@@ -103,7 +103,7 @@ static inline double eo_inequality_centring(const eo_inequality *ineq) {
 }
 
 static inline void eo_shorten(double *inverse_length, double value, double change) {
-    if (-change > *inverse_length * value) *inverse_length = -change / value;
+    *inverse_length = eo_max(-change / value, *inverse_length); /* a branch would be a guess */
 }
 
 /* Given dz, the changes that bring s z and e u to mu. */
@@ -117,7 +117,7 @@ static inline double eo_inequality_excess_change(const eo_inequality *ineq, doub
     return (mu - omega * ineq->curve_e + ineq->e * ineq->dz) / ineq->u - ineq->e;
 }
 
-static inline void eo_inequality_bound(const eo_inequality *ineq, eo_step_bounds *bounds) {
+EO_INLINE void eo_inequality_bound(const eo_inequality *ineq, eo_step_bounds *bounds) {
     eo_shorten(&bounds->primal, ineq->s, ineq->ds);
     eo_shorten(&bounds->dual, ineq->z, ineq->dz);
     bounds->by_primal += ineq->z * ineq->ds;
@@ -132,8 +132,8 @@ static inline void eo_inequality_bound(const eo_inequality *ineq, eo_step_bounds
 }
 
 /* Complete the direction, given the first-order change of g along it. */
-static inline void eo_inequality_direct(eo_inequality *ineq, double change, double mu, double omega,
-                                        eo_step_bounds *bounds) {
+EO_INLINE void eo_inequality_direct(eo_inequality *ineq, double change, double mu, double omega,
+                                    eo_step_bounds *bounds) {
     const double next = ineq->g + change + omega * ineq->second_order;
     ineq->dz = ineq->barrier_hessian * (ineq->g + change) + mu * eo_inequality_centring(ineq) +
                omega * ineq->correction;

@@ -247,7 +247,7 @@ static eo_complex solve(const eo_injection *g, const double side[2], double dx[2
 }
 
 eo_response eo_injection_condense(eo_injection *g, const eo_scales *scales, eo_complex prices,
-                                  double regularisation, eo_kkt_totals *totals) {
+                                  double regularisation, eo_kkt_totals *restrict totals) {
     const double floor = (LEAST_CURVATURE + REGULARISATION_SHARE * regularisation) / scales->power;
     double gradient[2], curvature[2], price[2], unused[2];
     totals->cost += cost_at(g, gradient, curvature) / scales->price;
@@ -293,7 +293,7 @@ eo_response eo_injection_condense(eo_injection *g, const eo_scales *scales, eo_c
 }
 
 void eo_injection_direct(eo_injection *g, eo_complex price_changes, double mu, double omega,
-                         eo_step_bounds *bounds) {
+                         eo_step_bounds *restrict bounds) {
     double side[2];
     if (g->premium) price_changes.re += *g->premium_change;
     by_variables(g, price_changes, side);

@@ -13,6 +13,14 @@ static inline bool keep_finite(void *doubles, size_t bytes, double substitute) {
 
 static int boundary_of(const eo_front *front) { return front->size - front->pivot_count; }
 
+/* Copy a contribution's part of the front's step to places `stride` apart, and return the next. */
+static inline void *pick(eo_vector *step, const eo_contribution *c, void *out, size_t stride) {
+    char *to = out;
+    for (const int *place = c->place, *end = place + c->size; place < end; to += stride)
+        memcpy(to, step[*place++], sizeof *step);
+    return to;
+}
+
 void eo_sweep_down(eo_sweep *s, const eo_command *command, const void *known, void *scratch) {
     const double mu = command->action == EO_FLAT ? 0 : command->direction.mu;
     const double omega = command->action == EO_DIRECT ? command->direction.omega : 0;
@@ -33,13 +41,9 @@ void eo_sweep_down(eo_sweep *s, const eo_command *command, const void *known, vo
         eo_front_solve(front, known, mu, omega);
         known = (const eo_vector *)known + boundary_of(front);
         keep_finite(step, (size_t)front->pivot_count * sizeof *step, HUGE_STEP);
-        for (int a = 0; a < c->size; a++)
-            memcpy(period->block.points[a].dx, step[c->place[a]], sizeof *step);
-        for (c++; c < front->contributions + front->contribution_count; c++) {
-            eo_vector *sent = (eo_vector *)c->data;
-            for (int a = 0; a < c->size; a++) memcpy(sent[a], step[c->place[a]], sizeof *step);
-            c->data = sent + c->size;
-        }
+        pick(step, c, period->block.points->dx, sizeof(eo_point));
+        for (const eo_contribution *end = c + front->contribution_count; ++c < end;)
+            c->data = pick(step, c, (void *)c->data, sizeof *step);
     }
 }
 

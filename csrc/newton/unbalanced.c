@@ -136,7 +136,7 @@ static void lay_out_lines(eo_bus_block *block, eo_layout *layout) {
 
 /* All but the inverters and the limits. */
 static void assemble_network(const eo_bus_block *block, bool linear, const eo_assembly *to,
-                             eo_kkt_totals *totals) {
+                             eo_kkt_totals *restrict totals) {
     const eo_bus *bus = block->bus;
     const model *m = block->model;
     for (int k = 0; k < bus->generator_count; k++) {
@@ -209,7 +209,7 @@ static void price_slopes(const eo_bus_block *block, int generator, int point, eo
 }
 
 static void assemble(eo_bus_block *block, double regularisation, eo_vectors *contribution,
-                     eo_kkt_totals *totals) {
+                     eo_kkt_totals *restrict totals) {
     const eo_assembly to = {block->points, contribution, block->size};
     const model *m = block->model;
     assemble_network(block, false, &to, totals);
@@ -229,7 +229,7 @@ static void assemble(eo_bus_block *block, double regularisation, eo_vectors *con
                 regularisation * block->scales.power;
 }
 
-static void direct(eo_bus_block *block, const eo_direction *d, eo_step_bounds *bounds) {
+static void direct(eo_bus_block *block, const eo_direction *d, eo_step_bounds *restrict bounds) {
     const double mu = d->mu, omega = d->omega;
     eo_vector *correction = d->correction;
     const eo_phases *phases = block->bus->phases;

@@ -6,7 +6,7 @@ from libc.string cimport memset
 
 cdef enum:
     ALIGNMENT = 32  # of the widest vector, which is slow across two cache lines
-    BLOCK_BYTES = 960  # shared by small requests; the C library keeps a cache of this size
+    BLOCK_BYTES = 4000  # shared by small requests; one holds all of a plain bus's agent
 
 # An arena, and the head of each of its blocks.
 cdef struct Arena:
@@ -18,11 +18,15 @@ cdef inline char* aligned(void* address) noexcept nogil:
     return <char*>address + (-<uintptr_t>address & (ALIGNMENT - 1))
 
 
+cdef inline int out_of_memory() except -1 with gil:
+    """A function that held a block `with gil` itself would take the lock in every call."""
+    raise MemoryError()
+
+
 cdef inline char* add_block(Arena* after, size_t size) except NULL nogil:
     cdef Arena* block = <Arena*>malloc(size)
     if block == NULL:
-        with gil:
-            raise MemoryError()
+        out_of_memory()
     block.next, after.next = after.next, block
     return aligned(block + 1)
 

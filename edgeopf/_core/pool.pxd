@@ -3,7 +3,7 @@
 from libc.stdint cimport uint32_t
 from libc.stdlib cimport free, malloc
 
-from edgeopf._core.arena cimport ALIGNMENT, aligned
+from edgeopf._core.arena cimport ALIGNMENT, aligned, out_of_memory
 
 
 cdef extern from * nogil:
@@ -32,6 +32,7 @@ cdef struct Queue:
 cdef struct Pool:
     Queue outgoing
     Message* spare[SIZE_CLASSES]
+    Message* scratch
 
 
 cdef inline void push(Queue* queue, Message* message) noexcept nogil:
@@ -59,8 +60,7 @@ cdef inline Message* allocate(int size_class) except NULL nogil:
     if size_class < SIZE_CLASSES:
         message = <Message*>malloc(sizeof(Message) + ALIGNMENT + (<size_t>1 << size_class))
     if message == NULL:
-        with gil:
-            raise MemoryError()
+        out_of_memory()
     message.size_class = size_class
     message.data = aligned(message + 1)
     return message
@@ -82,6 +82,16 @@ cdef inline Message* borrow(Pool* pool, size_t size) except NULL nogil:
 cdef inline void recycle(Pool* pool, Message* message) noexcept nogil:
     message.next = pool.spare[message.size_class]
     pool.spare[message.size_class] = message
+
+
+cdef inline void* scratch_of(Pool* pool, size_t size) except NULL nogil:
+    """Room that lasts until the next call."""
+    if pool.scratch == NULL or <size_t>pool.scratch.size < size:
+        free(pool.scratch)
+        pool.scratch = NULL
+        pool.scratch = allocate(size_class_of(size))
+        pool.scratch.size = 1 << pool.scratch.size_class
+    return pool.scratch.data
 
 
 cdef inline void free_chain(Message* message) noexcept nogil:
@@ -106,6 +116,7 @@ cdef inline void trim(Pool* pool) noexcept nogil:
 
 cdef inline void close_pool(Pool* pool) noexcept nogil:
     cdef int size_class
+    free(pool.scratch)
     free_chain(pool.outgoing.first)
     for size_class in range(SIZE_CLASSES):
         free_chain(pool.spare[size_class])

@@ -1,7 +1,7 @@
 from collections.abc import Mapping, Sequence
 
 from edgeopf._core.packed import Packed
-from edgeopf.grid.case import Case
+from edgeopf.grid.case import Case, Matrix
 from edgeopf.grid.survey import Survey
 from edgeopf.view import Cost, Line, View
 
@@ -17,3 +17,5 @@ class Conversion:
         curves: Mapping[int, Cost],
         planes: Mapping[int, Sequence[tuple[float, float, float]]],
     ) -> None: ...
+
+def with_loads(views: Packed[View], bus: Matrix, base_mva: float) -> Packed[View] | None: ...

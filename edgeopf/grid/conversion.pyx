@@ -1,18 +1,21 @@
 """From a valid case's units and conventions to packed views in per unit."""
 
 cimport cython
-from libc.math cimport INFINITY, M_PI, NAN, fmax, pow
+from libc.math cimport INFINITY, M_PI, NAN, fabs, fmax, pow
 from libc.stdint cimport int64_t
+from libc.string cimport memcpy
 
 from edgeopf._core.arena cimport reserve_in
+from edgeopf._core.buffers cimport address_of
 from edgeopf._core.packed cimport Cell, Packed, Span, blank, shape_of
 from edgeopf._core.rows cimport CostRow, GeneratorRow, LineRow, ViewRow
 from edgeopf.grid.survey cimport *
 
 from edgeopf.grid import columns
+from edgeopf.grid.survey import HUGE
 from edgeopf.view import Line, View
 
-cdef double NO_LIMIT = columns.NO_LIMIT
+cdef double NO_LIMIT = columns.NO_LIMIT, LARGEST = HUGE
 cdef double RADIANS = M_PI / 180
 cdef int LINE = sizeof(LineRow) // sizeof(Cell), GENERATOR = sizeof(GeneratorRow) // sizeof(Cell)
 cdef int USUAL_COEFFICIENTS = 3
@@ -215,3 +218,23 @@ cdef class Conversion:
         while cost.coefficients.count and terms[cost.coefficients.count - 1] == 0:
             cost.coefficients.count -= 1
         return cost
+
+
+def with_loads(Packed views not None, bus, double base_mva):
+    """A copy of a conversion's views, with the loads of `bus`, a matrix of doubles by rows.
+
+    None if the case must be validated anew: a bus has no view, or a load is no sound number.
+    """
+    cdef Py_ssize_t k, size = 0
+    cdef const double* row = <const double*>address_of(bus, &size)
+    if len(bus) != views.count:
+        return None
+    cdef Packed moved = blank(View, 0, views.size)
+    cdef ViewRow* view = <ViewRow*>memcpy(moved.cells, views.cells, views.size * sizeof(Cell))
+    moved.count, moved.size = views.count, views.size
+    for k in range(views.count):
+        if not (fabs(row[PD]) < LARGEST and fabs(row[QD]) < LARGEST):
+            return None
+        view[k].p_load, view[k].q_load = row[PD] / base_mva, row[QD] / base_mva
+        row += size // sizeof(double) // views.count
+    return moved

@@ -46,6 +46,12 @@ class Grid:
         """The views as a conversion wrote them, or else packed anew."""
         return pack(View, self.views)
 
+    def with_views(self, views: Sequence[View]) -> "Grid":
+        """As `dataclasses.replace`, which takes as long as a small grid's iteration."""
+        grid = object.__new__(Grid)
+        vars(grid).update(vars(self), views=views)
+        return grid
+
 
 def build(case: Case) -> Grid:
     """Validate a case, raising an InputError with all its problems, and convert it."""

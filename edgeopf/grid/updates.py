@@ -10,6 +10,7 @@ import numpy as np
 from edgeopf.errors import InputError
 from edgeopf.grid.case import Case, Mask, Matrix
 from edgeopf.grid.columns import Branch, Bus, Gen
+from edgeopf.grid.conversion import with_loads
 from edgeopf.grid.feeder import Phasors
 from edgeopf.grid.feeder_options import checked
 from edgeopf.grid.feeder_problem import Inputs, Problem, pose, power_base
@@ -35,6 +36,7 @@ _COLUMNS = {
     "rate_mva": ("branch", int(Branch.RATE_A)),
 }
 _LOADS = ("pd_mw", "qd_mvar")
+_ONLY_LOADS = frozenset(_LOADS)
 _LIMITS = ("pmin_mw", "pmax_mw", "qmin_mvar", "qmax_mvar")  # as the columns of `Inputs.ranges`
 _BAND = ("vmin", "vmax")
 _ARRAYS = ("bus", "gen", "branch", "gencost", "branch_shunts", "gen_s_max", "gen_capability")
@@ -114,13 +116,17 @@ def _numbers(name: str, given: Any) -> Matrix:
 
 
 class UpdatableCase(Updatable):
-    """A copy of a case, which each update edits, validates and converts anew."""
+    """A copy of a case, which an update edits. One of more than loads converts it anew."""
 
     def __init__(self, case: Case, build: Callable[[Case], Grid]) -> None:
         super().__init__()
         self.grid, self._build = build(case), build
         arrays = {name: getattr(case, name) for name in _ARRAYS}
-        own: dict[str, Any] = {k: np.array(v, float) for k, v in arrays.items() if v is not None}
+        own: dict[str, Any] = {
+            name: np.array(values, float, order="C")
+            for name, values in arrays.items()
+            if values is not None
+        }
         self._case = replace(case, source="update", line_numbers={}, **own)
         self._keys: dict[str, Sequence[int]] = {
             "bus": case.bus[:, Bus.BUS_I].astype(np.int64).tolist(),
@@ -140,10 +146,16 @@ class UpdatableCase(Updatable):
         before = {name: self._columns[name].copy() for name in changes}
         try:
             self._write(changes)
-            self.grid = self._build(self._case)
+            self.grid = self._with_loads(changes) or self._build(self._case)
         except BaseException:
             self._write(before)
             raise
+
+    def _with_loads(self, changes: dict[str, Matrix]) -> Grid | None:
+        if not changes.keys() <= _ONLY_LOADS:
+            return None
+        views = with_loads(self.grid.packed, self._case.bus, self._case.base_mva)
+        return None if views is None else self.grid.with_views(views)
 
     def _write(self, columns: dict[str, Matrix]) -> None:
         for name, values in columns.items():

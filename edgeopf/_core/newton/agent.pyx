@@ -23,7 +23,7 @@ from edgeopf._core.newton.answer cimport (
 from edgeopf._core.newton.kernels cimport *
 from edgeopf._core.newton.periods cimport Plan, load_plan
 from edgeopf._core.packed cimport Packed
-from edgeopf._core.pool cimport Message, borrow, recycle
+from edgeopf._core.pool cimport Message, borrow, recycle, scratch_of
 from edgeopf._core.wire cimport MAX_MESSAGE_BYTES, NEWTON_KINDS, Header
 
 from edgeopf.view import MAX_TIES
@@ -66,6 +66,7 @@ cdef class NewtonAgent(KeptTreeAgent):
     cdef const Plan* plan
     cdef const double* map  # of the front
     cdef int map_length
+    cdef size_t scratch_bytes  # for a sweep
     cdef double fingerprint
     cdef eo_controller* controller  # at the root
 
@@ -291,6 +292,8 @@ cdef bint hear_all(NewtonAgent self, int kind, size_t size) except -1 nogil:
         port = self.arrived
         first = followed_of(self)[port]
         if (first >= 0) == (kind == HELLO):
+            if self.peek(port) == NULL:  # after a NULL from `expect`, Cython takes the GIL
+                return False
             count = count_bits(far_conductors(self, port))
             data = <const char*>self.expect(port, kind, self.period_count * count * size)
             if data == NULL:
@@ -321,11 +324,13 @@ cdef int analyse_front(NewtonAgent self) except -1 nogil:
         self.count_hops(self.children[k])
         total += front.contributions[k + 1].size
 
-    cdef Message* scratch = borrow(self.pool, total * (2 * sizeof(eo_entry) + sizeof(int)))
-    cdef eo_entry* merged = <eo_entry*>scratch.data + total
+    cdef eo_entry* own = <eo_entry*>scratch_of(
+        self.pool, total * (2 * sizeof(eo_entry) + sizeof(int))
+    )
+    cdef eo_entry* merged = own + total
     cdef int* places = <int*>(merged + total)
-    eo_bus_block_pattern(block_of(self, 0), <eo_entry*>scratch.data)
-    front.contributions[0].size, front.contributions[0].data = block_of(self, 0).size, scratch.data
+    eo_bus_block_pattern(block_of(self, 0), own)
+    front.contributions[0].size, front.contributions[0].data = block_of(self, 0).size, own
     eo_front_analyse(front, merged)
     self.boundary = front.size - front.pivot_count
     if (self.boundary > EO_MAX_BOUNDARY or front.size > EO_MAX_FRONT
@@ -338,9 +343,8 @@ cdef int analyse_front(NewtonAgent self) except -1 nogil:
         self.map_length = eo_map_length(front)
         self.map = <double*>self.reserve(self.map_length * sizeof(double))
         eo_front_map(front, merged, self.bus.id, places, <double*>self.map)
-        build_fronts(self, <eo_entry*>scratch.data)
+        build_fronts(self, own)
         send_pattern(self, merged, places)
-    recycle(self.pool, scratch)
     return 0
 
 
@@ -387,10 +391,9 @@ cdef bint resume_front(NewtonAgent self) except -1 nogil:
     self.boundary = front.size - front.pivot_count
     if front.contributions[0].size != size or self.parent < 0 and self.boundary > 0:
         return False
-    cdef Message* scratch = borrow(self.pool, size * sizeof(eo_entry))
-    eo_bus_block_pattern(block_of(self, 0), <eo_entry*>scratch.data)
-    build_fronts(self, <eo_entry*>scratch.data)
-    recycle(self.pool, scratch)
+    cdef eo_entry* own = <eo_entry*>scratch_of(self.pool, size * sizeof(eo_entry))
+    eo_bus_block_pattern(block_of(self, 0), own)
+    build_fronts(self, own)
     return self.fingerprint == self.kept.fingerprint
 
 
@@ -430,7 +433,7 @@ cdef int take_first_command(NewtonAgent self) except -1 nogil:
 
 cdef int prepare_sweeps(NewtonAgent self) except -1 nogil:
     cdef eo_sweep* sweep = &self.sweep
-    sweep.holds_reference = holds_reference(self)
+    sweep.holds_reference, self.scratch_bytes = holds_reference(self), eo_sweep_scratch_bytes(sweep)
     if self.warm != NULL:
         sweep.outputs = self.warm.outputs
         if self.warm.multiplier_count == block_of(self, 0).inequality_count:
@@ -481,17 +484,14 @@ cdef int pass_command(NewtonAgent self, const void* known) except -1 nogil:
     cdef int k, action = <int>self.command.action
     cdef eo_contribution* child
     cdef eo_command* sent
-    cdef size_t size
+    cdef size_t size, each = eo_step_bytes(action, self.period_count)
     for k in range(self.child_count):
         child = &front_of(self).contributions[k + 1]
-        size = eo_step_bytes(action, self.period_count * child.size)
-        sent = <eo_command*>self.compose(self.children[k], COMMAND, sizeof(eo_command) + size)
+        size = sizeof(eo_command) + each * child.size
+        sent = <eo_command*>self.compose(self.children[k], COMMAND, size)
         sent[0], child.data = self.command, sent + 1
-    if eo_step_bytes(action, 1) == 0:
-        return 0
-    cdef Message* scratch = borrow(self.pool, eo_sweep_scratch_bytes(&self.sweep))
-    eo_sweep_down(&self.sweep, &self.command, known, scratch.data)
-    recycle(self.pool, scratch)
+    if each > 0:
+        eo_sweep_down(&self.sweep, &self.command, known, scratch_of(self.pool, self.scratch_bytes))
     return 0
 
 
@@ -530,14 +530,13 @@ cdef int report(NewtonAgent self) except -1 nogil:
     else:
         own = borrow(self.pool, size)
         out = <char*>own.data
-    cdef Message* scratch = borrow(self.pool, eo_sweep_scratch_bytes(&self.sweep))
+    cdef void* scratch = scratch_of(self.pool, self.scratch_bytes)
     if self.command.action == <int>EO_FLAT:
         self.sweep.share = load_share(self)
     if kind == BOUNDS:
-        eo_sweep_direction(&self.sweep, &self.command, out, scratch.data)
+        eo_sweep_direction(&self.sweep, &self.command, out, scratch)
     else:
-        eo_sweep_point(&self.sweep, &self.command, out, scratch.data)
-    recycle(self.pool, scratch)
+        eo_sweep_point(&self.sweep, &self.command, out, scratch)
     drop_reports(self)
     if own == NULL:
         return 0
