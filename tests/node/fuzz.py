@@ -17,6 +17,7 @@ ODD_NUMBERS = [0, -1, 1, 2, 3, 7, 0.5, 1e-300, 1e9, 2**31, 2**32, 2**53, 1e19, -
 ODD_NUMBERS += [math.inf, math.nan]
 HOSTS = {1: "a", 2: "a", 3: "bad", 4: "b", 5: "c", 6: "c"}
 FEEDBACK = range(5, 10)  # the kinds of record from PATH to VERDICT
+PLANS = range(10, 13)
 KEYS = {  # of inputs; those in one text go together
     "bus": ["load_mw", "load_mvar", "shunt_mvar", "v_min_pu", "v_max_pu", "vm_pu", "vm_pu"],
     "generator": ["p_max_mw", "rating_mva", "in_service", "p_mw q_mvar"],
@@ -136,7 +137,10 @@ def tamperer(draw, rate, kinds=None):
         elif records and draw.random() < 0.8:
             at = draw.randrange(len(records))
             kind, row, payload = records[at]
-            others = [(draw.randrange(11), row, payload), (kind, draw.randrange(7), payload)]
+            others = [
+                (draw.randrange(PLANS.stop + 1), row, payload),
+                (kind, draw.randrange(7), payload),
+            ]
             records[at] = draw.choice([*others, *[(kind, row, spoil(payload, draw))] * 3])
             data = b"".join(frames.RECORD.pack(k, r, len(p)) + p for k, r, p in records)
         else:
@@ -252,6 +256,27 @@ def fuzz_nodes(draw, tally, by_phase=False):
         tally.update(engine.drops)
 
 
+def fuzz_plans(draw, tally):
+    """A node spoils what it says of plans. Control goes on, and the plans come back after it."""
+    from edgeopf.node.telemetry.plans import PlanTopic
+    from tests.support import battery_day
+
+    with battery_day.village_fleet(draw.random(), hosts=HOSTS, rate=1800) as grid:
+        honest, grid.tamper = grid.tamper, tamperer(draw, draw.choice([0.02, 0.2, 1]), PLANS)
+        grid.run(7)
+        grid.tamper = honest
+        grid.start("bad")
+        battery_day.set_clock(grid, 0)
+        grid.run(6)
+    for _, name, outcome in grid.plans:
+        PlanTopic().payload(grid.configs[name], "", outcome)
+        tally[outcome.status] += 1
+    assert {own.node: own.outcome.status for own in grid.plans} == dict.fromkeys(
+        grid.configs, "optimal"
+    )
+    assert {own.status for own in grid.latest().values()} == {"optimal"}
+
+
 def fuzz_inputs(draw, tally):
     """Inputs by phase are refused with a reason, or else a round with them ends in a result."""
     from edgeopf.errors import InputError
@@ -297,7 +322,7 @@ def main(target, first, count, extensions=None):
         assert import_module("edgeopf._core.agent").__file__.startswith(extensions)
     targets = {"decoders": fuzz_decoders, "nodes": fuzz_nodes, "feedback": fuzz_feedback}
     targets |= {"phases": partial(fuzz_nodes, by_phase=True), "inputs": fuzz_inputs}
-    targets["estimates"] = fuzz_estimates
+    targets |= {"estimates": fuzz_estimates, "plans": fuzz_plans}
     fuzz = targets.get(target, lambda draw, tally: fuzz_agents(draw, tally, target))
     tally = Counter()
     for seed in range(int(first), int(first) + int(count)):

@@ -69,6 +69,7 @@ def sanitized():
         ("inputs", 3, ["accepted", "refused"]),
         ("feedback", 3, ["malformed"]),
         ("estimates", 2, ["spoilt"]),
+        ("plans", 3, ["abandoned", "optimal"]),
     ],
 )
 def test_spoilt_messages_break_nothing(sanitized, target, seeds, signs):

@@ -10,11 +10,18 @@ from edgeopf.fleet.provision import areas
 from edgeopf.formats import load
 from edgeopf.grid.feeder_options import FeederOptions
 from edgeopf.node.config.roles import Planning
+from edgeopf.node.devices import Snapshot
+from edgeopf.node.equipment import Storage
 from edgeopf.plan.field import field_grid
+from edgeopf.view import Generator
+from tests.support import village
 from tests.support.days import write_day
 from tests.support.loop import Loop
+from tests.support.simulation import TIMING, Simulation, Weather, configs
 
 MIDNIGHT = 1_908_230_400  # 2030-06-21, in Unix seconds
+EVENING = MIDNIGHT + 16.25 * 3600
+VILLAGE_ROW = 4  # of its battery
 HOURLY = Planning(24, 60.0, 120.0)
 STORAGE = [
     [22, 0, 0, 1.0, 4, 1.0, 1.0, 0.95, 0.93, 1.1, -0.4, 0.4, 0, 0, 0, 0, 1],
@@ -45,6 +52,55 @@ def forecast(nodes, columns, start=MIDNIGHT):
             nodes.give(name, "forecast", label, **keys)
 
 
+def village_grid():
+    """With a battery at bus 3."""
+    unit = Generator(VILLAGE_ROW, -0.3, 0.3, -0.1, 0.1)
+    views = tuple(v._replace(generators=(unit,)) if v.id == 3 else v for v in village.views())
+    store = Storage(1.0, 0.1, 0.5, 0.95, 0.9)
+    return replace(village.grid(), views=views, batteries={unit.row: store}, solar=frozenset([2]))
+
+
+VILLAGE_DAY = {
+    "load": [0.6 + 0.05 * (hour % 9) for hour in range(24)],
+    "solar": [max(1 - abs(hour - 12) / 6, 0) for hour in range(24)],
+    "price": [100 - 7 * abs(hour - 19) for hour in range(24)] * 2,
+}
+
+
+def set_clock(fleet, rate):
+    """Of the leader alone."""
+    leader = next(name for name, own in fleet.configs.items() if own.views[0].id == 1)
+    fleet.give(leader, "clock", "utc", time=EVENING, rate=rate)
+
+
+def village_fleet(
+    seed=0,
+    weather=Weather(),  # noqa: B008
+    planning=Planning(6, 60.0),  # noqa: B008
+    rate=1,
+    timing=TIMING,
+    drift=0.02,
+    **keys,
+):
+    """Nodes that run on their own clocks, with forecasts and a battery that stays half full."""
+
+    class Fleet(Simulation):
+        def __enter__(self):
+            super().__enter__()
+            set_clock(self, rate)
+            for label, values in VILLAGE_DAY.items():
+                for name in self.configs:
+                    self.give(
+                        name, "forecast", label, start=MIDNIGHT, step_minutes=60, values=values
+                    )
+            return self
+
+    nodes = configs(village_grid(), timing=timing, planning=planning, **keys)
+    fleet = Fleet(nodes, seed, weather, drift)
+    fleet.measure = lambda views: Snapshot(views, {}, {}, (), charges={VILLAGE_ROW: 0.5})
+    return fleet
+
+
 class BatteryDay(Loop):
     """A stepped fleet with a node at each device. `energy` is each battery's true one."""
 
@@ -65,18 +121,6 @@ class BatteryDay(Loop):
         self.run()
         self.nodes.run(30)
         return {own.node: own.outcome for own in self.nodes.plans[first:]}
-
-    def play(self, hour):
-        """Return the hour's cost."""
-        self.begin(hour)
-        self.run(3)
-        for row, own in self.model.batteries.items():
-            net = self.outputs[row].real + own.idle_loss
-            self.energy[row] -= (
-                net / own.discharge_efficiency if net > 0 else net * own.charge_efficiency
-            )
-        drawn = self.outputs[self.head.generators[0].row].real * self.model.base_mva
-        return drawn * self.columns["price"][hour % 24]
 
     def conducts(self):
         return {row: own for r in self.nodes.reports for row, own in r.outcome.batteries.items()}

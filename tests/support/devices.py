@@ -19,10 +19,10 @@ VIEW = View(
 class Loop:
     """The node's side: one period at a time."""
 
-    def __init__(self, text):
-        problems = []
+    def __init__(self, text, view=VIEW, batteries=()):
+        self.view, problems = view, []
         raw = {"timeout_seconds": 30, "frozen_periods": 0} | tomllib.loads(text)
-        self.devices = Devices(parse_devices(raw, [VIEW], 2, problems), BASE_MVA)
+        self.devices = Devices(parse_devices(raw, [view], 2, problems, batteries), BASE_MVA)
         assert not problems
 
     def read(self):
@@ -31,7 +31,7 @@ class Loop:
         return self.snapshot()
 
     def snapshot(self):
-        return self.devices.snapshot([VIEW])
+        return self.devices.snapshot([self.view])
 
     def limits(self):
         return self.read().views[0].generators[0][1:5]

@@ -31,8 +31,8 @@ def loop():
     """Make a node's devices from the text of their config."""
     made = []
 
-    def make(text):
-        made.append(Loop(text))
+    def make(text, *bus):
+        made.append(Loop(text, *bus))
         return made[-1]
 
     yield make

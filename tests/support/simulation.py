@@ -156,7 +156,7 @@ class Simulation:
         def ended():
             return {own.node: own.outcome for own in self.plans[first:]}
 
-        assert self.run(seconds, lambda: len(self.plans) - first >= len(names) <= len(ended()))
+        assert self.run(seconds, lambda: len(self.plans) > first and names <= ended().keys())
         return ended()
 
     def span(self, seconds=300.0):

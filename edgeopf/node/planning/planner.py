@@ -45,6 +45,8 @@ class Planner:
         self._run: Run | None = None
         self._known: deque[int] = deque(maxlen=REMEMBERED)
         self._led: object = None  # what the last plan that this node led was made for
+        # The last plan's number, and who brought it: the way to its leader, which has None.
+        self._way_back: tuple[int, Neighbour | None] | None = None
         self._retry_in, self._patience = inf, 1  # in control periods
         self._outranked_until = -inf
         self._longest, self._worked_at, self._seen_at = 0.0, inf, -inf
@@ -99,6 +101,8 @@ class Planner:
         grid = sessions, [line.row for own in outlooks for line in own.view.lines]
         if self._run and self._run.is_prepared and grid != self._grid:
             self._give_up(Obstacle.CHANGED, now)
+        elif not self._run and grid != self._grid:
+            self._call_for_plan()
         self._outlooks, self._grid, self._partners = outlooks, grid, set(sessions)
         self._retry_in -= 1
         if self._leader is not None:
@@ -115,6 +119,8 @@ class Planner:
             notice = Quit.decode(payload)
             if run and run.invitation.number == notice.number:
                 self._end(notice, now, sender.name)
+            elif not run and self._way_back and self._way_back[0] == notice.number:
+                self._call_for_plan()
         elif len(payload) < PIECE.size:
             raise WireError("malformed", f"a piece of a plan of {len(payload)} bytes")
         elif run and PIECE.unpack_from(payload)[0] == run.invitation.number:
@@ -196,6 +202,7 @@ class Planner:
         channels = {own.name: Channel(own.link, invitation.number) for own in partners}
         self._run, self._longest = Run(invitation, channels, now), self._longest / 2
         self._known.append(invitation.number)
+        self._way_back = invitation.number, sender
         for partner in partners:
             if partner is not sender:
                 partner.link.send(PLAN, 0, invitation.encode())
@@ -247,7 +254,18 @@ class Planner:
             self.outcomes.append(
                 PlanOutcome(run.invitation, "abandoned", reasons, 0, now - run.began)
             )
-            self._retry_in, self._patience = (
-                self._patience,
-                min(2 * self._patience, MAX_RETRY_PERIODS),
-            )
+        self._way_back = None
+        self._retry()
+
+    def _call_for_plan(self) -> None:
+        """Tell the leader, once, that its last plan no longer fits: a node may have come back."""
+        if self._way_back:
+            (number, sender), self._way_back = self._way_back, None
+            if sender is None:
+                self._retry()
+            elif sender.joined:
+                notice = Quit(number, Obstacle.CHANGED, self._config.views[0].id)
+                sender.link.send(PLAN_QUIT, 0, notice.encode())
+
+    def _retry(self) -> None:
+        self._retry_in, self._patience = self._patience, min(2 * self._patience, MAX_RETRY_PERIODS)

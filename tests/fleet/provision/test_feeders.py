@@ -148,3 +148,20 @@ def test_a_pandapower_network_by_phase_has_its_taps_and_open_lines(site, side):
         {(b.id, p.node): p.vm for b in own.buses for p in b.phases} for own in (result, expected)
     ]
     assert voltages[0] == pytest.approx(voltages[1], abs=1e-6)
+
+
+def test_a_horizon_makes_batteries_generators_and_is_remembered(site, capsys):
+    edits = ["New Storage.shed bus1=village kV=12.47 kWrated=300 kWhrated=900 %stored=30"]
+    assert site.run("--areas", "devices", edits=edits) == 0
+    assert "only with --horizon" in capsys.readouterr().err
+    assert site.run("--horizon", 12, "--plan-step", 30, "--final-charge", 50, edits=edits) == 0
+    config = site.config("village")
+    ((row, store),) = config.batteries.items()
+    assert config.planning[:2] == (24, 30) and config.generator_names[row] == "Storage.shed"
+    energies = [energy * config.base_mva for energy in store[:3]]
+    assert energies == pytest.approx([0.9, 0.18, 0.45])
+    with (site.folder / "nodes/village.toml").open("a") as file:
+        file.write(DEVICE.format(row=row))
+    before = site.texts()
+    assert site.run(edits=edits) == 0 and site.texts() == before
+    assert site.config("village").devices.inverters[0].has_battery

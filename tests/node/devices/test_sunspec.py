@@ -22,6 +22,7 @@ SPELLINGS = {
     "LLV": "PPV",
     "LNV": "PhV",
     "Ena": "ModEna",
+    "SoC": "ChaState",
     **{f"V{x}": f"PhVph{x.upper()} VL{n}" for n, x in enumerate("abc", 1)},
     **{f"W{x}": f"Wph{x.upper()} WL{n}" for n, x in enumerate("abc", 1)},
     **{f"Var{x}": f"VARph{x.upper()} VarL{n}" for n, x in enumerate("abc", 1)},
