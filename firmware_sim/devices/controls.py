@@ -25,7 +25,7 @@ class Nameplate(NamedTuple):
 
 
 # For each function: its enable, its timer, and the points that hold its value.
-_FUNCTIONS = {
+_FUNCTIONS: dict[int, dict[str, tuple[str, ...]]] = {
     CONTROLS: {
         "limit": ("WMaxLimPctEna", "WMaxLimPctRvrtTms", "WMaxLimPct"),
         "p": ("WSetEna", "WSetRvrtTms", "WSet", "WSetPct"),

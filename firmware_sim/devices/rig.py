@@ -182,7 +182,7 @@ class Rig:
             self._wired(at, (BATTERIES if unit.store else INVERTERS)[unit.personality]),
         )
         if store := unit.store:
-            energies = (energy * self._watts for energy in (store.energy_max, store.final_energy))
+            energies = store.energy_max * self._watts, store.final_energy * self._watts
             efficiencies = store.charge_efficiency, store.discharge_efficiency
             cells = Cells(*energies, *efficiencies, store.idle_loss * self._watts)
             self.batteries[row] = BatteryFirmware(*common, cells)
