@@ -62,7 +62,7 @@ class Reference:
         plants = case.gen[1:, Gen.PMAX].sum()
         prices = abs(case.gencost[:, GenCost.COST : GenCost.COST + 2]) @ [plants, 1]
         self.least_scale = LEAST_SCALE * plants * prices.max() or 1.0
-        key = hashlib.sha256(JUDGE_SOURCE + repr(self._views).encode()).hexdigest()[:24]
+        key = hashlib.sha256(JUDGE_SOURCE + repr([*self._views]).encode()).hexdigest()[:24]
         self._file = cache and cache / f"{key}.json"
         if self._file and self._file.exists():
             self.cost, self._walks = json.loads(self._file.read_text())

@@ -40,6 +40,14 @@ def test_the_judge_tells_a_maximum_from_a_second_minimum(q, kinds):
     assert differential.judge(paid_to_waste(), edgeopf.solve(held)).kind in kinds
 
 
+def test_the_judges_cache_keeps_grids_of_one_size_apart(tmp_path):
+    for price in (-30, -60):
+        case = paid_to_waste()
+        case.gencost[0, 5] = price
+        assert differential.judge(case, edgeopf.solve(case), tmp_path).kind in differential.PASSED
+    assert len(list(tmp_path.iterdir())) == 2
+
+
 def test_the_judge_wants_a_reason_for_a_failure():
     result = edgeopf.solve(paid_to_waste(), max_iterations=1)
     assert differential.judge(paid_to_waste(), result).kind == "unsolved"
