@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 
 from edgeopf._core import agent_type, make_planners, router
-from edgeopf._core.agent import Agent, answers_of, make_agents
+from edgeopf._core.agent import Agent, answers_of, make_agents, renew_agents
 from edgeopf._core.packed import Packed, pack
 from edgeopf.view import Answer, Horizon, Progress, Settings, View
 
@@ -36,6 +36,33 @@ def solve_in_process(
 
     (answers,), seconds = _run(build, 1, progress, flows)
     return answers, seconds
+
+
+class StandingAgents:
+    """Solves one grid again and again. Its agents stay for as long as only their loads change."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings, self._kind = settings, agent_type(settings.method)
+        self._last: tuple[list[Agent], Packed[View], Packed[Answer]] | None = None
+
+    def solve(
+        self, views: Packed[View], starts: Packed[Answer] | None
+    ) -> tuple[Packed[Answer], float]:
+        """As `solve_in_process` without flows."""
+        last, self._last = self._last, None  # an interrupted solve leaves its agents of no use
+        agents: list[Agent] = []
+
+        def build() -> list[Agent]:
+            nonlocal agents
+            if last and starts is last[2] and renew_agents(last[0], last[1], views):
+                agents = last[0]
+            else:
+                agents = make_agents(self._kind, views, self._settings, starts)
+            return agents
+
+        (answers,), seconds = _run(build, 1, None, False)
+        self._last = agents, views, answers
+        return answers, seconds
 
 
 def plan_in_process(

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NoReturn
 
 from numpy.typing import ArrayLike
 
@@ -12,7 +12,7 @@ from edgeopf.grid import Feeder
 from edgeopf.grid.feeder_options import FeederOptions, checked
 from edgeopf.grid.feeder_problem import pose
 from edgeopf.grid.updates import Key, Updatable, UpdatableCase, UpdatableFeeder
-from edgeopf.in_process import solve_in_process
+from edgeopf.in_process import StandingAgents
 from edgeopf.result import Result, assemble
 from edgeopf.solver import choose_settings, prepare, refuse_phases
 from edgeopf.view import Answer, Method
@@ -55,11 +55,15 @@ class Solver:
             self._model = UpdatableFeeder(pose(case, options))
         else:
             self._model = UpdatableCase(case, lambda own: prepare(own, settings, options))
+        self._agents = StandingAgents(settings)
         self._start: Packed[Answer] | None = None
         self._warn(())
 
     def __repr__(self) -> str:
         return f"<Solver {self._model.grid.name!r}: {self._settings.method}>"
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("a Solver cannot be copied or pickled: set up another from the case")
 
     def update(
         self,
@@ -84,17 +88,11 @@ class Solver:
         """
         model = self._model
         before = model.grid
-        loads = {"pd_mw": pd_mw, "qd_mvar": qd_mvar}
-        box = {
-            "pmin_mw": pmin_mw,
-            "pmax_mw": pmax_mw,
-            "qmin_mvar": qmin_mvar,
-            "qmax_mvar": qmax_mvar,
-        }
-        model.update({**loads, **box, "vmin": vmin, "vmax": vmax, "rate_mva": rate_mva})
+        model.update((pd_mw, qd_mvar, pmin_mw, pmax_mw, qmin_mvar, qmax_mvar, vmin, vmax, rate_mva))
         if model.grid.base_mva != before.base_mva:
             self._start = None  # its numbers are in another per unit
-        self._warn(before.notices)
+        if model.grid.notices is not before.notices:
+            self._warn(before.notices)
 
     def values(self, name: str) -> dict[Key, float]:
         """The values in force of one of `update`'s arguments, by element."""
@@ -103,8 +101,7 @@ class Solver:
     def solve(self, *, warm: bool = True) -> Result:
         """Solve and check as `solve` does: from the last optimum, or from flat if not `warm`."""
         grid, settings = self._model.grid, self._settings
-        start = self._start if warm else None
-        answers, seconds = solve_in_process(grid.views, settings, start, flows=False)
+        answers, seconds = self._agents.solve(grid.packed, self._start if warm else None)
         result = assemble(
             grid, answers, method=settings.method, solve_seconds=seconds, check=self._model.check
         )

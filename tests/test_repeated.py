@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import pickle
+import warnings
 from dataclasses import replace
 from math import inf, nan
 
@@ -10,6 +11,7 @@ import numpy as np
 import pytest
 
 import edgeopf
+from benchmarks.random_grids import FEATURES, random_case
 from edgeopf.grid.columns import Branch, Bus, Gen
 from edgeopf.result.records import DEFERRED
 from tests.support import cases, der
@@ -87,6 +89,41 @@ def test_an_infeasible_period_is_named_and_the_next_one_is_solved():
     assert {v.kind for v in solver.solve().violations} == {"p_max"}
     solver.update(pmax_mw=inf, rate_mva=0)
     assert_same(solver.solve(), first)
+
+
+@pytest.mark.parametrize("seed", range(len(FEATURES)))
+def test_agents_that_stay_answer_as_new_ones_would(seed):
+    case = random_case(seed)
+    with warnings.catch_warnings(action="ignore"):
+        solver = edgeopf.Solver(case)
+        last = solver.solve()
+        for step in range(3):
+            case.bus[:, Bus.PD] *= np.random.default_rng(step).uniform(0.98, 1.02, len(case.bus))
+            solver.update(pd_mw=case.bus[:, Bus.PD])
+            found, expected = solver.solve(), edgeopf.solve(case, start=last)
+            assert_same(found, expected)
+            assert found.islands[0].history[0].iteration == 1
+            assert found.messages < expected.messages or found.iterations > expected.iterations
+            last = found
+
+
+@pytest.mark.parametrize("name", ["case9", "case33bw"])
+def test_agents_that_stay_outlast_drifts_jumps_and_an_overload(name):
+    case = der.with_inverters(name) if name == "case33bw" else edgeopf.load(cases.matpower(name))
+    solver, stated = edgeopf.Solver(case), case.bus[:, Bus.PD].copy()
+    drift = 0.9 ** np.arange(12)
+    for factor in [*drift, 1, 0.3, 0.3, 1, 1, 30, 1, 1.01]:
+        case.bus[:, Bus.PD] = factor * stated
+        solver.update(pd_mw=factor * stated)
+        if factor == 30:
+            assert solver.solve().status == "infeasible"
+        else:
+            assert_same(solver.solve(), edgeopf.solve(case))
+
+
+def test_a_solver_refuses_to_be_copied():
+    with pytest.raises(TypeError, match="cannot be copied"):
+        copy.deepcopy(edgeopf.Solver(cases.matpower("case9")))
 
 
 def scaled(feeder, load, sun):

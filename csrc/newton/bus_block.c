@@ -104,8 +104,18 @@ void eo_bus_block_pattern(const eo_bus_block *block, eo_entry *entries) {
 }
 
 void eo_bus_block_multipliers(const eo_bus_block *block, double *multipliers) {
+    const double money = 1 / block->scales.cost;
     for (int k = 0; k < block->inequality_count; k++)
-        multipliers[k] = block->inequalities[k].z / block->scales.cost;
+        multipliers[k] = block->inequalities[k].z * money;
+}
+
+void eo_bus_block_rewind(eo_bus_block *block, eo_complex *outputs, double *multipliers) {
+    eo_bus_block_multipliers(block, multipliers);
+    for (int k = 0; k < block->bus->generator_count; k++)
+        outputs[k] = eo_bus_block_output(block, k, 0);
+    for (eo_point *point = block->points; point < block->points + block->size; point++)
+        for (int k = EO_PRICE_P; k <= EO_PRICE_Q; k++) point->x[k] /= block->scales.cost;
+    block->scales.nudge = 0;
 }
 
 void eo_bus_block_smooth(eo_bus_block *block, eo_vectors *contribution) {

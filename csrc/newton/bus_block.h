@@ -124,6 +124,9 @@ void eo_bus_block_pattern(const eo_bus_block *block, eo_entry *entries);
 /* The present multipliers in the user's money, one for each inequality. */
 void eo_bus_block_multipliers(const eo_bus_block *block, double *multipliers);
 
+/* Make the present point the one that a warm start expects, and write what else that needs. */
+void eo_bus_block_rewind(eo_bus_block *block, eo_complex *outputs, double *multipliers);
+
 /* The starts. `share` is the part of each generator's range that would meet the load. */
 void eo_bus_block_smooth(eo_bus_block *block, eo_vectors *contribution);
 void eo_bus_block_start_flat(eo_bus_block *block, const eo_command *command, double share);

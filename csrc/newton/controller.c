@@ -143,6 +143,12 @@ static void move_on(eo_controller *c) {
     attempt(c, last_of_pass ? EO_FROM_FLAT : c->attempt + 1);
 }
 
+void eo_first_command(double power, eo_warm_start_level level, eo_command *command) {
+    const double mu = level == EO_MULTIPLIERS ? MULTIPLIERS_MU : POINT_MU;
+    *command = (eo_command){.action = EO_SMOOTH};
+    if (level != EO_COLD) *command = (eo_command){EO_WARM, 1, .start = {mu * power, 1}};
+}
+
 eo_controller eo_control_begin(double buses, double lines, int periods, double power,
                                int max_iterations, eo_warm_start_level level) {
     eo_controller c = {buses * periods,
@@ -156,7 +162,8 @@ eo_controller eo_control_begin(double buses, double lines, int periods, double p
     if (level == EO_COLD)
         attempt(&c, EO_ONE_SWEEP);
     else
-        start(&c, EO_WARM, level == EO_MULTIPLIERS ? MULTIPLIERS_MU : POINT_MU);
+        start(&c, EO_WARM, 0);
+    eo_first_command(power, level, &c.command);
     return c;
 }
 

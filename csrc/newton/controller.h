@@ -34,7 +34,10 @@ typedef struct {
     double convex_cost; /* at the last right inertia, if the gap had nearly closed by then */
 } eo_controller;
 
-/* Each sets `command`. The first command depends on `power` and `level` alone. */
+/* What the root will say first, which any bus can tell. */
+void eo_first_command(double power, eo_warm_start_level level, eo_command *command);
+
+/* Each sets `command`. */
 eo_controller eo_control_begin(double buses, double lines, int periods, double power,
                                int max_iterations, eo_warm_start_level level);
 void eo_control_point(eo_controller *controller, const eo_kkt_totals *totals);

@@ -103,6 +103,7 @@ cdef class Agent:
 
     # For a subclass to supply.
     cdef int configure(self, const Choices* settings, const Earlier* start) except -1
+    cdef bint renew(self) except -1
     cdef int wake(self) except -1 nogil
     cdef int react(self, int port) except -1 nogil
     cdef bint has_iterate(self) noexcept nogil

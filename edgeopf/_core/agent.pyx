@@ -1,7 +1,7 @@
 """What every agent has: its bus, an inbox for each neighbour, and a way to answer."""
 
 from libc.math cimport isfinite
-from libc.string cimport memset
+from libc.string cimport memcmp, memset
 
 from edgeopf._core.arena cimport release
 from edgeopf._core.ids cimport Ids, add_id, make_ids, place_of
@@ -72,6 +72,10 @@ cdef class Agent:
         """Take the settings, and copy what is of use from an earlier answer, which may be NULL."""
         return 0
 
+    cdef bint renew(self) except -1:
+        """After an optimal solve, prepare to go on from there with another load; false if not."""
+        return False
+
     cdef int wake(self) except -1 nogil:
         """Send the first messages."""
         return 0
@@ -99,7 +103,8 @@ cdef class Agent:
         return 0
 
     cdef int keep_history(self) except -1 nogil:
-        self.history = <Record*>self.reserve(HISTORY_LENGTH * sizeof(Record))
+        if self.history == NULL:
+            self.history = <Record*>self.reserve(HISTORY_LENGTH * sizeof(Record))
         self.history_stride = 1
         return 0
 
@@ -209,6 +214,40 @@ def make_agents(kind, Packed views not None, settings, Packed starts=None):
     finally:
         release(&arena)
     return agents
+
+
+def renew_agents(list agents not None, Packed earlier not None, Packed views not None):
+    """Give each agent of the `earlier` views its new load, for a solve from where it has ended.
+
+    False if anything else has changed, or an agent declines. The agents are then of no more use.
+    """
+    cdef const ViewRow* view = <const ViewRow*>views.cells
+    cdef Agent agent
+    if len(agents) != views.count or not differ_in_loads_alone(earlier, views):
+        return False
+    for agent in agents:
+        if not (agent.finished and agent.status == OPTIMAL and agent.renew()):
+            return False
+        agent.bus.p_load, agent.bus.q_load, view = view.p_load, view.q_load, view + 1
+        agent.started, agent.finished, agent.status = False, False, NOT_CONVERGED
+        agent.iteration = agent.hops = agent.sent_messages = agent.sent_bytes = 0
+        agent.history_count = agent.records_seen = agent.latest.iteration = 0
+    return True
+
+
+cdef bint differ_in_loads_alone(Packed earlier, Packed views) noexcept:
+    cdef const ViewRow* old = <const ViewRow*>earlier.cells
+    cdef const ViewRow* new = <const ViewRow*>views.cells
+    cdef Py_ssize_t k, count = views.count
+    cdef ViewRow row
+    if views.shape.kind is not View or earlier.count != count or earlier.size != views.size:
+        return False
+    for k in range(count):
+        row = new[k]
+        row.p_load, row.q_load = old[k].p_load, old[k].q_load
+        if memcmp(&row, &old[k], sizeof(row)):
+            return False
+    return not memcmp(old + count, new + count, views.size * sizeof(Cell) - count * sizeof(row))
 
 
 cdef Choices choices_of(settings) except *:

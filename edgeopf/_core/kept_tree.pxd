@@ -27,6 +27,7 @@ cdef class KeptTreeAgent(TreeAgent):
     cdef const Place* kept  # for a method to set, if it has a start
     cdef Stage stage
     cdef int uncounted  # children whose totals are missing
+    cdef bint is_renewed
 
     cdef Scales scales(self) noexcept nogil
     cdef Place place(self) noexcept

@@ -9,6 +9,8 @@ scales.
 
 A bus that has no place, or finds a contradiction, floods RESET, and the island holds an election.
 The root cannot have decided anything by then, since that bus's totals never reached it.
+
+Agents that are renewed have the very same lines as before, and begin with the census.
 """
 
 from libc.math cimport fmax, fmin
@@ -35,14 +37,32 @@ cdef union Payload:
 
 cdef double LEAST_LOAD = 1e-4  # of the capacity: with next to no load, that is the only scale
 cdef double STALE = 2  # tolerances follow the scales, so these may be off by this factor at most
+cdef double AGEING = 1.4  # beyond this, new agents with new scales spare the island an election
 
 
 cdef class KeptTreeAgent(TreeAgent):
     """A TreeAgent whose `begin` is called again if the kept tree turns out not to stand."""
 
+    cdef bint renew(self) except -1:
+        cdef Place* place
+        cdef int port
+        if self.stage == ELECTING:
+            if self.is_renewed:
+                return False  # each election takes more of the arena
+            place = <Place*>self.reserve(sizeof(Place))
+            place[0], self.kept = self.place(), place
+        self.stage, self.is_renewed, self.is_cold = COUNTING, True, True
+        self.round = self.surveyed = self.uncounted = 0
+        for port in range(self.bus.port_count):
+            self.links[port].heard, self.links[port].has_resumed = False, True
+            self.uncounted += self.links[port].is_child
+        return keeps_scales(self, AGEING)
+
     cdef int wake(self) except -1 nogil:
         cdef const Place* kept = self.kept
         cdef int port
+        if self.is_renewed:
+            return proceed(self)
         self.reserve_links()
         if kept == NULL or not is_place(kept):
             return self.elect()
@@ -175,11 +195,15 @@ cdef int send_totals(KeptTreeAgent self, int port, int kind) except -1 nogil:
     return 0
 
 
-cdef bint still_fits(KeptTreeAgent self) noexcept nogil:
+cdef bint keeps_scales(KeptTreeAgent self, double factor) noexcept nogil:
     cdef Scales fresh = scales_of(&self.island), kept = self.kept.scales
+    return (kept.power <= fresh.power * factor and fresh.power <= kept.power * factor
+            and kept.price <= fresh.price * factor and fresh.price <= kept.price * factor)
+
+
+cdef bint still_fits(KeptTreeAgent self) noexcept nogil:
     return (self.island.reference == self.kept.reference and self.island.buses == self.kept.buses
-            and kept.power / STALE <= fresh.power <= kept.power * STALE
-            and kept.price / STALE <= fresh.price <= kept.price * STALE)
+            and keeps_scales(self, STALE))
 
 
 cdef int confirm(KeptTreeAgent self) except -1 nogil:

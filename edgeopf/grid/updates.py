@@ -65,9 +65,10 @@ class Updatable:
             raise InputError(f"the name must be one of {', '.join(_COLUMNS)}, not {name!r}")
         return dict(zip(self.keys(name), self.current(name).tolist(), strict=True))
 
-    def update(self, given: dict[str, Any]) -> None:
+    def update(self, given: Sequence[Any]) -> None:
+        """Take values, or None, for each name of `_COLUMNS` in turn."""
         changes, problems = {}, []
-        for name, values in given.items():
+        for name, values in zip(_COLUMNS, given, strict=True):
             if values is None:
                 continue
             try:

@@ -55,7 +55,12 @@ def assemble(
 
         remarks += unexplained_stops(ordered)
         remarks += [] if grid.problem else unit_hints(Network(grid.packed), grid.base_mva)
-    describer = Describer(grid)
+    findings: tuple[Finding, ...] = ()
+    worst = findings
+    if violations or faults:
+        describer = Describer(grid)
+        findings = describer.findings(violations or faults)
+        worst = _worst_of_each_kind(faults, describer)
     return deferred(
         Result,
         parts,
@@ -72,13 +77,13 @@ def assemble(
         hops=totals.hops,
         solve_seconds=solve_seconds,
         base_mva=grid.base_mva,
-        violations=describer.findings(violations or faults) if violations or faults else (),
-        notes=tuple(dict.fromkeys(remarks)),
+        violations=findings,
+        notes=tuple(dict.fromkeys(remarks)) if remarks else (),
         check=CheckResult(
             passed=not faults,
             replayed=parts.replayed,
             mismatch_pu=finite(parts.mismatch),
-            faults=_worst_of_each_kind(faults, describer) if faults else (),
+            faults=worst,
         ),
     )
 

@@ -83,6 +83,19 @@ cdef class NewtonAgent(KeptTreeAgent):
             self.kept, self.is_rough = self.warm.place, self.warm.is_rough
         return 0
 
+    cdef bint renew(self) except -1:
+        cdef eo_bus_block* block = block_of(self, 0)
+        cdef int outputs = self.bus.generator_count
+        if self.plan != NULL or self.bus.phases != NULL:
+            return False
+        if self.sweep.multipliers == NULL:
+            self.sweep.outputs = <eo_complex*>self.reserve(outputs * sizeof(eo_complex))
+            self.sweep.multipliers = <double*>self.reserve(block.inequality_count * sizeof(double))
+        eo_bus_block_rewind(block, <eo_complex*>self.sweep.outputs, <double*>self.sweep.multipliers)
+        self.warm = NULL
+        wait(self, FOR_PATTERNS)
+        return KeptTreeAgent.renew(self)
+
     def look_ahead(self, list periods not None, Py_ssize_t index, hours, batteries, ramps):
         """Make a new agent plan: its bus's view stands at `index` in each of the packed periods."""
         if self.started or self.warm != NULL or self.plan != NULL:
@@ -413,20 +426,21 @@ cdef int send_pattern(NewtonAgent self, const eo_entry* merged, const int* place
 
 cdef int take_first_command(NewtonAgent self) except -1 nogil:
     """Every bus can tell what the root would say first, which saves a sweep."""
-    cdef eo_controller own
+    cdef double power = block_of(self, 0).scales.power
     cdef int level = EO_MULTIPLIERS
     if self.max_iterations == 0:
         self.max_iterations = USUAL_ITERATIONS if self.plan == NULL else PLAN_ITERATIONS
     if self.stage == ELECTING and self.island.cold_buses + self.island.rough_buses > 0:
         level = EO_COLD if self.island.cold_buses > 0 else EO_POINT
-    own = eo_control_begin(
-        self.island.buses, self.island.lines, self.period_count, block_of(self, 0).scales.power,
-        self.max_iterations, level,
-    )
     if self.parent < 0:
-        self.controller = <eo_controller*>self.reserve(sizeof(eo_controller))
-        self.controller[0] = own
-    self.command, self.iteration = own.command, <int>own.command.iteration
+        if self.controller == NULL:
+            self.controller = <eo_controller*>self.reserve(sizeof(eo_controller))
+        self.controller[0] = eo_control_begin(
+            self.island.buses, self.island.lines, self.period_count, power, self.max_iterations,
+            level,
+        )
+    eo_first_command(power, level, &self.command)
+    self.iteration = <int>self.command.iteration
     wait(self, FOR_REPORTS)
     return prepare_sweeps(self)
 

@@ -59,6 +59,7 @@ cdef extern from "newton/controller.h" nogil:
     eo_controller eo_control_begin(
         double buses, double lines, int periods, double power, int limit, int level
     )
+    void eo_first_command(double power, int level, eo_command* command)
     void eo_control_point(eo_controller* controller, const eo_kkt_totals* totals)
     void eo_control_direction(eo_controller* controller, const eo_step_bounds* bounds)
 
@@ -106,6 +107,7 @@ cdef extern from "newton/bus_block.h" nogil:
     void eo_bus_block_precede(eo_bus_block* b, eo_bus_block* following)
     void eo_bus_block_pattern(const eo_bus_block* b, eo_entry* entries)
     void eo_bus_block_multipliers(const eo_bus_block* b, double* multipliers)
+    void eo_bus_block_rewind(eo_bus_block* b, eo_complex* outputs, double* multipliers)
     eo_complex eo_bus_block_output(const eo_bus_block* b, int generator, double negligible)
     void eo_bus_block_list_excess(const eo_bus_block* b, eo_excess_listener* listen, void* context)
 
