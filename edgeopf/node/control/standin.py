@@ -188,8 +188,8 @@ class StandIns:
         solved, source, loads, self._estimated = view, None, [], {}
         for row, volts, draws in self._lost:
             found = [next(changes, 0j) for _ in draws]
-            if any(own.jump for own in draws):
-                found = _reverted(found, draws[0].jump)
+            if spare := next((own.jump for own in draws if own.jump), 0j):
+                found = _reverted(found, spare)
             powers = [
                 (own.load.terminal, _power(own.load) + s)
                 for own, s in zip(draws, found, strict=True)

@@ -4,7 +4,10 @@ import pytest
 
 from edgeopf.formats import load
 from edgeopf.grid import build
-from tests.support import cases
+from edgeopf.node.control.standin import Boundary, StandIns
+from edgeopf.node.feedback import circuit
+from edgeopf.node.feedback.messages import Exposure
+from tests.support import cases, valley
 from tests.support.loop import Loop, demo_at_noon
 from tests.support.simulation import Simulation, configs
 
@@ -89,3 +92,14 @@ def test_a_meshed_grid_keeps_near_its_dispatch(dead):
         assert verdict.status == "degraded"
         for now, then in zip(verdict.answer.outputs, before[bus].answer.outputs, strict=True):
             assert now.p == pytest.approx(then.p, abs=0.1)
+
+
+def test_a_lost_side_may_be_steady_on_some_phases_alone():
+    """The first phase draws too little for its generators' reverting to show."""
+    view, volts = valley.view("village"), circuit.phasors(valley.optimum()[valley.bus("village")])
+    lost = next(line for line in view.lines if len(circuit.ends(line, view.id)[0]) == 3)
+    currents, exposure = {0: 0.01 + 0j, 1: 0.5 + 0j, 2: 0.5 + 0j}, Exposure(spare=0.2, unsteady=0.1)
+    stand_ins = StandIns({lost.row: Boundary(0.0, currents, volts, exposure=exposure)})
+    stand_ins.begin(view, [lost], None, {}, None, oldest=0.0)
+    drawn = [complex(load.p, load.q) for load in stand_ins.build(view, {}, None).loads]
+    assert drawn == pytest.approx([volts[k] * current for k, current in currents.items()])
