@@ -15,6 +15,7 @@ from edgeopf.view import Answer, Flow, Line, Method, View
 
 GENERATION_SHARE = 0.05  # of a flow or output that dwarfs the load
 IDLE_SCALE = 0.01  # p.u., for an island without load
+NO_LOAD = 1e-12  # p.u.: what rounding leaves of stand-ins that cancel
 ACCUMULATION = 10  # errors that add up over the island get this much more room, in all
 ROUNDING = 8 * sys.float_info.epsilon  # of a line's flow, for each p.u. of its admittance
 MAX_ROUNDING = 1e-5  # p.u. at a bus, so that no line is stiff enough to excuse anything
@@ -52,7 +53,7 @@ def _power_scale(view: View, answer: Answer) -> float:
     load = max(abs(answer.island_demand), hypot(view.p_load, view.q_load))
     powers = [(flow.p, flow.q) for flow in answer.flows] + [(o.p, o.q) for o in answer.outputs]
     passed = max((hypot(p, q) for p, q in powers), default=0.0)
-    return min(max(load or IDLE_SCALE, GENERATION_SHARE * passed), 1.0)
+    return min(max(load if load > NO_LOAD else IDLE_SCALE, GENERATION_SHARE * passed), 1.0)
 
 
 def _rounding(admittance: float) -> float:

@@ -75,6 +75,13 @@ def test_the_tolerance_follows_the_islands_load(method, kilowatts):
         assert "out of balance" in fault
 
 
+def test_a_load_that_is_mere_rounding_does_not_set_the_tolerance():
+    view = village.views()[0]._replace(lines=(), generators=(), p_load=1e-19, q_load=0.0)
+    answer = village.optimum(village.views())[1]._replace(flows=(), outputs=(), island_demand=1e-19)
+    assert check.faults(view, answer, "newton") == []
+    assert "out of balance" in check.faults(view._replace(p_load=1e-6), answer, "newton")[0]
+
+
 def test_rounding_across_a_stiff_coupler_is_no_fault():
     views = village.views()
     view, answer = views[3], village.optimum(views)[4]._replace(island_demand=0.01)
