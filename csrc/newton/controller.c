@@ -66,6 +66,15 @@
 #define FLOOR 0.03            /* a slack or a multiplier keeps this share of its value, */
 #define FLOOR_PER_SIGMA 0.125 /* or less if the gap is to fall further */
 
+/* A plan's periods come upon their limits at different times, so its gap falls more slowly, and its
+ * slacks keep more. */
+#define PLAN_SIGMA 0.1
+#define PLAN_FLOOR 0.08
+
+/* While a plan's periods take turns at saddles, its regularisation falls once in so many steps:
+ * each time that it has to rise again costs a factorisation. */
+#define PLAN_FALL_STEPS 3
+
 /* Beyond these steps the flat start is as quick: it takes one sweep for each, or three. */
 #define FEEDER_WARM_STEPS 10
 #define MESHED_WARM_STEPS 30
@@ -141,6 +150,12 @@ static void move_on(eo_controller *c) {
     }
     c->cautious |= last_of_pass;
     attempt(c, last_of_pass ? EO_FROM_FLAT : c->attempt + 1);
+}
+
+static void go_on_with_three_sweeps(eo_controller *c) {
+    c->one_sweep = false;
+    if (!is_elastic(c)) c->attempt = EO_FROM_FLAT;
+    start(c, EO_RESTART, POINT_MU);
 }
 
 void eo_first_command(double power, eo_warm_start_level level, eo_command *command) {
@@ -239,9 +254,7 @@ static bool overlap_lasts(const eo_controller *c) {
 /* Where one period's direction is fixed, a battery may begin to overlap in another. */
 static void fix_directions(eo_controller *c) {
     const bool all = is_elastic(c) || ++c->fixings > PARTIAL_FIXINGS;
-    c->one_sweep = false;
-    c->attempt = is_elastic(c) ? c->attempt : EO_FROM_FLAT;
-    start(c, EO_RESTART, POINT_MU);
+    go_on_with_three_sweeps(c);
     c->command.start.fixes = all ? EO_FIX_ALL : EO_FIX_OVERLAPS;
 }
 
@@ -317,7 +330,7 @@ static bool has_stalled(eo_controller *c) {
     if (c->attempt == EO_FROM_EARLIER)
         return exhausts(c, WARM_PATIENCE) || t->mismatch > island_load(c);
     if (c->attempt == EO_FROM_FLAT && !c->cautious)
-        return exhausts(c, FLAT_PATIENCE) || prices_explode;
+        return exhausts(c, c->is_plan ? FULL_PATIENCE : FLAT_PATIENCE) || prices_explode;
     return exhausts(c, FULL_PATIENCE);
 }
 
@@ -334,6 +347,7 @@ static double one_sweep_mu(const eo_controller *c) {
     const bool is_warm = c->attempt == EO_FROM_EARLIER;
     double sigma = UNCUT_SIGMA + cut * sqrt(cut);
     if (cut < SLIGHT_CUT) sigma = eo_min(sigma, SUPERLINEAR * error_of(t) / island_load(c));
+    if (c->is_plan) sigma = eo_max(sigma, PLAN_SIGMA);
     if (c->steps == 1) sigma = is_warm ? 0 : FIRST_SIGMA;
     const double residual = DUAL_GUARD * t->weighted_dual + MISMATCH_GUARD * t->mismatch;
     const double guard = is_warm ? 0 : eo_min(residual, MAX_RECENTRING * t->gap);
@@ -343,11 +357,16 @@ static double one_sweep_mu(const eo_controller *c) {
 static void full_step(eo_controller *c) {
     const eo_kkt_totals *t = &c->totals;
     if (has_stalled(c) || t->broken || t->inertia != 0) {
-        move_on(c);
+        /* What stops a plan is in a few periods, and the others' progress is worth keeping. */
+        if (c->is_plan && !t->broken && t->mismatch < island_load(c))
+            go_on_with_three_sweeps(c);
+        else
+            move_on(c);
         return;
     }
     const double mu = one_sweep_mu(c), sigma = mu * pairs(c) / t->gap;
-    issue(c, EO_FULL_STEP, (eo_command){.full_step = {mu, eo_min(FLOOR, FLOOR_PER_SIGMA * sigma)}});
+    const double kept = eo_min(c->is_plan ? PLAN_FLOOR : FLOOR, FLOOR_PER_SIGMA * sigma);
+    issue(c, EO_FULL_STEP, (eo_command){.full_step = {mu, kept}});
 }
 
 void eo_control_point(eo_controller *c, const eo_kkt_totals *totals) {
@@ -415,6 +434,11 @@ static void correct(eo_controller *c, const eo_step_bounds *predicted) {
           (eo_command){.direction = {mu, eo_min(CORRECTED_GAIN * c->predicted_length, 1)}});
 }
 
+static bool keeps_regularisation(const eo_controller *c) {
+    return c->is_plan && c->regularised_steps > 1 && c->regularised_steps % PLAN_FALL_STEPS != 0 &&
+           c->totals.gap > LOOSER * gap_tolerance(c);
+}
+
 static void step(eo_controller *c, const eo_step_bounds *bounds) {
     const eo_kkt_totals *t = &c->totals;
     const double mu = c->command.direction.mu;
@@ -432,9 +456,10 @@ static void step(eo_controller *c, const eo_step_bounds *bounds) {
     c->short_steps = primal < SHORT_STEP ? c->short_steps + 1 : 0;
     c->regularised_steps = c->regularisation > 0 ? c->regularised_steps + 1 : 0;
     if (c->regularisation > 0) c->last_regularisation = c->regularisation;
-    c->regularisation = c->regularisation > REGULARISATION_FALL * FIRST_REGULARISATION
-                            ? c->regularisation / REGULARISATION_FALL
-                            : 0;
+    if (!keeps_regularisation(c))
+        c->regularisation = c->regularisation > REGULARISATION_FALL * FIRST_REGULARISATION
+                                ? c->regularisation / REGULARISATION_FALL
+                                : 0;
 
     const double gap = gap_after(c, bounds, primal, dual);
     const bool looks_last = c->regularisation == 0 &&
