@@ -6,7 +6,8 @@ with its periods. Pairs of files take the feeders' place.
 A plan is timed twice: the agents alone, which is what `solve_seconds` spans, and the whole call of
 `edgeopf.schedule` on a loaded case, which reads the profile and checks every period. Ipopt's time
 is its solve alone, with the fastest of three barrier strategies. Each is the least processor time
-of three runs.
+of three runs. For the growth, short and long plans take turns and the medians count: on a shared
+processor, the least time would favour the plan that fits into a quiet moment.
 """
 
 import argparse
@@ -20,6 +21,8 @@ import warnings
 from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
+
 import edgeopf
 from benchmarks.ipopt_plan import PlanPeer
 from edgeopf.grid import Case
@@ -30,7 +33,7 @@ from edgeopf.profile.reader import read_profile
 from edgeopf.view import Horizon, Settings
 from tests.support import days
 
-ROUNDS = 3
+ROUNDS, TURNS = 3, 15
 FEW, RATIO_WITH_FEW, RATIO_WITH_MANY = 6, 3, 1
 MAX_GROWTH = 6
 SAME_COST = 1e-4  # as a share of the periods' costs, each taken as positive
@@ -128,13 +131,13 @@ def hops_per_iteration(case: Case, profile: Path, periods: int) -> float:
 
 def growth(name: str, folder: Path) -> bool:
     """Print how a plan with 3 batteries grows from 24 to 96 periods."""
-    case, rows = days.with_storage(name, 3), []
+    case, memories = days.with_storage(name, 3), []
     profiles = {count: days.write_day(folder / f"{count}.csv", count) for count in (2, 24, 96)}
     for count in (24, 96):
         with multiprocessing.get_context("spawn").Pool(1) as pool:
-            memory = pool.apply(added_memory, (name, profiles[count], profiles[2]))
-        agents, whole = our_seconds(case, profiles[count], 2 * ROUNDS)
-        rows.append((agents * 1e3, whole * 1e3, memory))
+            memories.append(pool.apply(added_memory, (name, profiles[count], profiles[2])))
+    turns = [[our_seconds(case, profiles[count], 1) for count in (24, 96)] for _ in range(TURNS)]
+    rows = np.column_stack([np.median(turns, axis=0) * 1e3, memories])
     hops = [hops_per_iteration(case, profiles[96], count) for count in (1, 24, 96)]
     titles = ("the agents (ms)", "the whole call (ms)", "memory (MiB)")
     print(f"\n{name} with 3 batteries, from 24 to 96 periods")
