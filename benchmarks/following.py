@@ -2,11 +2,13 @@
 
 Our time is that of the whole calls of `update` and `solve`, with validation and the AC check.
 Ipopt starts from its last primal and dual point, its time is its solve alone, and each case gets
-the fastest of TUNINGS that finds our costs. Each step counts with its least time in any round.
+the fastest of TUNINGS that finds our costs. Each step counts with its least time in any round,
+and the two take turns, so that both meet the same load on the machine.
 """
 
 import time
 from collections.abc import Callable
+from functools import partial
 from math import nan
 from typing import NamedTuple
 
@@ -46,9 +48,9 @@ class Run(NamedTuple):
     iterations: np.ndarray
 
 
-def best_of(rounds: int, run: Callable[[], list[tuple[float | None, float, int]]]) -> Run:
-    figures = np.array([run() for _ in range(rounds)], float)
-    return Run(*figures.min(axis=0).T)
+def best_of(rounds: int, *runs: Callable[[], list[tuple[float | None, float, int]]]) -> list[Run]:
+    figures = np.array([[run() for run in runs] for _ in range(rounds)], float)
+    return [Run(*own.T) for own in figures.min(axis=0)]
 
 
 def follow(
@@ -87,7 +89,7 @@ def follow(
     steps = solvable
     if not steps:
         raise SystemExit(f"{solver}: no step has an optimum")
-    found = best_of(rounds, ours)
+    (found,) = best_of(1, ours)
     start = (peer.tuned(**first) if first else peer.solver)(**peer.arguments)
 
     def theirs(ipopt: Callable) -> list[tuple[float | None, float, int]]:
@@ -103,10 +105,11 @@ def follow(
         return run.seconds.sum() if (abs(run.costs - found.costs) <= allowed_gap).all() else np.inf
 
     tuned = [peer.tuned(**first | tuning | {"max_iter": 60}) for tuning in TUNINGS]
-    trials = {ipopt: total(best_of(1, lambda ipopt=ipopt: theirs(ipopt))) for ipopt in tuned}
-    finalists = sorted(trials, key=trials.get)[:2]
-    best = min((best_of(rounds, lambda x=ipopt: theirs(x)) for ipopt in finalists), key=total)
-    return found, best if total(best) < np.inf else None
+    runs = [partial(theirs, ipopt) for ipopt in tuned]
+    finalists = sorted(runs, key=lambda run: total(*best_of(1, run)))[:2]
+    timed, *others = best_of(rounds, ours, *finalists)
+    best = min(others, key=total)
+    return timed, best if total(best) < np.inf else None
 
 
 def row(ours: Run, theirs: Run | None) -> tuple[str, float | None]:
