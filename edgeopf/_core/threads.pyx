@@ -48,7 +48,9 @@ cdef struct Piece:
     bint is_active  # it is in that list, or has a thread
 
 cdef struct Branch:
-    double work  # of the part of a bus's subtree that has no lane yet
+    double work  # the bus's own
+    double below  # of the subtrees of its children that have no lane yet
+    Py_ssize_t child, sibling  # the list of those children
     Py_ssize_t parent, uncounted
 
 
@@ -70,7 +72,8 @@ cdef class Workers:
     cdef pthread_cond_t changed
     cdef Piece* pieces
     cdef Piece* waiting
-    cdef int piece_count, serving
+    cdef readonly int piece_count
+    cdef int serving
     cdef bint stopped
 
     def __cinit__(self, Router router not None, int lanes):
@@ -91,36 +94,45 @@ cdef class Workers:
         pthread_mutex_destroy(&self.lock)
 
     cdef int divide(self, int lanes) except -1:
-        """From the leaves up, cut off each subtree once it holds a lane's share of the work."""
+        """From the leaves up, cut off a bus's subtrees once they hold a lane's share of the work.
+
+        Small ones share a lane, as the many feeders of one substation must.
+        """
         cdef Router router = self.router
         cdef Py_ssize_t k, at, count = router.count, ordered = 0
         cdef Endpoint* endpoints = router.endpoint_of((<TreeAgent>router.agents[0]).bus.id)
         cdef Branch* branches = <Branch*>reserve_in(&router.arena, count * sizeof(Branch))
         cdef Py_ssize_t* order = <Py_ssize_t*>reserve_in(&router.arena, count * sizeof(k))
         cdef TreeAgent agent
+        cdef Branch* above
         cdef double share = 0
         for k in range(count):
             agent, endpoints[k].lane = router.agents[k], &self.pieces[0].lane
             branches[k].work = MESSAGES_SO_FAR * MESSAGE_WORK + agent.sent_bytes
             share += branches[k].work / lanes
-            branches[k].parent = -1
+            branches[k].parent = branches[k].child = -1
             if agent.begun and agent.parent >= 0:
                 branches[k].parent = endpoints[k].routes[agent.parent].endpoint - endpoints
                 branches[branches[k].parent].uncounted += 1
         self.piece_count = 1
         for k in range(count):
             at = k
-            while at >= 0 and branches[at].uncounted == 0:
+            while branches[at].uncounted == 0:
                 branches[at].uncounted, order[ordered] = -1, at
                 ordered += 1
-                if branches[at].work > share and self.piece_count <= lanes:
-                    endpoints[at].lane = &self.pieces[self.piece_count].lane
+                if branches[at].parent < 0:
+                    break
+                above = &branches[branches[at].parent]
+                above.below += branches[at].work + branches[at].below
+                branches[at].sibling, above.child = above.child, at
+                if above.below > share and self.piece_count <= lanes:
+                    while above.child >= 0:
+                        endpoints[above.child].lane = &self.pieces[self.piece_count].lane
+                        above.child = branches[above.child].sibling
+                    above.below = 0
                     self.piece_count += 1
-                elif branches[at].parent >= 0:
-                    branches[branches[at].parent].work += branches[at].work
+                above.uncounted -= 1
                 at = branches[at].parent
-                if at >= 0:
-                    branches[at].uncounted -= 1
         for k in reversed(range(ordered)):
             at = order[k]
             if endpoints[at].lane == &self.pieces[0].lane and branches[at].parent >= 0:

@@ -6,8 +6,8 @@ import pytest
 
 from edgeopf._core import make_agent, router, threads
 from edgeopf.in_process import solve_in_process
-from edgeopf.view import Settings
-from tests.support.synthetic import feeder, move_loads
+from edgeopf.view import Line, Settings
+from tests.support.synthetic import feeder, move_loads, with_lines
 
 
 def solve_with(count, monkeypatch, views, starts=()):
@@ -24,6 +24,21 @@ def test_the_answers_are_the_same_to_the_last_bit(loops, monkeypatch):
     assert solve_with(5, monkeypatch, views) == cold
     moved = move_loads(views, 0.02)
     assert solve_with(3, monkeypatch, moved, cold) == solve_with(1, monkeypatch, moved, cold)
+
+
+def test_many_small_feeders_of_one_substation_are_shared_out():
+    lines = [Line(k, 1 if k % 5 == 1 else k, k + 1, 0.01, 0.01) for k in range(1, 2001)]
+    agents = [make_agent(view, Settings()) for view in with_lines(feeder(2001), lines)]
+    hub = router.Router()
+    hub.start(agents)
+    for _ in range(15 * len(agents)):  # past the election
+        hub.work(briefly=True)
+    assert hub.busy
+    workers = threads.Workers(hub, 16)
+    workers.serve()
+    workers.close()
+    assert workers.piece_count > 8
+    assert {agent.answer().status for agent in agents} == {"optimal"}
 
 
 def test_an_interruption_stops_the_threads(monkeypatch):
