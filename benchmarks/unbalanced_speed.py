@@ -9,6 +9,7 @@ following.py describes the repeated solves.
 
 import argparse
 import random
+import re
 import shutil
 import sys
 import tempfile
@@ -52,7 +53,9 @@ def with_solar(name: str, scratch: Path) -> tuple[Path, dict[str, float]]:
     """Write a feeder's variant, and return it with a band that it meets without the plants."""
     top, _, master = FEEDERS[name].partition("/")
     folder, path = shutil.copytree(public(top), scratch / name), scratch / f"{name}.dss"
-    lines = [f'Redirect "{folder / master}"', "Set LoadMult=0.4"]
+    script = folder / master  # OpenDSS would write its exports into the user's folder
+    script.write_bytes(re.sub(rb"(?im)^export .*", b"", script.read_bytes()))
+    lines = [f'Redirect "{script}"', "Set LoadMult=0.4"]
     lines += [f"BatchEdit {kind}..* vminpu=0.7 vmaxpu=1.3" for kind in ("Load", "PVSystem")]
     path.write_text("\n".join(lines))
     feeder = edgeopf.load(path)
